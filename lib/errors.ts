@@ -1,0 +1,98 @@
+/** Codes of the errors that hashkeep raises itself. System errors pass through with their own code. */
+export type ErrorCode =
+  | 'ENOENT'
+  | 'EINTEGRITY'
+  | 'EBADSIZE'
+  | 'EBADCHECKSUM'
+  | 'ENODATA'
+  | 'EBADKEY'
+  | 'EBADDIGEST'
+  | 'EBADALGORITHM'
+  | 'EBADMETADATA'
+  | 'EBADDATA'
+  | 'EBADOPTION'
+  | 'EBADCONFIG'
+  | 'EBADURL'
+  | 'EBADTREE'
+  | 'EBADARCHIVE'
+  | 'EUNSAFEPATH'
+  | 'ETOOLARGE'
+  | 'ESCHEMA'
+  | 'EREADONLY'
+  | 'ECLOSED'
+  | 'ELOCKLOST'
+  | 'ELEASECONFLICT'
+  | 'ENOROOM'
+  | 'EHTTP'
+  | 'ETRUNCATED'
+  | 'ETIMEDOUT'
+  | 'EREMOTE'
+  | 'EREMOTEPAUSED'
+  | 'EUPLOAD'
+  | 'ENOLIST'
+  | 'EDECRYPT'
+  | 'EMISSINGPEER'
+
+/** An error with a stable `code`, and fields that describe the cause. */
+export interface HashkeepError extends Error {
+  code: ErrorCode
+}
+
+export function codedError<Fields extends object>(
+  code: ErrorCode,
+  message: string,
+  fields?: Fields,
+): HashkeepError & Fields {
+  const error = new Error(message)
+  Error.captureStackTrace(error, codedError)
+  return Object.assign(error, fields, { code })
+}
+
+/** The `code` of any thrown value, if it has one. */
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code
+  return typeof code === 'string' ? code : undefined
+}
+
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return codes.includes(codeOf(error) ?? '')
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error)
+}
+
+/** Runs `work`, turning the listed error codes, and no others, into `undefined`. */
+export async function unless<T>(codes: string[], work: () => T | Promise<T>): Promise<T | undefined> {
+  try {
+    return await work()
+  } catch (error) {
+    if (hasCode(error, ...codes)) return undefined
+    throw error
+  }
+}
+
+const QUOTED_LENGTH = 200
+
+/** A short, one-line rendering of a caller's value, for an error message. */
+export function describe(value: unknown): string {
+  if (typeof value === 'string') {
+    return JSON.stringify(value.length > QUOTED_LENGTH ? `${value.slice(0, QUOTED_LENGTH)}…` : value)
+  }
+  if (typeof value === 'function') return 'a function'
+  if (typeof value === 'object' && value !== null) return Array.isArray(value) ? 'an array' : 'an object'
+  return String(value)
+}
+
+export function badOption(name: string, wanted: string, found: unknown): HashkeepError {
+  return codedError('EBADOPTION', `${name} must be ${wanted}, not ${describe(found)}`, { option: name })
+}
+
+/** Refuses keys of `options` that are not in `known`, so that a misspelt limit is not silently ignored. */
+export function refuseUnknown(options: object, known: readonly string[], where: string): void {
+  const unknown = Object.keys(options).find(name => !known.includes(name))
+  if (unknown === undefined) return
+  throw codedError('EBADOPTION', `Unknown option ${describe(unknown)} for ${where}; it takes ${known.join(', ')}`, {
+    option: unknown,
+  })
+}
