@@ -1,0 +1,88 @@
+// What every server helper needs: a program, a port, a folder, and a child that never outlives the test.
+const { spawn } = require('node:child_process')
+const { once } = require('node:events')
+const fs = require('node:fs')
+const net = require('node:net')
+const os = require('node:os')
+const path = require('node:path')
+const { setTimeout: sleep } = require('node:timers/promises')
+
+const HOST = '127.0.0.1'
+const START_LIMIT = 90_000
+const children = new Set()
+const folders = new Set()
+
+process.on('exit', () => {
+  for (const child of children) child.kill('SIGKILL')
+  for (const folder of folders) removeFolder(folder)
+})
+
+function findProgram(name) {
+  const places = [...(process.env.PATH ?? '').split(path.delimiter), '/usr/sbin']
+  return places.map(place => path.join(place, name)).find(file => fs.existsSync(file))
+}
+
+/** Distinct ports that were free a moment ago. */
+async function freePorts(count) {
+  const servers = Array.from({ length: count }, () => net.createServer().listen(0, HOST))
+  await Promise.all(servers.map(server => once(server, 'listening')))
+  const ports = servers.map(server => server.address().port)
+  await Promise.all(servers.map(server => once(server.close(), 'close')))
+  return ports
+}
+
+function makeFolder(name) {
+  const folder = fs.mkdtempSync(path.join(os.tmpdir(), `hashkeep-${name}-`))
+  folders.add(folder)
+  return folder
+}
+
+function removeFolder(folder) {
+  fs.rmSync(folder, { recursive: true, force: true, maxRetries: 3 })
+  folders.delete(folder)
+}
+
+function accepts(port) {
+  return new Promise(resolve => {
+    const socket = net.connect(port, HOST)
+    socket.on('error', () => resolve(false))
+    socket.on('connect', () => {
+      socket.destroy()
+      resolve(true)
+    })
+  })
+}
+
+async function waitUntil(what, isDone) {
+  const deadline = Date.now() + START_LIMIT
+  while (!(await isDone())) {
+    if (Date.now() > deadline) throw new Error(`Gave up waiting for ${what}`)
+    await sleep(25)
+  }
+}
+
+/** Starts `program` in the foreground and, given a `port`, waits until it listens there. */
+async function launch(program, args, { port, env } = {}) {
+  const child = spawn(findProgram(program), args, { env: { ...process.env, ...env }, stdio: ['ignore', 'pipe', 'pipe'] })
+  children.add(child)
+  let output = ''
+  for (const stream of [child.stdout, child.stderr]) stream.on('data', text => (output = (output + text).slice(-4000)))
+  const exited = once(child, 'close').finally(() => children.delete(child))
+  const stop = async () => {
+    child.kill('SIGKILL')
+    await exited
+  }
+  if (port === undefined) return { pid: child.pid, stop }
+  try {
+    await waitUntil(program, () => {
+      if (!children.has(child)) throw new Error(`${program} exited:\n${output}`)
+      return accepts(port)
+    })
+  } catch (error) {
+    await stop()
+    throw error
+  }
+  return { pid: child.pid, stop }
+}
+
+module.exports = { HOST, findProgram, freePorts, launch, makeFolder, removeFolder, waitUntil }
