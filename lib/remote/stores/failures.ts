@@ -1,0 +1,49 @@
+import { badOption, codedError, codeOf, hasCode, messageOf, refuseUnknown } from '../../errors'
+
+export function closedError(label: string): Error {
+  return codedError('ECLOSED', `The store ${label} is closed`)
+}
+
+/** Refuses unknown options. A wrong value is not quoted, because it could be a URL with a password. */
+export function checkOptions(options: unknown, known: readonly string[], factory: string): void {
+  if (typeof options !== 'object' || options === null) {
+    throw codedError('EBADOPTION', `${factory} takes an options object; for a URL, use storeFromUrl`)
+  }
+  refuseUnknown(options, known, factory)
+}
+
+export function checkSizeRange(name: string, size: number, least: number, most: number): number {
+  if (Number.isInteger(size) && size >= least && size <= most) return size
+  throw badOption(name, `from ${least} to ${most} bytes`, size)
+}
+
+/** Runs `load`, which requires the optional peer `name`. */
+export function loadPeer<Module>(name: string, load: () => Module): Module {
+  try {
+    return load()
+  } catch (error) {
+    // A peer that is present but lacks a dependency of its own is a different problem.
+    if (!hasCode(error, 'MODULE_NOT_FOUND') || !messageOf(error).includes(`'${name}'`)) throw error
+    throw codedError('EMISSINGPEER', `This remote needs the package ${name}. Install it with: npm install ${name}`, {
+      peer: name,
+    })
+  }
+}
+
+export function redact(text: string, secrets: readonly (string | undefined)[]): string {
+  return secrets.reduce<string>((rest, secret) => (secret ? rest.replaceAll(secret, '***') : rest), text)
+}
+
+/**
+ * What may be shown of a client library's error. Libraries attach requests, commands and keys to theirs, so only the
+ * message, a system error's own fields and the given `fields` are carried over. An error without a code is EREMOTE.
+ */
+export function safeError(error: unknown, label: string, secrets: readonly (string | undefined)[], fields = {}): Error {
+  // Connecting to a host with several addresses fails with one error for each, and no message of its own.
+  const cause: unknown = error instanceof AggregateError ? (error.errors[0] ?? error) : error
+  const message = `${label}: ${redact(messageOf(cause), secrets)}`
+  const code = codeOf(cause)
+  if (code === undefined) return codedError('EREMOTE', message, fields)
+  const system = Object.entries(cause as object).filter(([name]) => /^(errno|syscall|address|port|hostname)$/.test(name))
+  return Object.assign(new Error(message), Object.fromEntries(system), fields, { code })
+}

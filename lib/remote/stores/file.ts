@@ -1,0 +1,151 @@
+import { randomUUID } from 'node:crypto'
+import { constants, type Stats } from 'node:fs'
+import fs, { type FileHandle } from 'node:fs/promises'
+import path from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { badOption, codedError, describe, hasCode, unless } from '../../errors'
+import { KiB, MiB } from '../../units'
+import type { ByteStream, Store, StoredObject } from '../store'
+import { abortable, onAbort } from './abort'
+import { checkedBody, streamOf, withRelease } from './bytes'
+import { closedError } from './failures'
+import { checkName, checkPrefix, isName } from './names'
+import { mapAhead } from './overlap'
+
+const TEMP_FOLDER = 'tmp'
+const MISSING = ['ENOENT', 'ENOTDIR']
+/** Files up to this size are read at once, so their streams hold no descriptor. */
+const SMALL_FILE = 64 * KiB
+const READ_SIZE = MiB
+const STAT_WIDTH = 16
+/** Without O_NONBLOCK, opening a named pipe would wait for a writer. */
+const READ_FLAGS = constants.O_RDONLY | (constants.O_NONBLOCK ?? 0)
+
+/** Another cache folder. Reading needs no write access, and a missing folder is an empty store. Ignores expiry. */
+export function fileStore(folder: string): Store {
+  if (typeof folder !== 'string' || folder === '' || folder.includes('\0')) throw badOption('folder', 'a path', folder)
+  const root = path.resolve(folder)
+  const label = pathToFileURL(root).href
+  let closed = false
+
+  function pathOf(name: string): string {
+    if (closed) throw closedError(label)
+    if (checkName(name).split('/', 1)[0] !== TEMP_FOLDER) return path.join(root, name)
+    throw codedError('EUNSAFEPATH', `${describe(name)} is in the folder for unfinished writes`)
+  }
+
+  return {
+    label,
+
+    async get(name, { signal } = {}) {
+      const file = pathOf(name)
+      return abortable(signal, () => read(file, signal))
+    },
+
+    async put(name, body, options = {}) {
+      const file = pathOf(name)
+      const checked = checkedBody(body, options)
+      const temp = path.join(root, TEMP_FOLDER, randomUUID())
+      await abortable(options.signal, () => replace(file, temp, checked, options.signal))
+    },
+
+    async has(name, { signal } = {}) {
+      const file = pathOf(name)
+      return (await abortable(signal, () => statFile(file))) !== undefined
+    },
+
+    async delete(name, { signal } = {}) {
+      const file = pathOf(name)
+      await abortable(signal, () => unless([...MISSING, 'EISDIR'], () => fs.unlink(file)))
+    },
+
+    async *list(prefix, { signal } = {}) {
+      if (closed) throw closedError(label)
+      yield* walk(root, checkPrefix(prefix).slice(0, prefix.lastIndexOf('/') + 1), prefix, signal)
+    },
+
+    async close() {
+      closed = true
+    },
+  }
+}
+
+async function statFile(file: string): Promise<Stats | undefined> {
+  const stats = await unless(MISSING, () => fs.stat(file))
+  return stats?.isFile() ? stats : undefined
+}
+
+async function read(file: string, signal?: AbortSignal): Promise<ByteStream | undefined> {
+  const handle = await unless([...MISSING, 'EISDIR'], () => fs.open(file, READ_FLAGS))
+  if (!handle) return undefined
+  let stream: ByteStream | undefined
+  try {
+    const stats = await handle.stat()
+    if (!stats.isFile()) return undefined
+    if (stats.size <= SMALL_FILE) return streamOf(await handle.readFile(), signal)
+    signal?.throwIfAborted()
+    return (stream = streamFrom(handle, signal))
+  } finally {
+    if (!stream) await handle.close()
+  }
+}
+
+function streamFrom(handle: FileHandle, signal?: AbortSignal): ByteStream {
+  // An aborted stream reports the abort, so a failure to close has nobody to go to.
+  const stopWatching = onAbort(signal, () => void handle.close().catch(() => {}))
+  const release = async () => {
+    stopWatching()
+    if (!signal?.aborted) await handle.close()
+  }
+  async function* chunks() {
+    try {
+      for (;;) {
+        const { buffer, bytesRead } = await abortable(signal, () => handle.read(Buffer.allocUnsafe(READ_SIZE)))
+        if (bytesRead === 0) return
+        yield buffer.subarray(0, bytesRead)
+      }
+    } finally {
+      await release()
+    }
+  }
+  return withRelease(chunks(), release)
+}
+
+async function withFolder<T>(file: string, work: () => Promise<T>): Promise<T> {
+  try {
+    return await work()
+  } catch (error) {
+    if (!hasCode(error, 'ENOENT')) throw error
+    await fs.mkdir(path.dirname(file), { recursive: true })
+    return work()
+  }
+}
+
+async function replace(file: string, temp: string, body: Uint8Array | ByteStream, signal?: AbortSignal): Promise<void> {
+  const handle = await withFolder(temp, () => fs.open(temp, 'wx'))
+  try {
+    await fs.writeFile(handle, body).finally(() => handle.close())
+    signal?.throwIfAborted()
+    await withFolder(file, () => fs.rename(temp, file))
+  } catch (error) {
+    // The first failure is the one to report; `verify` collects a temp file that could not be removed.
+    await fs.unlink(temp).catch(() => {})
+    throw error
+  }
+}
+
+/** `folder` is empty or ends in a slash. Links to files count as files; links to folders are not entered. */
+async function* walk(root: string, folder: string, prefix: string, signal?: AbortSignal): AsyncIterable<StoredObject> {
+  if (folder.startsWith(`${TEMP_FOLDER}/`)) return
+  const readFolder = () => fs.readdir(path.join(root, folder), { withFileTypes: true })
+  const found = (await abortable(signal, () => unless(MISSING, readFolder))) ?? []
+  const entries = found.filter(({ name }) => isName(name) && (folder + name).startsWith(prefix))
+  const names = entries.filter(entry => !entry.isDirectory()).map(entry => folder + entry.name)
+  const stats = await abortable(signal, () => mapAhead(names, STAT_WIDTH, name => statFile(path.join(root, name))))
+  for (const [index, file] of stats.entries()) {
+    if (file) yield { name: names[index], size: file.size, modified: Math.floor(file.mtimeMs) }
+  }
+  for (const entry of entries) {
+    if (entry.isDirectory()) yield* walk(root, `${folder}${entry.name}/`, prefix, signal)
+  }
+}

@@ -1,0 +1,128 @@
+import http from 'node:http'
+import https from 'node:https'
+import { codedError } from '../../errors'
+import { publicUrl, request, statusError, type HttpRequestOptions, type HttpResponse } from '../../io/http'
+import type { Store } from '../store'
+import { checkedBody } from './bytes'
+import { checkOptions, closedError } from './failures'
+import { readListing } from './http-listing'
+import { checkName, checkPrefix } from './names'
+import { decodePart, parseServerUrl } from './urls'
+
+export interface HttpStoreOptions {
+  /** The base URL. `user:password@` in it is sent as basic credentials, and a lone `token@` as a bearer token. */
+  url: string | URL
+  /** A bearer token, in place of any credentials in `url`. Default: none. */
+  token?: string
+  /** More request headers. Like credentials, they never follow a redirect to another origin. Default: none. */
+  headers?: Record<string, string>
+  /** Used for URLs with the scheme of `url`, and never closed. Default: a keep-alive agent that the store closes. */
+  agent?: http.Agent
+}
+
+const LISTING_TYPE = 'application/x-ndjson'
+/** How servers that only serve files answer a request for their base folder. */
+const CANNOT_LIST = [403, 404, 405]
+/** Only with a timeout does Node heed a server's Keep-Alive hint. It closes idle sockets, and never ends a request. */
+const AGENT_OPTIONS = { keepAlive: true, timeout: 30_000 }
+
+function authorizationFor(url: URL, token: string | undefined): Record<string, string> {
+  const [user, password] = [decodePart(url.username), decodePart(url.password)]
+  if (token !== undefined) return { authorization: `Bearer ${token}` }
+  if (password) return { authorization: `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}` }
+  return user ? { authorization: `Bearer ${user}` } : {}
+}
+
+function checkHeaders(headers: Record<string, string>): Record<string, string> {
+  for (const [name, value] of Object.entries(headers)) {
+    try {
+      http.validateHeaderName(name)
+      http.validateHeaderValue(name, value)
+    } catch {
+      throw codedError('EBADOPTION', 'A token or header holds a character that HTTP cannot carry, such as a newline')
+    }
+  }
+  return headers
+}
+
+/** A web server that answers GET and HEAD, and for writing PUT and DELETE, on `<url>/<name>`. Ignores expiry. */
+export function httpStore(options: HttpStoreOptions): Store {
+  checkOptions(options, ['url', 'token', 'headers', 'agent'], 'httpStore')
+  const base = parseServerUrl(options.url, ['http:', 'https:'])
+  const label = publicUrl(base).replace(/\/+$/, '')
+  const privateHeaders = checkHeaders({ ...options.headers, ...authorizationFor(base, options.token) })
+  const agents = { plain: new http.Agent(AGENT_OPTIONS), secure: new https.Agent(AGENT_OPTIONS) }
+  let closed = false
+
+  function agentFor({ protocol }: URL): http.Agent {
+    if (options.agent && protocol === base.protocol) return options.agent
+    return protocol === 'https:' ? agents.secure : agents.plain
+  }
+
+  function send(target: string, call: HttpRequestOptions): Promise<HttpResponse> {
+    if (closed) throw closedError(label)
+    const headers = { 'accept-encoding': 'identity', ...call.headers }
+    return request(new URL(`${label}/${target}`), { ...call, headers, privateHeaders, agentFor })
+  }
+
+  /** The answer about an object, or undefined for 404. */
+  async function ask(method: string, name: string, signal?: AbortSignal): Promise<HttpResponse | undefined> {
+    const response = await send(encodeName(name), { method, signal })
+    if (response.ok) return response
+    if (response.status !== 404) throw statusError(response)
+    response.discard()
+    return undefined
+  }
+
+  return {
+    label,
+
+    async get(name, { signal } = {}) {
+      return (await ask('GET', name, signal))?.body
+    },
+
+    async put(name, body, putOptions = {}) {
+      const checked = checkedBody(body, putOptions)
+      const size = checked instanceof Uint8Array ? checked.length : putOptions.size
+      const headers: Record<string, string> = { 'content-type': 'application/octet-stream' }
+      if (size !== undefined) headers['content-length'] = String(size)
+      const response = await send(encodeName(name), { method: 'PUT', headers, body: checked, signal: putOptions.signal })
+      if (!response.ok) throw statusError(response)
+      response.discard()
+    },
+
+    async has(name, { signal } = {}) {
+      const response = await ask('HEAD', name, signal)
+      response?.discard()
+      return response !== undefined
+    },
+
+    async delete(name, { signal } = {}) {
+      const response = await ask('DELETE', name, signal)
+      response?.discard()
+    },
+
+    async *list(prefix, { signal } = {}) {
+      const query = `?list=${encodeURIComponent(checkPrefix(prefix))}`
+      const response = await send(query, { headers: { accept: LISTING_TYPE }, signal })
+      if (!response.ok && !CANNOT_LIST.includes(response.status)) throw statusError(response)
+      if (!response.ok || response.headers['content-type']?.split(';')[0].trim().toLowerCase() !== LISTING_TYPE) {
+        response.discard()
+        throw codedError('ENOLIST', `${label} cannot list its objects: it answered ${response.status} with no listing`)
+      }
+      for await (const object of readListing(response.body, label)) {
+        if (object.name.startsWith(prefix)) yield object
+      }
+    },
+
+    async close() {
+      closed = true
+      agents.plain.destroy()
+      agents.secure.destroy()
+    },
+  }
+}
+
+function encodeName(name: string): string {
+  return checkName(name).split('/').map(encodeURIComponent).join('/')
+}

@@ -1,0 +1,132 @@
+import { codedError } from '../../errors'
+import { DAY, SECOND } from '../../units'
+import { abortable } from './abort'
+import { closedError, safeError } from './failures'
+
+/** An instance of `Keyv`, version 5 or 6. */
+export interface KeyvLike {
+  get(key: string): Promise<unknown>
+  getRaw?(key: string): Promise<unknown>
+  set(key: string, value: string, ttl?: number): Promise<unknown>
+  has(key: string): Promise<boolean>
+  delete(key: string): Promise<unknown>
+  on(event: 'error', listener: (error: unknown) => void): unknown
+  off(event: 'error', listener: (error: unknown) => void): unknown
+  readonly store?: unknown
+}
+
+/** The parts of a Keyv storage adapter, or of a Map, that matter here. */
+interface Adapter {
+  namespace?: string
+  opts?: { dialect?: string; uri?: unknown; url?: unknown; password?: unknown }
+  iterator?(namespace?: string): AsyncIterable<[unknown, unknown]>
+  keys?(): Iterable<unknown> | Promise<Iterable<unknown>>
+}
+
+/** To Keyv this is "no expiry", even if the instance has a default `ttl`. */
+const NO_TTL = 0
+/** Memcached reads a longer span as a date in 1970, and drops the value at once. */
+const LONGEST_TTL = 30 * DAY
+/** Keyv's DynamoDB adapter gives six hours to a value that has no TTL. */
+const DYNAMO_FOR_EVER = 100 * 365 * DAY
+
+/** Keyv 6 wraps Maps and older adapters in one of its own, whose iterator is just empty if they cannot list. */
+function adapterOf(keyv: KeyvLike): Adapter {
+  const outer = (keyv.store ?? {}) as { capabilities?: { methods?: unknown }; store?: unknown }
+  return (outer.capabilities?.methods && outer.store ? outer.store : outer) as Adapter
+}
+
+function secretsOf({ opts = {} }: Adapter): string[] {
+  const inUrls = [opts.uri, opts.url].map(url => /^(?:\w[\w+]*:\/\/)?[^:@/]*:(.+)@/.exec(String(url))?.[1])
+  return [...inUrls, opts.password].filter(secret => typeof secret === 'string')
+}
+
+/** Strings in a Keyv instance. Keyv turns most failures into a miss or `false`; these calls reject instead. */
+export class KeyvValues {
+  readonly #keyv: KeyvLike
+  readonly #adapter: Adapter
+  #lastFailure?: { error: unknown }
+  #closed = false
+  readonly #noteFailure = (error: unknown) => void (this.#lastFailure = { error })
+
+  constructor(
+    keyv: KeyvLike,
+    readonly label: string,
+  ) {
+    this.#keyv = keyv
+    this.#adapter = adapterOf(keyv)
+    keyv.on('error', this.#noteFailure)
+  }
+
+  get(key: string, signal?: AbortSignal): Promise<string | undefined> {
+    const keyv = this.#keyv
+    return this.#call(signal, async () => {
+      // In Keyv 5, `get` hides a failure without even an event, and `getRaw` does not.
+      const value = keyv.getRaw ? ((await keyv.getRaw(key)) as { value?: unknown })?.value : await keyv.get(key)
+      return typeof value === 'string' ? value : undefined
+    })
+  }
+
+  has(key: string, signal?: AbortSignal): Promise<boolean> {
+    return this.#call(signal, () => this.#keyv.has(key))
+  }
+
+  /** The backend keeps the value until `expires` at least. It may keep it longer. */
+  async set(key: string, value: string, expires: number | undefined, signal?: AbortSignal): Promise<void> {
+    const stored = await this.#call(signal, async () => (await this.#keyv.set(key, value, this.#ttl(expires))) !== false)
+    if (!stored) throw codedError('EREMOTE', `${this.label} refused a value of ${value.length} characters`)
+  }
+
+  async delete(key: string, signal?: AbortSignal): Promise<void> {
+    // `false` means missing or failed, and an instance may be set to emit no errors.
+    const deleted = await this.#call(signal, () => this.#keyv.delete(key))
+    if (deleted || (await this.get(key, signal)) === undefined) return
+    if (!(await this.#call(signal, () => this.#keyv.delete(key))) && (await this.get(key, signal)) !== undefined) {
+      throw codedError('EREMOTE', `${this.label} refused to delete a value`)
+    }
+  }
+
+  /**
+   * Every key, with whatever namespace the backend holds it under. Keyv's own iterator deletes expired values as it
+   * goes, which makes the adapters that page by offset skip live ones. So this asks the adapter.
+   */
+  async keys(signal?: AbortSignal): Promise<string[]> {
+    const adapter = this.#adapter
+    if (!adapter.iterator && !adapter.keys) throw codedError('ENOLIST', `The backend of ${this.label} cannot list its keys`)
+    return this.#call(signal, async () => {
+      if (!adapter.iterator) return Array.from((await adapter.keys?.()) ?? [], String)
+      const keys: string[] = []
+      for await (const [key] of adapter.iterator(adapter.namespace)) {
+        signal?.throwIfAborted()
+        keys.push(String(key))
+      }
+      return keys
+    })
+  }
+
+  close(): void {
+    if (!this.#closed) this.#keyv.off('error', this.#noteFailure)
+    this.#closed = true
+  }
+
+  #ttl(expires = Infinity): number {
+    // Adapters round down to seconds, where 0 is for ever, and memcached's clock ticks once a second.
+    const ttl = (Math.ceil(Math.max(0, expires - Date.now()) / SECOND) + 1) * SECOND
+    if (this.#adapter.opts?.dialect === 'dynamo') return Math.min(ttl, DYNAMO_FOR_EVER)
+    return ttl > LONGEST_TTL ? NO_TTL : ttl
+  }
+
+  /** An empty answer counts as a failure if the instance emitted an error meanwhile. */
+  async #call<T>(signal: AbortSignal | undefined, work: () => Promise<T>): Promise<T> {
+    if (this.#closed) throw closedError(this.label)
+    const failureBefore = this.#lastFailure
+    try {
+      const answer = await abortable(signal, work)
+      if (!answer && this.#lastFailure !== failureBefore) throw this.#lastFailure?.error
+      return answer
+    } catch (error) {
+      signal?.throwIfAborted()
+      throw safeError(error, this.label, secretsOf(this.#adapter))
+    }
+  }
+}

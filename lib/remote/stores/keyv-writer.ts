@@ -1,0 +1,161 @@
+import { randomBytes } from 'node:crypto'
+import { MINUTE, SECOND } from '../../units'
+import type { ByteStream, StorePutOptions } from '../store'
+import { blocks, checkedBody, chunkGone } from './bytes'
+import * as format from './keyv-format'
+import { ABANDONED_AFTER, LooseChunks } from './keyv-loose-chunks'
+import type { KeyvValues } from './keyv-values'
+import { mapAhead, writeBehind } from './overlap'
+import { Turns } from './turns'
+
+/** A put notes this many chunks ahead of those it has written, and renews its note at least this often. */
+const CHUNKS_PER_NOTE = 64
+const RENEW_NOTE_AFTER = 5 * MINUTE
+/** Clearing up cannot use the caller's signal, which may be why the put failed. */
+const CLEAN_UP_LIMIT = 30 * SECOND
+/** A longer life means writing every chunk again, so `retain` adds this share, and the next calls need not. */
+const RETAIN_MARGIN = 0.1
+
+/** The calls of a Keyv store that write. Chunks go first and the head last, so a reader sees all or nothing. */
+export class KeyvWriter {
+  readonly #loose: LooseChunks
+  readonly #turns = new Turns()
+
+  constructor(
+    private readonly values: KeyvValues,
+    private readonly chunkSize: number,
+  ) {
+    this.#loose = new LooseChunks(values)
+  }
+
+  async put(name: string, body: Uint8Array | ByteStream, options: StorePutOptions): Promise<void> {
+    const { signal } = options
+    const key = format.headKey(name)
+    const checked = checkedBody(body, options)
+    // Chunks get their expiry as they are written, so it is settled first.
+    const old = options.keepLonger ? await format.readOldHead(this.values, key, signal) : undefined
+    const expires = format.isLive(old) && format.outlives(old.expires, options.expires) ? old.expires : options.expires
+    const head: format.KeyvHead = { name, size: 0, modified: 0, expires }
+    const chunks = { id: randomBytes(12).toString('hex'), count: 0 }
+    const renewNote = this.#noteKeeper(name, chunks, signal)
+
+    const writeBlock = async (block: Buffer, index: number) => {
+      head.size += block.length
+      if (index === 0 && block.length < this.chunkSize) head.data = block.toString('base64')
+      else if (block.length > 0) {
+        chunks.count++
+        await renewNote()
+        await this.values.set(format.chunkKey(chunks.id, index), block.toString('base64'), expires, signal)
+      }
+    }
+
+    try {
+      await writeBehind(blocks(checked, this.chunkSize), format.VALUES_UNDER_WAY, writeBlock)
+      if (chunks.count > 0) {
+        await renewNote()
+        head.chunks = chunks
+      }
+      await this.#turns.take(key, signal, () => this.#commit(key, head, options))
+    } catch (error) {
+      if (chunks.count === 0) throw error
+      // The first failure is the one to report, and the note leads a later writer to what cannot be removed now.
+      const settled = this.#loose.settle(key, chunks, AbortSignal.timeout(CLEAN_UP_LIMIT)).catch(() => {})
+      if (!signal?.aborted) await settled
+      throw error
+    }
+    // This also finds out if another process replaced the head at the same moment, unaware of these chunks.
+    if (head.chunks) await this.#loose.settle(key, chunks, signal)
+  }
+
+  async delete(name: string, signal?: AbortSignal): Promise<void> {
+    const key = format.headKey(name)
+    await this.#turns.take(key, signal, async () => {
+      await this.#replaceHead(key, await format.readOldHead(this.values, key, signal), undefined, signal)
+    })
+  }
+
+  async deleteIfExpired(name: string, signal?: AbortSignal): Promise<void> {
+    const key = format.headKey(name)
+    await this.#turns.take(key, signal, async () => {
+      const head = await format.readOldHead(this.values, key, signal)
+      if (head && !format.isLive(head)) await this.#replaceHead(key, head, undefined, signal)
+    })
+  }
+
+  /** False also if the backend has evicted a chunk, so that the caller puts the object again. */
+  async retain(name: string, expires: number | undefined, signal?: AbortSignal): Promise<boolean> {
+    const key = format.headKey(name)
+    return this.#turns.take(key, signal, async () => {
+      const head = await format.readOldHead(this.values, key, signal)
+      if (!format.isLive(head)) return false
+      const { chunks } = head
+      if (format.outlives(head.expires, expires)) return !chunks || this.#allPresent(chunks, signal)
+      const longer = chunks && expires ? Math.ceil(expires + (expires - Date.now()) * RETAIN_MARGIN) : expires
+      if (chunks) await this.#loose.note(key, chunks, signal)
+      // Another process may have replaced the object meanwhile, and its write must not be undone.
+      const retained =
+        (!chunks || (await this.#extend(chunks, longer, signal))) &&
+        isSameWrite(head, await format.readOldHead(this.values, key, signal))
+      if (retained) await this.values.set(key, JSON.stringify({ ...head, expires: longer }), longer, signal)
+      if (chunks) await this.#loose.settle(key, chunks, signal)
+      return retained
+    })
+  }
+
+  /** Gives a function that resolves once a fresh note covers `chunks`, as they are by then. */
+  #noteKeeper(name: string, chunks: format.ChunkSet, signal?: AbortSignal): () => Promise<void> {
+    const key = format.headKey(name)
+    let noted: { count: number; time: number; written: Promise<void> } | undefined
+    return async () => {
+      const age = noted ? Date.now() - noted.time : 0
+      // After so long a pause, another writer may be about to clear these chunks away.
+      if (age > ABANDONED_AFTER / 2) throw chunkGone(this.values.label, name)
+      if (!noted || chunks.count > noted.count || age > RENEW_NOTE_AFTER) {
+        const count = chunks.count + CHUNKS_PER_NOTE
+        const before = noted?.written ?? this.#loose.settleAbandoned(signal)
+        const written = before.then(() => this.#loose.note(key, { id: chunks.id, count }, signal))
+        noted = { count, time: Date.now(), written }
+      }
+      await noted.written
+    }
+  }
+
+  async #commit(key: string, head: format.KeyvHead, { keepLonger, signal }: StorePutOptions): Promise<void> {
+    const old = await format.readOldHead(this.values, key, signal)
+    if (keepLonger && format.isLive(old) && !format.outlives(head.expires, old.expires)) {
+      head.expires = old.expires
+      const extended = !head.chunks || (await this.#extend(head.chunks, head.expires, signal))
+      if (!extended) throw chunkGone(this.values.label, head.name)
+    }
+    await this.#replaceHead(key, old, { ...head, modified: Date.now() }, signal)
+  }
+
+  async #replaceHead(key: string, old?: format.KeyvHead, head?: format.KeyvHead, signal?: AbortSignal): Promise<void> {
+    if (old?.chunks) await this.#loose.note(key, old.chunks, signal)
+    if (head) await this.values.set(key, JSON.stringify(head), head.expires, signal)
+    else await this.values.delete(key, signal)
+    if (!old?.chunks) return
+    await this.#loose.settle(key, old.chunks, signal)
+    await this.#loose.settleAbandoned(signal)
+  }
+
+  async #allPresent(chunks: format.ChunkSet, signal?: AbortSignal): Promise<boolean> {
+    const found = await mapAhead(format.chunkKeys(chunks), format.VALUES_UNDER_WAY, key => this.values.has(key, signal))
+    return found.every(Boolean)
+  }
+
+  /** False if a chunk is missing. */
+  async #extend(chunks: format.ChunkSet, expires: number | undefined, signal?: AbortSignal): Promise<boolean> {
+    let whole = true
+    await writeBehind(format.chunkKeys(chunks), format.VALUES_UNDER_WAY, async key => {
+      const chunk = whole ? await this.values.get(key, signal) : undefined
+      if (chunk === undefined) whole = false
+      else await this.values.set(key, chunk, expires, signal)
+    })
+    return whole
+  }
+}
+
+function isSameWrite(head: format.KeyvHead, other: format.KeyvHead | undefined): boolean {
+  return head.modified === other?.modified && head.data === other.data && head.chunks?.id === other.chunks?.id
+}

@@ -1,0 +1,96 @@
+import { badOption } from '../../errors'
+import { KiB, MiB, parseSize, type Size } from '../../units'
+import type { ByteStream, Store, StoredObject } from '../store'
+import { checkExpires, chunkGone, streamOf } from './bytes'
+import { checkOptions, checkSizeRange } from './failures'
+import * as format from './keyv-format'
+import { KeyvValues, type KeyvLike } from './keyv-values'
+import { KeyvWriter } from './keyv-writer'
+import { checkPrefix } from './names'
+import { readAhead, writeBehind } from './overlap'
+
+export interface KeyvStoreOptions {
+  /**
+   * Bytes of an object in one value, from 1 KiB to 64 MiB. A value is a third larger, plus up to 1 KiB for the name.
+   * Default: 256 KiB, which fits DynamoDB's 400 KB and memcached's 1 MB.
+   */
+  chunkSize?: Size
+  /** Names the store in events and statistics. Default: `'keyv'`. */
+  label?: string
+}
+
+const HEADS_UNDER_WAY = 16
+
+/** Any backend of Keyv. The instance stays the caller's: it is never disconnected or reconfigured. */
+export function keyvStore(keyv: KeyvLike, options: KeyvStoreOptions = {}): Store {
+  checkOptions(options, ['chunkSize', 'label'], 'keyvStore')
+  // A bare adapter has most of the same methods, but neither wraps values nor has a `store`.
+  const isKeyv = typeof keyv?.on === 'function' && typeof keyv.get === 'function' && 'store' in keyv
+  if (!isKeyv) throw badOption('keyv', 'a Keyv instance, as in new Keyv(adapter)', typeof keyv)
+  const { label = 'keyv' } = options
+  const chunkSize = checkSizeRange('chunkSize', parseSize(options.chunkSize ?? 256 * KiB, 'chunkSize'), KiB, 64 * MiB)
+  const values = new KeyvValues(keyv, label)
+  const writer = new KeyvWriter(values, chunkSize)
+
+  async function liveHead(name: string, signal?: AbortSignal): Promise<format.KeyvHead | undefined> {
+    const head = await format.readHead(values, format.headKey(name), signal)
+    return format.isLive(head) ? head : undefined
+  }
+
+  async function* readChunks(name: string, { id, count }: format.ChunkSet, signal?: AbortSignal): ByteStream {
+    const fetch = (index: number) => values.get(format.chunkKey(id, index), signal)
+    for await (const chunk of readAhead(count, format.VALUES_UNDER_WAY, fetch)) {
+      signal?.throwIfAborted()
+      if (chunk === undefined) throw chunkGone(label, name)
+      yield Buffer.from(chunk, 'base64')
+    }
+  }
+
+  /** Backends without expiry of their own keep a value until it is read, so a listing is also what frees them. */
+  async function* list(prefix: string, signal?: AbortSignal): AsyncIterable<StoredObject> {
+    const keys = await values.keys(signal)
+    const headKeys = [...new Set(keys.flatMap(key => format.HEAD_KEY.exec(key)?.[0] ?? []))]
+    const liveIds = new Set<string | undefined>()
+    const fetch = (index: number) => format.readOldHead(values, headKeys[index], signal)
+    for await (const head of readAhead(headKeys.length, HEADS_UNDER_WAY, fetch)) {
+      if (!head) continue
+      const { name, size, modified, chunks } = head
+      if (!format.isLive(head)) {
+        await writer.deleteIfExpired(name, signal)
+        continue
+      }
+      liveIds.add(chunks?.id)
+      if (name.startsWith(prefix)) yield { name, size, modified }
+    }
+    const chunkKeys = keys.map(key => format.CHUNK_KEY.exec(key)).filter(match => match !== null)
+    const unclaimed = chunkKeys.filter(([, id]) => !liveIds.has(id)).map(([key]) => key)
+    await writeBehind(unclaimed, format.VALUES_UNDER_WAY, key => values.get(key, signal))
+  }
+
+  return {
+    label,
+
+    async get(name, { signal } = {}) {
+      const head = await liveHead(name, signal)
+      if (head?.chunks) return readChunks(name, head.chunks, signal)
+      return head && streamOf(Buffer.from(head.data ?? '', 'base64'), signal)
+    },
+
+    put: (name, body, putOptions = {}) => writer.put(name, body, putOptions),
+    has: async (name, { signal } = {}) => (await liveHead(name, signal)) !== undefined,
+    delete: (name, { signal } = {}) => writer.delete(name, signal),
+
+    async retain(name, expires, { signal } = {}) {
+      checkExpires(expires)
+      return writer.retain(name, expires, signal)
+    },
+
+    async *list(prefix, { signal } = {}) {
+      yield* list(checkPrefix(prefix), signal)
+    },
+
+    async close() {
+      values.close()
+    },
+  }
+}

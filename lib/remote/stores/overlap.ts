@@ -1,0 +1,53 @@
+/** Yields `fetch(0)` to `fetch(count - 1)` in order, keeping up to `width` of them under way. */
+export async function* readAhead<T>(
+  count: number,
+  width: number,
+  fetch: (index: number) => Promise<T>,
+): AsyncGenerator<T, void> {
+  const underWay: Promise<T>[] = []
+  for (let next = 0; next < count || underWay.length > 0; ) {
+    while (next < count && underWay.length < width) {
+      const fetched = fetch(next++)
+      // A failure is thrown when its turn comes, and not at all if the reader stops before that.
+      fetched.catch(() => {})
+      underWay.push(fetched)
+    }
+    yield await (underWay.shift() as Promise<T>)
+  }
+}
+
+/** `items.map(work)`, with up to `width` calls under way. */
+export async function mapAhead<Item, T>(items: Item[], width: number, work: (item: Item) => Promise<T>): Promise<T[]> {
+  const results: T[] = []
+  for await (const result of readAhead(items.length, width, index => work(items[index]))) results.push(result)
+  return results
+}
+
+/**
+ * Calls `write` for each item, with up to `width` calls under way, and gives the number of items.
+ * On failure it waits for the calls that have started, so that cleaning up cannot race with them.
+ */
+export async function writeBehind<Item>(
+  items: AsyncIterable<Item> | Iterable<Item>,
+  width: number,
+  write: (item: Item, index: number) => Promise<unknown>,
+): Promise<number> {
+  const underWay: Promise<unknown>[] = []
+  let count = 0
+  try {
+    for await (const item of items) {
+      const written = write(item, count++)
+      written.catch(() => {})
+      underWay.push(written)
+      if (underWay.length >= width) await underWay.shift()
+    }
+    await Promise.all(underWay)
+    return count
+  } finally {
+    await Promise.allSettled(underWay)
+  }
+}
+
+export function inBatches<Item>(items: Item[], size: number): Item[][] {
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, at) => items.slice(at * size, (at + 1) * size))
+}

@@ -1,0 +1,159 @@
+import { randomBytes } from 'node:crypto'
+import { codedError } from '../../errors'
+import { KiB } from '../../units'
+import type { ByteStream, Store, StoreCallOptions, StoredObject, StorePutOptions } from '../store'
+import { blocks, checkedBody, checkExpires, chunkGone, streamOf } from './bytes'
+import { checkName, checkPrefix, isName } from './names'
+import { inBatches, readAhead, writeBehind } from './overlap'
+import { redisConnection } from './redis-connection'
+import * as format from './redis-format'
+import type { RedisCommand, RedisLink } from './redis-link'
+import { redisSettings, type RedisStoreOptions } from './redis-options'
+
+/** Objects up to this size come with their head, in one round trip. It bounds what a batch holds in memory. */
+const SMALL_OBJECT = 128 * KiB
+const CHUNKS_UNDER_WAY = 4
+const PIPELINE_LENGTH = 1000
+const SCAN_COUNT = 1000
+
+/** Redis or Valkey, single or cluster, which expires objects itself. Needs `ioredis`. */
+export function redisStore(options: RedisStoreOptions): Store {
+  const settings = redisSettings(options)
+  const { label, chunkSize } = settings
+  const connection = redisConnection(settings)
+
+  function send<Reply>(command: RedisCommand, signal?: AbortSignal): Promise<Reply> {
+    return connection.use(signal, link => link.send<Reply>(command))
+  }
+
+  /** Runs `command key ...args` for the key of each name. */
+  async function sendEach<Reply>(names: string[], [command, ...args]: RedisCommand, signal?: AbortSignal) {
+    const commands = names.map((name): RedisCommand => [command, format.objectKey(name), ...args])
+    const replies: Reply[] = []
+    for (const batch of inBatches(commands, PIPELINE_LENGTH)) {
+      replies.push(...(await connection.use(signal, link => link.sendAll<Reply>(batch))))
+    }
+    return replies
+  }
+
+  async function* readChunks(name: string, { chunks, id }: format.RedisHead, signal?: AbortSignal): ByteStream {
+    const key = format.objectKey(name)
+    const fetch = (index: number) => send<Buffer | null>(['hget', key, format.chunkField(id, index)], signal)
+    for await (const chunk of readAhead(chunks, CHUNKS_UNDER_WAY, fetch)) {
+      signal?.throwIfAborted()
+      if (!chunk) throw chunkGone(label, name)
+      yield chunk
+    }
+  }
+
+  async function getMany(names: string[], { signal }: StoreCallOptions = {}): Promise<(ByteStream | undefined)[]> {
+    const replies = await sendEach<(Buffer | null)[]>(names, ['hmget', 'head', 'data'], signal)
+    return replies.map(([head, data], index) => {
+      if (!head) return undefined
+      return data ? streamOf(data, signal) : readChunks(names[index], format.parseHead(head, names[index]), signal)
+    })
+  }
+
+  async function hasMany(names: string[], { signal }: StoreCallOptions = {}): Promise<boolean[]> {
+    return (await sendEach<number>(names, ['exists'], signal)).map(Boolean)
+  }
+
+  async function deleteMany(names: string[], { signal }: StoreCallOptions = {}): Promise<void> {
+    await sendEach(names, ['unlink'], signal)
+  }
+
+  async function write(link: RedisLink, name: string, body: Uint8Array | ByteStream, putOptions: StorePutOptions) {
+    const key = format.objectKey(name)
+    const id = randomBytes(8).toString('hex')
+    const staging = format.stagingKey(name, id)
+    let size = 0
+    let chunks = 0
+
+    async function sendBlock(block: Buffer, index: number): Promise<void> {
+      putOptions.signal?.throwIfAborted()
+      if (index === 0 && block.length < chunkSize && block.length <= SMALL_OBJECT) {
+        await link.send(format.putSmallCommand(key, block, putOptions))
+      } else if (block.length > 0) {
+        size += block.length
+        await link.send(format.stageCommand(staging, format.chunkField(id, chunks++), block))
+      }
+    }
+
+    try {
+      await writeBehind(blocks(body, chunkSize), CHUNKS_UNDER_WAY, sendBlock)
+      if (chunks === 0) return
+      putOptions.signal?.throwIfAborted()
+      const commit = format.commitCommand(key, staging, { size, modified: Date.now(), chunks, id }, putOptions)
+      if (!(await link.send<number>(commit))) throw chunkGone(label, name)
+    } catch (error) {
+      // The first failure is the one to report, and staged chunks that cannot be removed now expire.
+      if (chunks > 0) await link.send(['unlink', staging]).catch(() => {})
+      throw error
+    }
+  }
+
+  /** Pages of names. SCAN may give a key more than once. */
+  async function* scan(prefix: string, signal?: AbortSignal): AsyncIterable<string[]> {
+    const addresses = await connection.use(signal, async link => (await link.masters()).map(addressOf))
+    for (const address of addresses) {
+      let cursor = '0'
+      do {
+        const page = await connection.use(signal, link => scanPage(link, address, cursor, prefix))
+        cursor = page.cursor
+        yield page.names
+      } while (cursor !== '0')
+    }
+  }
+
+  async function scanPage(link: RedisLink, address: string, cursor: string, prefix: string) {
+    const masters = await link.masters()
+    const node = link.client.isCluster ? masters.find(master => addressOf(master) === address) : masters[0]
+    if (!node) throw codedError('EREMOTE', `${label}: the node ${address} left the cluster during a listing`)
+    const keyPrefix = link.client.options.keyPrefix ?? ''
+    const command: RedisCommand = ['scan', cursor, 'match', format.scanPattern(keyPrefix, prefix), 'count', SCAN_COUNT]
+    const [next, keys] = await link.send<[Buffer, Buffer[]]>(command, node)
+    return { cursor: String(next), names: keys.map(key => format.nameOfKey(String(key).slice(keyPrefix.length))) }
+  }
+
+  return {
+    label,
+    getMany,
+    hasMany,
+    deleteMany,
+    get: async (name, callOptions) => (await getMany([name], callOptions))[0],
+    has: async (name, callOptions) => (await hasMany([name], callOptions))[0],
+    delete: (name, callOptions) => deleteMany([name], callOptions),
+
+    async put(name, body, putOptions = {}) {
+      checkName(name)
+      const checked = checkedBody(body, putOptions)
+      await connection.use(putOptions.signal, link => write(link, name, checked, putOptions))
+    },
+
+    async retain(name, expires, { signal } = {}) {
+      checkExpires(expires)
+      return (await send<number>(format.retainCommand(format.objectKey(name), expires), signal)) === 1
+    },
+
+    async *list(prefix, { signal } = {}): AsyncIterable<StoredObject> {
+      const seen = new Set<string>()
+      for await (const page of scan(checkPrefix(prefix), signal)) {
+        const names = page.filter(name => isName(name) && name.startsWith(prefix) && !seen.has(name) && seen.add(name))
+        const heads = await sendEach<Buffer | null>(names, ['hget', 'head'], signal)
+        for (const [index, head] of heads.entries()) {
+          if (!head) continue
+          const { size, modified } = format.parseHead(head, names[index])
+          yield { name: names[index], size, modified }
+        }
+      }
+    },
+
+    async close() {
+      connection.close()
+    },
+  }
+}
+
+function addressOf({ options }: { options: { host?: string; port?: number } }): string {
+  return `${options.host}:${options.port}`
+}

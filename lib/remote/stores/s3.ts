@@ -1,0 +1,108 @@
+import { createHash } from 'node:crypto'
+import type { Readable } from 'node:stream'
+import { codedError, describe } from '../../errors'
+import { responseBody } from '../../io/http'
+import type { Store } from '../store'
+import { checkName, checkPrefix, isName } from './names'
+import { inBatches } from './overlap'
+import { S3Connection } from './s3-connection'
+import { s3Settings, type S3StoreOptions } from './s3-options'
+import { upload } from './s3-upload'
+
+/** S3's limit for one DeleteObjects request. */
+const DELETE_BATCH = 1000
+
+/** A missing bucket is also a 404, but it is a mistake to report and not a miss. */
+function missingAsUndefined(error: unknown): undefined {
+  const { status, reason } = error as { status?: number; reason?: string }
+  if (status === 404 && reason !== 'NoSuchBucket') return undefined
+  throw error
+}
+
+/** A bucket of S3 or of a compatible server. Needs `@aws-sdk/client-s3`. Ignores expiry. */
+export function s3Store(options: S3StoreOptions): Store {
+  const { label, folder, partSize } = s3Settings(options)
+  const connection = new S3Connection(label, options)
+  const Bucket = options.bucket
+  const locate = (name: string) => ({ Bucket, Key: folder + checkName(name) })
+
+  async function deleteBatch(keys: { Key: string }[], signal?: AbortSignal): Promise<void> {
+    const { Errors = [] } = await connection.run(signal, (s3, sdk, call) => {
+      const command = new sdk.DeleteObjectsCommand({ Bucket, Delete: { Objects: keys, Quiet: true } })
+      // The SDK sends a CRC32 here, and servers that predate those insist on Content-MD5.
+      command.middlewareStack.add(
+        next => args => {
+          const request = args.request as { body: string; headers: Record<string, string> }
+          request.headers['content-md5'] = createHash('md5').update(request.body).digest('base64')
+          return next(args)
+        },
+        { step: 'build' },
+      )
+      return s3.send(command, call)
+    })
+    // The request succeeds even if every deletion in it failed.
+    const failures = Errors.filter(({ Code }) => Code !== 'NoSuchKey')
+    if (failures.length === 0) return
+    const [{ Key, Code }] = failures
+    const message = `${label}: could not delete ${failures.length} of ${keys.length} objects; ${describe(Key)}: ${Code}`
+    throw codedError('EREMOTE', message, { reason: Code, status: Code === 'AccessDenied' ? 403 : 500 })
+  }
+
+  return {
+    label,
+
+    async get(name, { signal } = {}) {
+      const location = locate(name)
+      const object = await connection
+        .run(signal, (s3, sdk, call) => s3.send(new sdk.GetObjectCommand(location), call))
+        .catch(missingAsUndefined)
+      return object && responseBody(object.Body as Readable, `${describe(name)} in ${label}`, signal)
+    },
+
+    async put(name, body, putOptions) {
+      await upload(connection, locate(name), body, { ...putOptions, partSize })
+    },
+
+    async has(name, { signal } = {}) {
+      const location = locate(name)
+      const object = await connection
+        .run(signal, (s3, sdk, call) => s3.send(new sdk.HeadObjectCommand(location), call))
+        .catch(missingAsUndefined)
+      return object !== undefined
+    },
+
+    async delete(name, { signal } = {}) {
+      const location = locate(name)
+      await connection
+        .run(signal, (s3, sdk, call) => s3.send(new sdk.DeleteObjectCommand(location), call))
+        .catch(missingAsUndefined)
+    },
+
+    async deleteMany(names, { signal } = {}) {
+      const keys = names.map(name => ({ Key: locate(name).Key }))
+      for (const batch of inBatches(keys, DELETE_BATCH)) await deleteBatch(batch, signal)
+    },
+
+    async *list(prefix, { signal } = {}) {
+      const Prefix = folder + checkPrefix(prefix)
+      let ContinuationToken: string | undefined
+      do {
+        const query = { Bucket, Prefix, ContinuationToken }
+        const page = await connection.run(signal, (s3, sdk, call) => s3.send(new sdk.ListObjectsV2Command(query), call))
+        for (const { Key, Size, LastModified } of page.Contents ?? []) {
+          const name = Key?.slice(folder.length)
+          // Consoles mark folders with empty objects whose key ends in a slash.
+          if (isName(name)) yield { name, size: Size, modified: LastModified?.getTime() }
+        }
+        ContinuationToken = page.NextContinuationToken
+        if (page.IsTruncated && !ContinuationToken) {
+          throw codedError('EREMOTE', `${label} cut a listing short and gave no token to continue it`)
+        }
+      } while (ContinuationToken)
+    },
+
+    async close() {
+      connection.close()
+    },
+  }
+}
