@@ -160,9 +160,15 @@ export function responseBody(
   // The next read reports the error; until then it must not count as unhandled.
   message.on('error', () => {})
   if (signal?.aborted) message.destroy()
-  else message.on('close', watch(signal, () => message.destroy()))
-  // Node clears `socket` when it hands the connection back to the pool, so this never touches another request's.
-  message.socket?.unref()
+  else
+    message.on(
+      'close',
+      watch(signal, () => message.destroy()),
+    )
+  // At the end Node clears `message.socket`, and may pass the connection straight to a request that is waiting for one.
+  const { socket } = message
+  message.on('end', () => socket?.ref())
+  socket?.unref()
   let chunks: AsyncIterator<Uint8Array> | undefined
   const iterator: AsyncIterator<Uint8Array> = {
     async next() {
@@ -188,5 +194,7 @@ export function responseBody(
 
 /** Node reports an early end as an ECONNRESET of its own making, with the message "aborted". */
 function isCut(error: unknown): boolean {
-  return hasCode(error, 'ERR_STREAM_PREMATURE_CLOSE') || (hasCode(error, 'ECONNRESET') && messageOf(error) === 'aborted')
+  return (
+    hasCode(error, 'ERR_STREAM_PREMATURE_CLOSE') || (hasCode(error, 'ECONNRESET') && messageOf(error) === 'aborted')
+  )
 }

@@ -1,0 +1,41 @@
+// `hashkeep/lib/entry-index`, for projects that import cacache's file of that name.
+import { hash } from 'node:crypto'
+import * as buckets from '../entries/bucket'
+import type { IndexEntry } from '../entries/entry'
+import { checkKey } from '../entries/record'
+import { getInfo } from './get'
+import type { RawEntry } from './records'
+import { rmEntry } from './rm'
+import { rootOf } from './root'
+
+export { ls, lsStream } from './ls'
+export { NotFoundError } from './not-found'
+export { compact, insert } from './records'
+export { rmEntry as delete }
+
+/** The key's entry as it is on disk, or `null`. */
+export function find<Metadata = unknown>(cache: string, key: string): Promise<IndexEntry<Metadata> | null> {
+  return getInfo(cache, key, { memoize: false })
+}
+
+export function bucketDir(cache: string): string {
+  return buckets.indexFolder(rootOf(cache))
+}
+
+export function bucketPath(cache: string, key: string): string {
+  return buckets.bucketPath(rootOf(cache), buckets.hashKey(checkKey(key)))
+}
+
+/** The valid records in a bucket file, oldest first. */
+export async function bucketEntries(path: string): Promise<RawEntry[]> {
+  return (await buckets.readRecords(path)).map(record => record.fields as RawEntry)
+}
+
+export function hashKey(key: string): string {
+  return buckets.hashKey(checkKey(key))
+}
+
+/** The checksum that precedes a record's JSON. */
+export function hashEntry(json: string): string {
+  return hash('sha1', json)
+}

@@ -1,0 +1,90 @@
+import type { Minipass } from 'minipass'
+import type { Digest, IntegrityLike } from '../content/digest'
+import { type OpenBlob, blobChunks, openBlob } from '../content/read'
+import { type IndexRecord, checkKey } from '../entries/record'
+import { OutputStream, type Producer } from '../io/output-stream'
+import { type GetOptions, checkExpectedDigest, checkExpectedSize, openOrFail, wantedDigests } from './get'
+import { type Memoized, Memoizer, dataOf, recall, recordOf } from './memo'
+import { rootOf } from './root'
+
+/** Each is emitted before the data, and replayed to listeners added later. */
+export interface ContentEvents extends Minipass.Events<Buffer> {
+  digest: [hex: string]
+  hashAlgorithm: [algorithm: string]
+}
+
+export interface EntryEvents<Metadata = unknown> extends ContentEvents {
+  metadata: [metadata: Metadata]
+  integrity: [integrity: string]
+  size: [bytes: number]
+}
+
+export type ContentStream = Minipass<Buffer, Minipass.ContiguousData, ContentEvents>
+export type EntryStream<Metadata = unknown> = Minipass<Buffer, Minipass.ContiguousData, EntryEvents<Metadata>>
+
+type Outlet<Events extends Minipass.Events<Buffer>> = Parameters<Producer<Buffer, Events>>[0]
+
+function announceDigest(stream: Outlet<ContentEvents>, { hex, algorithm }: Digest): void {
+  stream.announce('digest', hex)
+  stream.announce('hashAlgorithm', algorithm)
+}
+
+export function announceRecord(stream: Outlet<EntryEvents>, { fields, digests }: IndexRecord): void {
+  stream.announce('metadata', fields.metadata)
+  stream.announce('integrity', fields.integrity as string)
+  stream.announce('size', fields.size)
+  announceDigest(stream, digests[0])
+}
+
+function memoizedChunks(memoized: Memoized, options: GetOptions): Buffer[] {
+  checkExpectedSize(options, memoized.data.length)
+  return [dataOf(memoized)]
+}
+
+async function* diskChunks(blob: OpenBlob, options: GetOptions, memoizer?: Memoizer, record?: IndexRecord): AsyncGenerator<Buffer> {
+  const chunks = blobChunks(blob)
+  yield* memoizer ? memoizer.passing(chunks) : chunks
+  checkExpectedSize(options, blob.size)
+  memoizer?.keep([blob.digest], record)
+}
+
+/** The key's content. If it fails its check the stream errors, and never ends normally. */
+export function getStream<Metadata = unknown>(cache: string, key: string, options?: GetOptions): EntryStream<Metadata> {
+  const given = options ?? {}
+  return new OutputStream<Buffer, EntryEvents>(async stream => {
+    const root = rootOf(cache)
+    const memoized = recall(root, checkKey(key), given.memoize)
+    if (memoized) {
+      const record = recordOf(memoized)
+      checkExpectedDigest(given, record)
+      announceRecord(stream, record)
+      return memoizedChunks(memoized, given)
+    }
+    const memoizer = given.memoize ? new Memoizer(root, key, given.memoize) : undefined
+    let latest: IndexRecord | undefined
+    // Announced only now, because the record can change until its content is open; but even if that fails.
+    const opened = openOrFail(cache, key, given, record => (latest = record))
+    await opened.then(({ blob }) => stream.onClose(() => blob.file?.close())).finally(() => latest && announceRecord(stream, latest))
+    const { blob, record } = await opened
+    return diskChunks(blob, given, memoizer, record)
+  }, { signal: given.signal }) as EntryStream<Metadata>
+}
+
+/** The content with this integrity or hex digest. If it fails its check the stream errors, and never ends normally. */
+export function getStreamByDigest(cache: string, integrity: IntegrityLike, options?: GetOptions): ContentStream {
+  const given = options ?? {}
+  return new OutputStream<Buffer, ContentEvents>(async stream => {
+    const root = rootOf(cache)
+    const digests = wantedDigests(integrity, given)
+    const memoized = recall(root, digests[0], given.memoize)
+    if (memoized) {
+      announceDigest(stream, digests[0])
+      return memoizedChunks(memoized, given)
+    }
+    const memoizer = given.memoize ? new Memoizer(root, digests[0], given.memoize) : undefined
+    const blob = await openBlob(root, digests, 'use')
+    stream.onClose(() => blob.file?.close())
+    announceDigest(stream, blob.digest)
+    return diskChunks(blob, given, blob.digest === digests[0] ? memoizer : undefined)
+  }, { signal: given.signal })
+}

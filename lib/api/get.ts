@@ -1,0 +1,139 @@
+import type { Stats } from 'node:fs'
+import { checkPath, copyBlob } from '../content/copy'
+import { type Digest, type Hash, type HexDigest, type IntegrityLike, digestFromHex, sameDigest, strongest, toDigests, toSsriHash, withHexDigest } from '../content/digest'
+import { blobBytes, findBlob, openBlob } from '../content/read'
+import { checkChecksum, checkSize } from '../content/stage'
+import { type IndexEntry, toIndexEntry } from '../entries/entry'
+import { type OpenEntry, findRecord, openEntry } from '../entries/read'
+import { type IndexRecord, checkKey } from '../entries/record'
+import { type Memoize, Memoizer, dataOf, recall, recordOf } from './memo'
+import { NotFoundError } from './not-found'
+import { rootOf } from './root'
+
+export interface GetOptions {
+  /** Where to keep the value, and to look for it. Default: look in the shared memo, and keep nothing. */
+  memoize?: Memoize
+  /** Fail with EBADSIZE unless the content has this many bytes. Anything but a number is ignored. Default: any size. */
+  size?: number | string | null
+  /** Fail with EBADCHECKSUM unless the entry has this hex digest. Default: any digest. */
+  digest?: string
+  /** The algorithm of a hex digest. Default: the one that the digest's length implies. */
+  hashAlgorithm?: string
+  /** Stops the read; it fails with the signal's reason. Default: none. */
+  signal?: AbortSignal
+  /** Accepted for cacache's sake, which also ignores it: the entry's own integrity is what gets checked. */
+  integrity?: IntegrityLike | null
+}
+
+export interface CopyResult<Metadata = unknown> extends HexDigest {
+  metadata: Metadata
+  size: number
+  integrity: string
+}
+
+export interface GetResult<Metadata = unknown> extends CopyResult<Metadata> {
+  data: Buffer
+}
+
+export interface ContentInfo extends HexDigest {
+  size: number
+  sri: Hash
+  stat: Stats
+}
+
+/** Damage is reported as EINTEGRITY before this, so that npm, which retries on that alone, recovers from it. */
+export function checkExpectedSize({ size }: GetOptions, found: number): void {
+  if (typeof size === 'number' && size > 0) checkSize(size, found)
+}
+
+export function checkExpectedDigest({ digest, hashAlgorithm }: GetOptions, { digests }: IndexRecord): void {
+  if (digest == null) return
+  const wanted = digestFromHex(digest, hashAlgorithm)
+  checkChecksum(wanted, digests.find(found => sameDigest(found, wanted)) ?? digests[0])
+}
+
+/** `onRecord` sees the record before its content is opened, and again if a newer one takes its place. */
+export async function openOrFail(cache: string, key: string, options: GetOptions, onRecord?: (record: IndexRecord) => void): Promise<OpenEntry> {
+  const opened = await openEntry(rootOf(cache), key, 'use', record => {
+    onRecord?.(record)
+    checkExpectedDigest(options, record)
+  })
+  if (!opened) throw new NotFoundError(cache, key)
+  return opened
+}
+
+function resultOf<Metadata>(record: IndexRecord, data: Buffer, options: GetOptions): GetResult<Metadata> {
+  checkExpectedDigest(options, record)
+  checkExpectedSize(options, data.length)
+  const { metadata, size, integrity } = record.fields
+  return withHexDigest({ data, metadata: metadata as Metadata, size, integrity: integrity as string }, record.digests[0])
+}
+
+/** The key's content, checked. Fails with ENOENT for a miss, and EINTEGRITY for damage. */
+export async function get<Metadata = unknown>(cache: string, key: string, options?: GetOptions): Promise<GetResult<Metadata>> {
+  options ??= {}
+  const { memoize, signal } = options
+  const root = rootOf(cache)
+  signal?.throwIfAborted()
+  const memoized = recall(root, checkKey(key), memoize)
+  if (memoized) return resultOf(recordOf(memoized), dataOf(memoized), options)
+  const memoizer = memoize ? new Memoizer(root, key, memoize) : undefined
+  const { record, blob } = await openOrFail(cache, key, options)
+  const data = blob.bytes ?? (await blobBytes(blob, signal))
+  memoizer?.add(data).keep(record.digests, record)
+  return resultOf(record, data, options)
+}
+
+export function wantedDigests(integrity: IntegrityLike, options: GetOptions): readonly Digest[] {
+  return strongest(toDigests(integrity, options.hashAlgorithm))
+}
+
+/** The content with this integrity or hex digest, checked. */
+export async function getByDigest(cache: string, integrity: IntegrityLike, options?: GetOptions): Promise<Buffer> {
+  options ??= {}
+  const { memoize, signal } = options
+  const root = rootOf(cache)
+  const digests = wantedDigests(integrity, options)
+  signal?.throwIfAborted()
+  const memoized = recall(root, digests[0], memoize)
+  let data = memoized && dataOf(memoized)
+  if (!data) {
+    const memoizer = memoize ? new Memoizer(root, digests[0], memoize) : undefined
+    const blob = await openBlob(root, digests, 'use')
+    data = await blobBytes(blob, signal)
+    if (blob.digest === digests[0]) memoizer?.add(data).keep(digests)
+  }
+  checkExpectedSize(options, data.length)
+  return data
+}
+
+/** The key's entry, or `null`. Reads no content. */
+export async function getInfo<Metadata = unknown>(cache: string, key: string, options?: GetOptions): Promise<IndexEntry<Metadata> | null> {
+  const root = rootOf(cache)
+  const memoized = recall(root, checkKey(key), options?.memoize)
+  const record = memoized ? recordOf(memoized) : await findRecord(root, key)
+  return record ? toIndexEntry<Metadata>(root, record) : null
+}
+
+/** Whether there is a file for this integrity or hex digest. Does not check it. */
+export async function hasContent(cache: string, integrity: IntegrityLike | null | undefined, options?: GetOptions): Promise<ContentInfo | false> {
+  const root = rootOf(cache)
+  const found = integrity ? await findBlob(root, wantedDigests(integrity, options ?? {})) : undefined
+  return found ? withHexDigest({ size: found.stat.size, sri: toSsriHash(found.digest), stat: found.stat }, found.digest) : false
+}
+
+/** Copies the key's content to `dest`, which changes only if the content is sound. */
+export async function copy<Metadata = unknown>(cache: string, key: string, dest: string, options?: GetOptions): Promise<CopyResult<Metadata>> {
+  const path = checkPath(dest, 'The destination')
+  const { record, blob } = await openOrFail(cache, checkKey(key), options ?? {})
+  await copyBlob(blob, path, { signal: options?.signal })
+  const { metadata, size, integrity } = record.fields
+  return withHexDigest({ metadata: metadata as Metadata, size, integrity: integrity as string }, record.digests[0])
+}
+
+/** Copies content to `dest`, which changes only if the content is sound. Resolves to `integrity` as it was given. */
+export async function copyByDigest<Given extends IntegrityLike>(cache: string, integrity: Given, dest: string, options?: GetOptions): Promise<Given> {
+  const path = checkPath(dest, 'The destination')
+  await copyBlob(await openBlob(rootOf(cache), wantedDigests(integrity, options ?? {}), 'use'), path, { signal: options?.signal })
+  return integrity
+}

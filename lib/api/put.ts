@@ -1,0 +1,130 @@
+import { type EventEmitter, once } from 'node:events'
+import type { Minipass } from 'minipass'
+import { DEFAULT_ALGORITHM, type HexDigest, type Integrity, type IntegrityLike, checkAlgorithm, digestFromHex, toDigests, toSsri, withHexDigest } from '../content/digest'
+import type { Attestation, StageOptions } from '../content/stage'
+import { type Draft, type IndexRecord, draftOf } from '../entries/record'
+import { putEntry } from '../entries/write'
+import { badOption, codedError } from '../errors'
+import { InputStream } from '../io/input-stream'
+import { type Bytes, toBuffer } from '../io/source'
+import { type OwnerOptions, targetOf } from '../io/target'
+import { checkTempPrefix } from '../io/temp'
+import { type Duration, optionalDuration } from '../units'
+import type { ContentEvents } from './get-stream'
+import { type Memoize, Memoizer } from './memo'
+import { rootOf } from './root'
+
+export interface RecordOptions extends OwnerOptions {
+  /** Any JSON value, kept with the entry. Default: none. */
+  metadata?: unknown
+  /** How long the entry lives. Default: for ever. */
+  ttl?: Duration
+  /** The entry's time, in epoch milliseconds. Default: now. */
+  time?: number
+  /** Sync files and folders, so that the write survives a power cut. Costs several disk flushes. Default: false. */
+  durable?: boolean
+}
+
+export interface PutOptions extends RecordOptions {
+  /** Fail with EBADSIZE unless the content has this many bytes. Anything but a number is ignored. Default: any size. */
+  size?: number | string | null
+  /** Fail with EINTEGRITY unless the content matches. Default: any content. */
+  integrity?: IntegrityLike | null
+  /** The content is stored under each. Default: `['sha512']`. */
+  algorithms?: string[]
+  /** Fail with EBADCHECKSUM unless the content has this hex digest. Default: any content. */
+  digest?: string
+  /** The algorithm of `digest`, and the one to store under without `algorithms`. Default: by the digest's length, or sha512. */
+  hashAlgorithm?: string
+  /** Also keep the value in this memo. Default: false. */
+  memoize?: Memoize
+  /** Starts the name of the temp file. Default: none. */
+  tmpPrefix?: string
+  /** Stops the put; it fails with the signal's reason, and the old value stays. Default: none. */
+  signal?: AbortSignal
+}
+
+export interface PutStreamOptions extends PutOptions {
+  /** Emits the `integrity` and `size` to record. They are checked against the bytes all the same. Default: none. */
+  integrityEmitter?: Pick<EventEmitter, 'on' | 'once' | 'removeListener'> | false | null
+}
+
+/** Each is emitted once the entry is stored, and replayed to listeners added later. */
+export interface PutEvents extends ContentEvents {
+  integrity: [integrity: Integrity & HexDigest]
+  size: [bytes: number]
+}
+
+export type PutStream = Minipass<Buffer, Minipass.ContiguousData, PutEvents>
+
+export function draftFrom(key: string, { metadata, ttl, time }: RecordOptions): Draft {
+  return draftOf(key, { metadata, time, ttl: optionalDuration(ttl, 'ttl') })
+}
+
+function stageOptions(options: PutOptions): StageOptions {
+  const { algorithms, hashAlgorithm, digest, integrity, size } = options
+  if (algorithms != null && (!Array.isArray(algorithms) || algorithms.length === 0)) {
+    throw badOption('algorithms', "a list such as ['sha512']", algorithms)
+  }
+  const checksum = digest == null ? undefined : digestFromHex(digest, hashAlgorithm)
+  const named = algorithms ?? [hashAlgorithm ?? checksum?.algorithm ?? DEFAULT_ALGORITHM]
+  return {
+    algorithms: [...new Set(named.map(checkAlgorithm))],
+    checksum,
+    integrity: integrity ? toDigests(integrity, hashAlgorithm) : undefined,
+    // npm passes the Content-Length header, which for a compressed response is not the content's size.
+    size: typeof size === 'number' ? size : undefined,
+    tempPrefix: options.tmpPrefix ? `${checkTempPrefix(options.tmpPrefix)}-` : '',
+    signal: options.signal,
+  }
+}
+
+function integrityOf({ fields, digests }: IndexRecord): Integrity & HexDigest {
+  return withHexDigest(toSsri(fields.integrity as string), digests[0])
+}
+
+/** Stores `data` under `key`, and resolves to its integrity. */
+export async function put(cache: string, key: string, data: Bytes, options?: PutOptions): Promise<Integrity & HexDigest> {
+  options ??= {}
+  const target = targetOf(rootOf(cache), options)
+  const draft = draftFrom(key, options)
+  const bytes = toBuffer(data)
+  const memoizer = options.memoize ? new Memoizer(target.root, key, options.memoize, 1).add(bytes) : undefined
+  const record = await putEntry(target, draft, bytes, stageOptions(options))
+  memoizer?.keep(record.digests, record)
+  return integrityOf(record)
+}
+
+async function attestationFrom(emitter: EventEmitter): Promise<Attestation> {
+  const [[integrity], [size]] = (await Promise.all([once(emitter, 'integrity'), once(emitter, 'size')])) as [[unknown], [number]]
+  return { digests: toDigests(integrity), size }
+}
+
+async function* refusingEmpty(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  let written = false
+  for await (const chunk of chunks) {
+    written ||= chunk.length > 0
+    yield chunk
+  }
+  if (!written) throw codedError('ENODATA', 'The stream ended without any data; use put() to store an empty value')
+}
+
+/** Stores what is written to it under `key`. It finishes once the entry can be read. */
+export function putStream(cache: string, key: string, options?: PutStreamOptions): PutStream {
+  const given = options ?? {}
+  return new InputStream<PutEvents>(async (input, abort) => {
+    const target = targetOf(rootOf(cache), given)
+    const draft = draftFrom(key, given)
+    const staging = { ...stageOptions(given), recordChecked: true, signal: abort.signal }
+    if (given.integrityEmitter) {
+      staging.attestation = attestationFrom(given.integrityEmitter as EventEmitter)
+      staging.attestation.catch((error: unknown) => abort.abort(error))
+    }
+    const memoizer = given.memoize ? new Memoizer(target.root, key, given.memoize, 1) : undefined
+    const chunks = refusingEmpty(memoizer ? memoizer.passing(input) : input)
+    const record = await putEntry(target, draft, chunks, staging)
+    memoizer?.keep(record.digests, record)
+    const integrity = integrityOf(record)
+    return { integrity, size: record.fields.size, digest: integrity.digest, hashAlgorithm: integrity.hashAlgorithm }
+  }, given.signal)
+}

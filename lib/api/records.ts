@@ -1,0 +1,60 @@
+// The calls that work on records alone.
+import { type IntegrityLike, formatIntegrity, integrityText, parseIntegrity, toDigests } from '../content/digest'
+import { compactKey } from '../entries/compact'
+import { type EmptyIndexEntry, type IndexEntry, toAnyIndexEntry, toIndexEntry } from '../entries/entry'
+import { type RecordFields, checkKey, newRecord } from '../entries/record'
+import { insertRecord } from '../entries/write'
+import { badOption } from '../errors'
+import { type OwnerOptions, targetOf } from '../io/target'
+import { type RecordOptions, draftFrom } from './put'
+import { rootOf } from './root'
+
+export interface InsertOptions extends RecordOptions {
+  /** Recorded as given. Default: none. */
+  size?: number | string | null
+}
+
+/** A record as it is stored. */
+export type RawEntry<Metadata = unknown> = Omit<RecordFields, 'metadata'> & { metadata: Metadata }
+
+export interface CompactOptions<Metadata = unknown> extends OwnerOptions {
+  /** Return `true` for each record that may stay. Default: all records since the last removal may. */
+  validateEntry?: (entry: RawEntry<Metadata>) => boolean
+}
+
+function normalized(integrity: IntegrityLike): string {
+  const digests = toDigests(integrity)
+  const text = integrityText(integrity)
+  const parts = text.split(/\s+/).filter(part => parseIntegrity(part).length > 0)
+  return parts.length > 0 ? parts.join(' ') : formatIntegrity(digests)
+}
+
+/** Adds a record without writing content. With a `null` integrity it hides the key, and resolves to `null`. */
+export async function insert<Metadata = unknown>(
+  cache: string,
+  key: string,
+  integrity: IntegrityLike | null,
+  options?: InsertOptions,
+): Promise<IndexEntry<Metadata> | null> {
+  options ??= {}
+  const target = targetOf(rootOf(cache), options)
+  const record = newRecord(draftFrom(key, options), integrity ? normalized(integrity) : null, options.size)
+  await insertRecord(target, record)
+  return integrity ? Object.assign(toIndexEntry(target.root, record), { metadata: options.metadata as Metadata }) : null
+}
+
+/**
+ * Drops each record of the key that `match` finds equal to a newer one, and resolves to the rest, newest first.
+ * Writes nothing if none is dropped. Fails with ENOENT if the key has no records.
+ */
+export async function compact<Metadata = unknown>(
+  cache: string,
+  key: string,
+  match: (newer: RawEntry<Metadata>, older: RawEntry<Metadata>) => unknown,
+  options?: CompactOptions<Metadata>,
+): Promise<(IndexEntry<Metadata> | EmptyIndexEntry<Metadata>)[]> {
+  const target = targetOf(rootOf(cache), options ?? {})
+  if (typeof match !== 'function') throw badOption('matchFn', 'a function', match)
+  const rules = { match, validate: options?.validateEntry } as Parameters<typeof compactKey>[2]
+  return (await compactKey(target, checkKey(key), rules)).map(record => toAnyIndexEntry(target.root, record))
+}

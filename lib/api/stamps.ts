@@ -1,0 +1,71 @@
+// Tells whether this thread has changed a key or blob since some moment, without reaching into anybody's memo.
+import { realpathSync } from 'node:fs'
+import { basename, dirname, isAbsolute, join, resolve } from 'node:path'
+import type { Digest } from '../content/digest'
+import { onChange } from '../entries/changes'
+
+/** Lives as long as somebody holds it. */
+export interface Stamp {
+  readonly folder: Folder
+  changes: number
+}
+
+interface Folder {
+  readonly keys: Map<string, WeakRef<Stamp>>
+  readonly blobs: Map<string, WeakRef<Stamp>>
+  /** Changes that name neither a key nor a blob. */
+  changes: number
+}
+
+/** By real path, and by each spelling of it. */
+const folders = new Map<string, Folder>()
+const forgotten = new FinalizationRegistry<[Folder['keys'], string]>(([stamps, name]) => {
+  if (!stamps.get(name)?.deref()) stamps.delete(name)
+})
+
+function realPathOf(path: string): string {
+  try {
+    return realpathSync.native(path)
+  } catch {
+    // It does not exist yet, or the call that needs it is about to report why not.
+    return dirname(path) === path ? path : join(realPathOf(dirname(path)), basename(path))
+  }
+}
+
+function folderOf(root: string): Folder {
+  const spelling = isAbsolute(root) ? root : resolve(root)
+  let folder = folders.get(spelling)
+  if (folder) return folder
+  const real = realPathOf(spelling)
+  folder = folders.get(real) ?? { keys: new Map(), blobs: new Map(), changes: 0 }
+  folders.set(real, folder).set(spelling, folder)
+  return folder
+}
+
+const stampsFor = (folder: Folder, subject: string | Digest): Folder['keys'] => (typeof subject === 'string' ? folder.keys : folder.blobs)
+const nameOf = (subject: string | Digest): string => (typeof subject === 'string' ? subject : subject.algorithm + subject.hex)
+
+export function findStamp(root: string, subject: string | Digest): Stamp | undefined {
+  return folders.size === 0 ? undefined : stampsFor(folderOf(root), subject).get(nameOf(subject))?.deref()
+}
+
+export function stampOf(root: string, subject: string | Digest): Stamp {
+  const existing = findStamp(root, subject)
+  if (existing) return existing
+  const stamp = { folder: folderOf(root), changes: 0 }
+  const stamps = stampsFor(stamp.folder, subject)
+  stamps.set(nameOf(subject), new WeakRef(stamp))
+  forgotten.register(stamp, [stamps, nameOf(subject)])
+  return stamp
+}
+
+/** Rises with every change that could affect the stamp's subject. */
+export function versionOf(stamp: Stamp): number {
+  return stamp.changes + stamp.folder.changes
+}
+
+onChange((root, subject) => {
+  if (folders.size === 0) return
+  const changed = subject === undefined ? folderOf(root) : findStamp(root, subject)
+  if (changed) changed.changes++
+})

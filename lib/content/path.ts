@@ -1,0 +1,32 @@
+import { sep } from 'node:path'
+import { inRoot } from '../io/target'
+import { type Digest, isAlgorithm } from './digest'
+
+export const CONTENT_FOLDER = 'content-v2'
+
+/** `ab/cd/<rest>`: two levels of 256 folders keep each one short. */
+export function sharded(hex: string, separator: string = sep): string {
+  return hex.slice(0, 2) + separator + hex.slice(2, 4) + separator + hex.slice(4)
+}
+
+export function isShardName(name: string): boolean {
+  return /^[0-9a-f]{2}$/.test(name)
+}
+
+export function contentFolder(root: string): string {
+  return inRoot(root, CONTENT_FOLDER)
+}
+
+export function blobPath(root: string, { algorithm, hex }: Digest): string {
+  return contentFolder(root) + sep + algorithm + sep + sharded(hex)
+}
+
+/** The blob's path from the root, with `/`: its name in a remote store or an archive. */
+export function blobName({ algorithm, hex }: Digest): string {
+  return `${CONTENT_FOLDER}/${algorithm}/${sharded(hex, '/')}`
+}
+
+export function parseBlobName(name: string): Digest | undefined {
+  const [, algorithm, ...hex] = /^content-v2\/([a-z0-9]+)\/([0-9a-f]{2})\/([0-9a-f]{2})\/((?:[0-9a-f]{2}){1,125})$/.exec(name) ?? []
+  return isAlgorithm(algorithm) ? { algorithm, hex: hex.join('') } : undefined
+}

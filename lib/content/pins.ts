@@ -1,0 +1,118 @@
+// How a writer keeps content alive until a record refers to it.
+//
+// The writer makes a pin in `tmp/`, then looks for a sweep. The sweep announces itself, then lists the pins. One of
+// them must see the other: either the sweep finds the pin (or, if the pin is gone, the record), or the writer finds the
+// sweep and adds the digest to its rescue log. The sweep reads that log under a brief lock before each batch of
+// deletions, and the writer waits out a batch that began too early to see its line.
+import { constants } from 'node:fs'
+import { sep } from 'node:path'
+import { hasCode, unless } from '../errors'
+import { isAbandoned } from '../io/claim'
+import { withFile } from '../io/descriptors'
+import { appendWhole, listFolder, readAt } from '../io/files'
+import { type Io, io } from '../io/io'
+import { BRIEF, LASTING, type Lock, type LockName, liveClaims, mayBeLocked, waitOut } from '../io/lock'
+import { type Target, asCacheOwner, createFile, fillFile } from '../io/target'
+import { TEMP_PATIENCE, newTempPath, openTempFile, removeTempFile, tempFolder } from '../io/temp'
+import { FILE_CONCURRENCY, forEach } from '../io/wait'
+import type { Digest } from './digest'
+
+/** Held by verify and prune for their whole run. */
+export const MAINTENANCE_LOCK: LockName = { name: 'maintenance', patience: LASTING }
+
+const RESCUE_LOG = 'rescued'
+const NOTHING = Buffer.alloc(0)
+/** How file systems without hard links refuse one. */
+const NO_LINKS = ['EPERM', 'ENOSYS', 'ENOTSUP', 'EOPNOTSUPP', 'EMLINK', 'EXDEV']
+
+/** Guards the deletion of blobs whose digest starts with this hex digit. */
+export function contentLock(digit: string): LockName {
+  return { name: `content-${digit}`, patience: BRIEF }
+}
+
+const pinSuffix = ({ algorithm, hex }: Digest): string => `.pin.${algorithm}.${hex}`
+
+function parsePin(name: string): Digest[] {
+  const match = /\.pin\.([a-z0-9]+)\.([0-9a-f]+)$/.exec(name)
+  return match ? [{ algorithm: match[1], hex: match[2] }] : []
+}
+
+/** False if the file system cannot link these two. */
+export async function tryLink(from: string, to: string): Promise<boolean> {
+  try {
+    await io.link(from, to)
+    return true
+  } catch (error) {
+    if (hasCode(error, ...NO_LINKS)) return false
+    throw error
+  }
+}
+
+async function rescue(root: string, digest: Digest): Promise<void> {
+  const line = Buffer.from(`\n${pinSuffix(digest)}\n`)
+  for (const claim of await liveClaims(root, MAINTENANCE_LOCK)) {
+    // Without a log, that sweep has either ended or not yet listed the pins.
+    const append = constants.O_WRONLY | constants.O_APPEND
+    await unless(['ENOENT'], () => withFile(claim + sep + RESCUE_LOG, append, fd => appendWhole(fd, line)))
+  }
+}
+
+export class Pins {
+  readonly #pins: { path: string; via: Io }[] = []
+
+  constructor(readonly target: Target) {}
+
+  /** From now until `release`, no sweep deletes this blob. Linking to a `temp` file is the cheapest way to make a pin. */
+  async add(digest: Digest, temp?: string, via = io): Promise<void> {
+    const { root } = this.target
+    const path = newTempPath(root, '', pinSuffix(digest))
+    this.#pins.push({ path, via })
+    if (!temp || !(await tryLink(temp, path))) {
+      await fillFile({ ...this.target, durable: false }, await openTempFile(this.target, path), NOTHING)
+    }
+    if (await mayBeLocked(root, MAINTENANCE_LOCK)) await rescue(root, digest)
+    const lock = contentLock(digest.hex[0])
+    if (await mayBeLocked(root, lock)) await waitOut(root, lock)
+  }
+
+  release(): Promise<void> {
+    const pins = this.#pins.splice(0)
+    if (pins.length === 1) return removeTempFile(pins[0].path, pins[0].via)
+    return forEach(pins, FILE_CONCURRENCY, pin => removeTempFile(pin.path, pin.via))
+  }
+}
+
+export async function withPins<T>(target: Target, work: (pins: Pins) => Promise<T>): Promise<T> {
+  const pins = new Pins(target)
+  try {
+    return await work(pins)
+  } finally {
+    await pins.release()
+  }
+}
+
+export async function pinnedDigests(root: string): Promise<Digest[]> {
+  const folder = tempFolder(root)
+  const pinned = []
+  for (const name of await listFolder(folder)) {
+    const [digest] = parsePin(name)
+    if (digest && !(await isAbandoned(folder + sep + name, TEMP_PATIENCE))) pinned.push(digest)
+  }
+  return pinned
+}
+
+/** The sweep's side. Call it before `pinnedDigests`. Each call of the result gives the digests rescued since the last. */
+export async function openRescueLog(target: Target, maintenance: Lock): Promise<() => Promise<Digest[]>> {
+  const path = maintenance.path(RESCUE_LOG)
+  const owner = await asCacheOwner(target)
+  await maintenance.guard(() => createFile(owner, path, NOTHING))
+  let offset = 0
+  return async () => {
+    const from = offset
+    const added = await maintenance.guard(() =>
+      withFile(path, 'r', async fd => readAt(fd, from, (await io.fstat(fd)).size - from)))
+    const complete = added.lastIndexOf('\n') + 1
+    offset = from + complete
+    return added.toString('latin1', 0, complete).split('\n').flatMap(parsePin)
+  }
+}

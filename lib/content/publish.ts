@@ -1,0 +1,71 @@
+// The second half of every write: a staged temp file takes its place in the content folder.
+import { constants } from 'node:fs'
+import { letGo } from '../io/claim'
+import { withDescriptor, withFile } from '../io/descriptors'
+import { inWholeBlocks, moveFile } from '../io/files'
+import { io, ioFor, pooledIo } from '../io/io'
+import type { Data } from '../io/source'
+import { creating, givePath, syncFolders } from '../io/target'
+import { newTempPath, removeTempFile } from '../io/temp'
+import type { Digest } from './digest'
+import { blobPath } from './path'
+import type { Pins } from './pins'
+import { isIntact } from './read'
+import { type StageOptions, type Staged, stage } from './stage'
+
+/** Windows syncs only what is open for writing. */
+const SYNC_FLAGS = process.platform === 'win32' ? 'r+' : 'r'
+
+const syncFile = (path: string): Promise<void> => withFile(path, SYNC_FLAGS, fd => pooledIo.fsync(fd))
+
+async function place(pins: Pins, temp: string, digest: Digest, size: number): Promise<void> {
+  const { target } = pins
+  const path = blobPath(target.root, digest)
+  const via = ioFor(size)
+  await pins.add(digest, temp, via)
+  // A sound blob is never replaced: it may have been synced, and this copy may not be. A damaged one is.
+  if ((await io.stat(path))?.size === size && (await isIntact(target.root, digest))) {
+    if (target.durable) await syncFile(path)
+    await removeTempFile(temp, via)
+  } else {
+    await creating(target, path, () => moveFile(temp, path, via))
+    letGo(temp)
+    target.grown += inWholeBlocks(size)
+  }
+  if (target.durable) await syncFolders(target, path)
+}
+
+async function placeCopy(pins: Pins, staged: Staged, digest: Digest): Promise<void> {
+  const copy = newTempPath(pins.target.root)
+  try {
+    await withDescriptor(() => ioFor(staged.size).copyFile(staged.temp, copy, constants.COPYFILE_FICLONE))
+    await givePath(pins.target, copy)
+    if (pins.target.durable) await syncFile(copy)
+    await place(pins, copy, digest, staged.size)
+  } catch (error) {
+    await removeTempFile(copy)
+    throw error
+  }
+}
+
+export function discard(staged: Staged): Promise<void> {
+  return removeTempFile(staged.temp, ioFor(staged.size))
+}
+
+/** Uses up the temp file either way. The blobs stay for as long as the pins do. */
+export async function publish(pins: Pins, staged: Staged): Promise<void> {
+  try {
+    for (const digest of staged.stored.slice(1)) await placeCopy(pins, staged, digest)
+    await place(pins, staged.temp, staged.stored[0], staged.size)
+  } catch (error) {
+    await discard(staged)
+    throw error
+  }
+}
+
+/** Stages and publishes content that a later record will refer to. */
+export async function storeContent(pins: Pins, data: Data, options: StageOptions): Promise<Staged> {
+  const staged = await stage(pins.target, data, options)
+  await publish(pins, staged)
+  return staged
+}

@@ -1,0 +1,119 @@
+import { type Hash, createHash, hash } from 'node:crypto'
+import { constants } from 'node:fs'
+import { bestEffort, writeAt } from '../io/files'
+import { ioFor, pooledIo } from '../io/io'
+import { LongFile } from '../io/long-file'
+import { type Target, fillFile, giveFile } from '../io/target'
+import { newTempPath, openTempFile, removeTempFile } from '../io/temp'
+import type { Digest } from './digest'
+import { CHUNK_BYTES, fileChunks } from './read'
+
+const EMPTY = Buffer.alloc(0)
+
+/**
+ * Takes in content, hashes it, and ends as a temp file. It works on its own copy of the bytes, so what it hashed is
+ * what it wrote, whatever the caller does with its buffers. It holds two chunks at most: one fills while one is written.
+ */
+export class Spool {
+  size = 0
+  #filling: Buffer = EMPTY
+  #filled = 0
+  #spare: Buffer | undefined
+  #writing: Promise<void> | undefined
+  #path: string | undefined
+  #file: LongFile | undefined
+  readonly #hashers = new Map<string, Hash>()
+
+  /** `algorithms` are hashed on the way in. Any other costs a second pass. */
+  constructor(
+    private readonly target: Target,
+    private readonly algorithms: readonly string[],
+    private readonly tempPrefix: string,
+  ) {}
+
+  /** One call at a time. */
+  async write(bytes: Buffer, signal?: AbortSignal): Promise<void> {
+    for (let offset = 0; offset < bytes.length; ) {
+      if (this.#filled === CHUNK_BYTES) await this.#spill()
+      signal?.throwIfAborted()
+      this.#makeRoom(bytes.length - offset)
+      const copied = bytes.copy(this.#filling, this.#filled, offset)
+      this.#filled += copied
+      this.size += copied
+      offset += copied
+    }
+  }
+
+  #makeRoom(more: number): void {
+    const wanted = Math.min(this.#filled + more, CHUNK_BYTES)
+    if (wanted <= this.#filling.length) return
+    const larger = Buffer.allocUnsafe(Math.min(Math.max(wanted, this.#filling.length * 2), CHUNK_BYTES))
+    if (this.#filled > 0) this.#filling.copy(larger, 0, 0, this.#filled)
+    this.#filling = larger
+  }
+
+  #newPath(): string {
+    return (this.#path = newTempPath(this.target.root, this.tempPrefix))
+  }
+
+  async #open(): Promise<LongFile> {
+    const path = this.#newPath()
+    this.#file = new LongFile(path, constants.O_RDWR, await openTempFile(this.target, path))
+    await this.#file.use(fd => giveFile(this.target, fd))
+    for (const algorithm of this.algorithms) this.#hashers.set(algorithm, createHash(algorithm))
+    return this.#file
+  }
+
+  async #spill(): Promise<void> {
+    const file = this.#file ?? (await this.#open())
+    const chunk = this.#filling.subarray(0, this.#filled)
+    const position = this.size - this.#filled
+    await this.#writing
+    this.#writing = file.use(fd => writeAt(fd, position, chunk))
+    // A failure is reported by the next spill, or by `end`.
+    this.#writing.catch(() => {})
+    for (const hasher of this.#hashers.values()) hasher.update(chunk)
+    ;[this.#filling, this.#spare] = [this.#spare ?? Buffer.allocUnsafeSlow(CHUNK_BYTES), this.#filling]
+    this.#filled = 0
+  }
+
+  /** Ends the input, and gives one digest for each of `algorithms`, which must differ. */
+  async end(algorithms: readonly string[]): Promise<Digest[]> {
+    if (!this.#file) return algorithms.map(algorithm => ({ algorithm, hex: hash(algorithm, this.#held()) }))
+    await this.#spill()
+    await this.#writing
+    const digests = []
+    for (const algorithm of algorithms) {
+      const hasher = this.#hashers.get(algorithm) ?? (await this.#hashAgain(this.#file, algorithm))
+      digests.push({ algorithm, hex: hasher.digest('hex') })
+    }
+    return digests
+  }
+
+  async #hashAgain(file: LongFile, algorithm: string): Promise<Hash> {
+    const hasher = createHash(algorithm)
+    for await (const chunk of fileChunks(file, 0, this.size)) hasher.update(chunk)
+    return hasher
+  }
+
+  #held(): Buffer {
+    return this.#filled === this.#filling.length ? this.#filling : this.#filling.subarray(0, this.#filled)
+  }
+
+  /** After `end`: the complete, closed temp file, which is the caller's to move or remove. */
+  async toFile(): Promise<string> {
+    if (this.#file) {
+      if (this.target.durable) await this.#file.use(fd => pooledIo.fsync(fd))
+      await this.#file.close()
+      return this.#file.path
+    }
+    const path = this.#newPath()
+    await fillFile(this.target, await openTempFile(this.target, path), this.#held())
+    return path
+  }
+
+  async discard(): Promise<void> {
+    await bestEffort(() => this.#file?.close())
+    if (this.#path) await removeTempFile(this.#path, ioFor(this.size))
+  }
+}

@@ -1,0 +1,115 @@
+// The first half of every write: data becomes a temp file that has passed the caller's checks.
+import { codedError } from '../errors'
+import { type Data, drain, isStreamed, toBuffer } from '../io/source'
+import type { Target } from '../io/target'
+import { abortable } from '../io/wait'
+import { type Digest, formatIntegrity, sameDigest, strongest, toSsri } from './digest'
+import { Spool } from './spool'
+
+export interface SizeLimit {
+  bytes: number
+  /** The option that sets it, for the error. */
+  name: string
+}
+
+/** What somebody else measured of the same bytes. */
+export interface Attestation {
+  digests: Digest[]
+  size: number
+}
+
+export interface StageOptions {
+  /** The content is recorded and stored under each. */
+  algorithms: readonly string[]
+  /** A mismatch is EINTEGRITY. */
+  integrity?: readonly Digest[]
+  /** Also record the algorithm that `integrity` was checked with. */
+  recordChecked?: boolean
+  /** A mismatch is EBADCHECKSUM. */
+  checksum?: Digest
+  /** A mismatch is EBADSIZE. */
+  size?: number
+  limit?: SizeLimit
+  /** Awaited after the last byte, checked, and recorded in place of `algorithms`. */
+  attestation?: Promise<Attestation>
+  tempPrefix?: string
+  signal?: AbortSignal
+  /** Called with the length of each chunk. */
+  onBytes?: (size: number) => void
+}
+
+export interface Staged {
+  temp: string
+  size: number
+  /** What the record will say. */
+  digests: Digest[]
+  /** The names that the content gets on disk. */
+  stored: Digest[]
+}
+
+const unique = (names: (string | undefined)[]): string[] => [...new Set(names)].filter(name => name !== undefined)
+
+export function checkSize(expected: number | undefined, found: number): void {
+  if (expected === undefined || expected === found) return
+  throw codedError('EBADSIZE', `Expected ${expected} bytes of content, but there are ${found}`, { expected, found })
+}
+
+export function checkLimit(size: number | undefined, limit: SizeLimit | undefined): void {
+  if (!limit || size === undefined || size <= limit.bytes) return
+  throw codedError('ETOOLARGE', `The value is larger than ${limit.name}, which is ${limit.bytes} bytes`, { limit: limit.bytes })
+}
+
+function checkIntegrity(wanted: readonly Digest[], actual: Digest[]): void {
+  if (wanted.some(digest => actual.some(other => sameDigest(digest, other)))) return
+  const expected = formatIntegrity(wanted)
+  const found = formatIntegrity(actual.filter(digest => digest.algorithm === wanted[0].algorithm))
+  throw codedError('EINTEGRITY', `The content does not match its integrity: wanted ${expected}, found ${found}`, {
+    expected,
+    found: toSsri(found),
+    sri: toSsri(expected),
+    algorithm: wanted[0].algorithm,
+  })
+}
+
+export function checkChecksum(wanted: Digest, actual: Digest): void {
+  if (sameDigest(wanted, actual)) return
+  const message = `The content does not match its ${wanted.algorithm} digest: wanted ${wanted.hex}, found ${actual.hex}`
+  throw codedError('EBADCHECKSUM', message, { expected: wanted.hex, found: actual.hex })
+}
+
+/** Leaves nothing behind if it fails. */
+export async function stage(target: Target, data: Data, options: StageOptions): Promise<Staged> {
+  const { algorithms, checksum, limit, signal } = options
+  const wanted = options.integrity && strongest(options.integrity)
+  const hashed = wanted || checksum ? unique([...algorithms, wanted?.[0].algorithm, checksum?.algorithm]) : algorithms
+  const spool = new Spool(target, hashed, options.tempPrefix ?? '')
+  const take = async (bytes: Buffer): Promise<void> => {
+    checkLimit(spool.size + bytes.length, limit)
+    await spool.write(bytes, signal)
+    options.onBytes?.(bytes.length)
+  }
+  try {
+    await (isStreamed(data) ? drain(data, take, signal) : take(toBuffer(data)))
+    const attested = options.attestation && (await abortable(options.attestation, signal))
+    const attestedAlgorithms = attested && unique(attested.digests.map(digest => digest.algorithm))
+    const actual = await spool.end(attestedAlgorithms ? unique([...hashed, ...attestedAlgorithms]) : hashed)
+    const digestBy = (algorithm: string): Digest => actual.find(digest => digest.algorithm === algorithm) as Digest
+
+    checkSize(options.size, spool.size)
+    checkSize(attested?.size, spool.size)
+    if (wanted) checkIntegrity(wanted, actual)
+    if (checksum) checkChecksum(checksum, digestBy(checksum.algorithm))
+    for (const digest of attested?.digests ?? []) checkIntegrity([digest], actual)
+
+    const recorded = attestedAlgorithms ?? (options.recordChecked ? unique([...algorithms, wanted?.[0].algorithm]) : algorithms)
+    const digests = recorded.map(digestBy)
+    // An entry's `path` names the first digest, and reads use the strongest.
+    const [best] = strongest(digests)
+    const stored = digests.filter((digest, index) => index === 0 || digest === best || algorithms.includes(digest.algorithm))
+    signal?.throwIfAborted()
+    return { temp: await spool.toFile(), size: spool.size, digests, stored }
+  } catch (error) {
+    await spool.discard()
+    throw error
+  }
+}

@@ -1,0 +1,76 @@
+// Adding a record to its bucket, without a lock, beside anyone who may be rewriting that bucket.
+import { constants } from 'node:fs'
+import { closing, openFile } from '../io/descriptors'
+import { appendWhole, bestEffort, inWholeBlocks } from '../io/files'
+import { io, pooledIo } from '../io/io'
+import { mayBeLocked, waitOut } from '../io/lock'
+import { type Target, creating, giveFile, syncFolders } from '../io/target'
+import { KiB } from '../units'
+import { bucketPath, hashKey, readNewest } from './bucket'
+import { announceChange } from './changes'
+import { type IndexRecord, encodeRecords } from './record'
+import { appendAtomically, dropOldRecords, indexLock, rewriteKey } from './rewrite'
+
+const APPEND = constants.O_WRONLY | constants.O_APPEND | constants.O_CREAT
+/** After losing to rewriters this often, the writer becomes one, which always gets through. */
+const APPEND_ATTEMPTS = 3
+/** A bucket is compacted each time it grows by this much, or by this many records if that is more. */
+const COMPACT_BYTES = 32 * KiB
+const COMPACT_RECORDS = 64
+
+function isDueForCompaction(bucketSize: number, added: number): boolean {
+  const step = Math.max(COMPACT_BYTES, 2 ** Math.ceil(Math.log2(added * COMPACT_RECORDS)))
+  return Math.floor(bucketSize / step) > Math.floor((bucketSize - added) / step)
+}
+
+/** Takes back the record of a write that failed after appending it, so that the old value stays. */
+function retract(target: Target, { fields, json }: IndexRecord): Promise<void> {
+  return rewriteKey({ ...target, durable: false }, fields.key, records => {
+    const index = records.findLastIndex(record => record.json === json)
+    return index < 0 ? undefined : records.toSpliced(index, 1)
+  })
+}
+
+/** Once this resolves, every rewrite of the bucket has either seen the record or will. */
+export async function appendRecord(target: Target, record: IndexRecord): Promise<void> {
+  const { root } = target
+  const { key } = record.fields
+  const keyHash = hashKey(key)
+  const path = bucketPath(root, keyHash)
+  const lock = indexLock(keyHash)
+  const bytes = encodeRecords([record])
+  let appended = false
+  let bucketSize = 0
+
+  const appendUndisturbed = async (fd: number): Promise<boolean> => {
+    await giveFile(target, fd)
+    await appendWhole(fd, bytes)
+    appended = true
+    if (target.durable) await pooledIo.fsync(fd)
+    // In this order: a rewriter that read before the write still holds the lock, or has replaced the file by now.
+    const locked = await mayBeLocked(root, lock)
+    const written = await io.fstat(fd)
+    bucketSize = written.size
+    target.grown += inWholeBlocks(bucketSize) - inWholeBlocks(bucketSize - bytes.length)
+    return !locked && (await io.stat(path))?.ino === written.ino
+  }
+
+  try {
+    for (let attempt = 1; ; attempt++) {
+      if (await closing(await creating(target, path, () => openFile(path, APPEND)), appendUndisturbed)) break
+      await waitOut(root, lock)
+      if ((await readNewest(root, key))?.json === record.json) break
+      if (attempt === APPEND_ATTEMPTS) {
+        await appendAtomically(target, key, () => record)
+        break
+      }
+    }
+    if (target.durable) await syncFolders(target, path)
+  } catch (error) {
+    if (appended) await bestEffort(() => retract(target, record))
+    throw error
+  } finally {
+    if (appended) announceChange(root, key)
+  }
+  if (isDueForCompaction(bucketSize, bytes.length)) await bestEffort(() => dropOldRecords(target, key))
+}

@@ -1,0 +1,41 @@
+// Which records of a bucket still matter.
+import { type IndexRecord, isExpired } from './record'
+
+/** What npm's HTTP cache keeps in a record's metadata. */
+interface HttpMetadata {
+  reqHeaders?: unknown
+  status?: unknown
+}
+
+const httpMetadata = (record: IndexRecord): HttpMetadata => record.fields.metadata ?? {}
+
+/** npm stores a redirect as a record with a status and no content. Any other empty record is a removal. */
+const isRemoval = (record: IndexRecord): boolean => record.digests.length === 0 && !httpMetadata(record).status
+
+function currentOfKey(newestFirst: IndexRecord[]): IndexRecord[] {
+  const current: IndexRecord[] = []
+  const requests = new Set<string>()
+  for (const record of newestFirst) {
+    const { reqHeaders } = httpMetadata(record)
+    if (isRemoval(record) || (current.length > 0 && !reqHeaders)) break
+    const request = JSON.stringify(reqHeaders)
+    if (current.length === 0 || (!requests.has(request) && !isExpired(record.fields))) current.push(record)
+    if (!reqHeaders) break
+    requests.add(request)
+  }
+  return current
+}
+
+/**
+ * For each key that is not removed: its newest record, then the older ones that answer other HTTP requests.
+ * npm needs those offline: it keeps a package's full and abbreviated metadata under one key.
+ */
+export function currentRecords(records: readonly IndexRecord[]): IndexRecord[][] {
+  const byKey = new Map<string, IndexRecord[]>()
+  for (const record of records.toReversed()) {
+    const history = byKey.get(record.fields.key)
+    if (history) history.push(record)
+    else byKey.set(record.fields.key, [record])
+  }
+  return [...byKey.values()].map(currentOfKey).filter(current => current.length > 0)
+}

@@ -1,0 +1,45 @@
+import { type HexDigest, withHexDigest } from '../content/digest'
+import { blobPath } from '../content/path'
+import type { IndexRecord } from './record'
+
+/** A key and what is known of its value. */
+export interface IndexEntry<Metadata = unknown> extends HexDigest {
+  key: string
+  integrity: string
+  /** The content's file. Reading it directly skips the check. */
+  path: string
+  /** In bytes. */
+  size: number
+  /** When it was written, in epoch milliseconds. */
+  time: number
+  metadata: Metadata
+  /** In epoch milliseconds. Present only if the entry expires. */
+  expires?: number
+  /** Present only if the content is a tree's manifest. */
+  tree?: true
+}
+
+/** A record that hides its key, or holds metadata alone. */
+export interface EmptyIndexEntry<Metadata = unknown> {
+  key: string
+  integrity: null
+  path: undefined
+  size: number | undefined
+  time: number
+  metadata: Metadata
+}
+
+/** For a record that has content. */
+export function toIndexEntry<Metadata = unknown>(root: string, { fields, digests: [digest] }: IndexRecord): IndexEntry<Metadata> {
+  const { key, integrity, size, time, metadata, expires, tree } = fields
+  const entry = { key, integrity, path: blobPath(root, digest), size, time, metadata } as IndexEntry<Metadata>
+  if (expires !== undefined) entry.expires = expires
+  if (tree) entry.tree = tree
+  return withHexDigest(entry, digest)
+}
+
+export function toAnyIndexEntry<Metadata = unknown>(root: string, record: IndexRecord): IndexEntry<Metadata> | EmptyIndexEntry<Metadata> {
+  if (record.digests.length > 0) return toIndexEntry(root, record)
+  const { key, size, time, metadata } = record.fields
+  return { key, integrity: null, path: undefined, size, time, metadata: metadata as Metadata }
+}

@@ -1,0 +1,104 @@
+// Commits that change several keys. The journal is written first, so whoever finds one left by a crash can finish it.
+import { hash } from 'node:crypto'
+import { constants } from 'node:fs'
+import { sep } from 'node:path'
+import { performance } from 'node:perf_hooks'
+import { unless } from '../errors'
+import { withFile } from '../io/descriptors'
+import { appendWhole, moveFile, readFile } from '../io/files'
+import { io } from '../io/io'
+import { LASTING, type Lock, type LockName, ifUnlocked, stateFolder, withLock } from '../io/lock'
+import { type Target, asCacheOwner, createFile, syncFolders, targetOf } from '../io/target'
+import { FILE_CONCURRENCY, mapAll } from '../io/wait'
+import { readNewest } from './bucket'
+import { type IndexRecord, parseRecord } from './record'
+import { appendAtomically } from './rewrite'
+
+const COMMIT_LOCK: LockName = { name: 'commit', patience: LASTING }
+/** A busy reader looks for a journal this often, and so not on every call. */
+const LOOK_EVERY_MS = 5
+const STEP_DONE = Buffer.from('.')
+const CANNOT_WRITE = ['EACCES', 'EPERM', 'EROFS', 'ENOSPC', 'EDQUOT']
+
+interface Step {
+  /** The checksum of the key's newest record when the commit began. */
+  replaces: string | null
+  json: string
+}
+
+interface Journal {
+  durable: boolean
+  steps: Step[]
+}
+
+const journalPath = (root: string): string => `${stateFolder(root)}${sep}journal`
+const checksumOf = (record: IndexRecord | undefined): string | null => (record ? hash('sha1', record.json) : null)
+
+/** The file is `<sha1>\t<json>\n`, then a dot for each step done. One that a power cut damaged has no steps. */
+async function readJournal(root: string): Promise<Journal | undefined> {
+  const text = (await readFile(journalPath(root)))?.toString()
+  if (text === undefined) return undefined
+  const [, checksum, json = '', done] = /^([0-9a-f]{40})\t([^\n]*)\n(\.*)/.exec(text) ?? []
+  if (hash('sha1', json) !== checksum) return { durable: false, steps: [] }
+  const journal = JSON.parse(json) as Journal
+  return { ...journal, steps: journal.steps.slice(done.length) }
+}
+
+async function apply(target: Target, lock: Lock, journal: Journal): Promise<void> {
+  const path = journalPath(target.root)
+  const writer = journal.durable === target.durable ? target : { ...target, durable: journal.durable }
+  for (const { replaces, json } of journal.steps) {
+    const record = parseRecord(json) as IndexRecord
+    // Any other record is newer than the commit, and stays. None at all means that maintenance took the old one.
+    await appendAtomically(writer, record.fields.key, newest => (!newest || checksumOf(newest) === replaces ? record : undefined))
+    await lock.assertHeld()
+    await withFile(path, constants.O_WRONLY | constants.O_APPEND, fd => appendWhole(fd, STEP_DONE))
+  }
+  await lock.takeAway(path)
+}
+
+async function finishLeftover(target: Target, lock: Lock): Promise<void> {
+  const journal = await readJournal(target.root)
+  if (journal) await apply(target, lock, journal)
+}
+
+/** Adds all the records, one key each, or none. Their content must be pinned. Commits take turns. */
+export function commitRecords(target: Target, records: readonly IndexRecord[], signal?: AbortSignal): Promise<void> {
+  return withLock(target, COMMIT_LOCK, async lock => {
+    await finishLeftover(target, lock)
+    const steps = await mapAll(records, FILE_CONCURRENCY, async ({ fields, json }) => ({
+      replaces: checksumOf(await readNewest(target.root, fields.key)),
+      json,
+    }))
+    const journal = { durable: target.durable, steps }
+    const json = JSON.stringify(journal)
+    const draft = lock.path('journal')
+    const owner = { ...(await asCacheOwner(target)), durable: target.durable }
+    await lock.guard(() => createFile(owner, draft, Buffer.from(`${hash('sha1', json)}\t${json}\n`)))
+    await lock.guard(() => moveFile(draft, journalPath(target.root)))
+    if (target.durable) await syncFolders(target, journalPath(target.root))
+    await apply(target, lock, journal)
+  }, signal)
+}
+
+/** Finishes a commit whose process died. One that is under way, or that this process may not write, is left alone. */
+export async function recoverNow(root: string): Promise<void> {
+  if (!(await unless(['ENOTDIR', 'EACCES'], () => io.stat(journalPath(root))))) return
+  const target = await asCacheOwner(targetOf(root))
+  await unless(CANNOT_WRITE, () => ifUnlocked(target, COMMIT_LOCK, lock => finishLeftover(target, lock)))
+}
+
+let lastLook: { root: string; until: number; pending?: Promise<void> } | undefined
+
+/** Every call that reads or writes by key awaits this first. It is nearly always free. */
+export function recover(root: string): Promise<void> | undefined {
+  const now = performance.now()
+  if (lastLook?.root === root && (lastLook.pending || now < lastLook.until)) return lastLook.pending
+  const look: NonNullable<typeof lastLook> = (lastLook = { root, until: now + LOOK_EVERY_MS })
+  return (look.pending = recoverNow(root).finally(() => (look.pending = undefined)))
+}
+
+/** What an unfinished commit has yet to add. */
+export async function journalRecords(root: string): Promise<IndexRecord[]> {
+  return ((await readJournal(root))?.steps ?? []).flatMap(step => parseRecord(step.json) ?? [])
+}

@@ -1,0 +1,96 @@
+// A tree's manifest: canonical JSON that lists its files, folders and symlinks.
+import { type Digest, formatIntegrity, parseIntegrity } from '../content/digest'
+import { type Access, blobBytes, isDamage, openBlob } from '../content/read'
+import { codedError, describe, hasCode } from '../errors'
+import type { IndexRecord } from './record'
+
+const VERSION = 1
+
+/** `path` is relative to the tree's root, with `/` between names. */
+export type TreeItem =
+  | { path: string; type: 'file'; integrity: string; size: number; executable: boolean }
+  | { path: string; type: 'directory' }
+  | { path: string; type: 'symlink'; target: string }
+
+export type TreeFile = Extract<TreeItem, { type: 'file' }>
+
+export const isFile = (item: TreeItem): item is TreeFile => item.type === 'file'
+
+export function digestOf(file: TreeFile): Digest {
+  return parseIntegrity(file.integrity)[0]
+}
+
+/** A backslash or a colon is an ordinary character, except on Windows, where each can leave the root. */
+const UNSAFE_IN_NAME = process.platform === 'win32' ? /[\0\\:]|^[. ]+$/ : /\0/
+
+/** Refuses a path that could name something outside its root. */
+export function checkRelativePath(path: string): void {
+  if (path.split('/').every(name => name !== '' && name !== '.' && name !== '..' && !UNSAFE_IN_NAME.test(name))) return
+  throw codedError('EUNSAFEPATH', `The path ${describe(path)} is absolute, or could lead outside its folder`, { path })
+}
+
+export const parentOf = (path: string): string => path.slice(0, Math.max(0, path.lastIndexOf('/')))
+
+function canonical(item: TreeItem): TreeItem | undefined {
+  const { path, type } = item
+  if (type === 'directory') return { path, type }
+  if (type === 'symlink') return typeof item.target === 'string' && /^[^\0]+$/.test(item.target) ? { path, type, target: item.target } : undefined
+  const digests = type === 'file' && typeof item.integrity === 'string' ? parseIntegrity(item.integrity) : []
+  if (digests.length !== 1 || !Number.isSafeInteger(item.size)) return undefined
+  return { path, type, integrity: formatIntegrity(digests), size: item.size, executable: item.executable === true }
+}
+
+/** Equal folders give equal bytes on any machine: no times or owners, fixed field order, paths in code-unit order. */
+export function encodeManifest(items: readonly TreeItem[]): Buffer {
+  const entries = items.toSorted((a, b) => (a.path < b.path ? -1 : 1)).map(canonical)
+  return Buffer.from(JSON.stringify({ hashkeepTree: VERSION, entries }))
+}
+
+const badTree = (why: string): Error => codedError('EBADTREE', `This is not a tree's manifest: ${why}`)
+
+function parseEntries(bytes: Buffer): TreeItem[] {
+  let manifest: { hashkeepTree?: unknown; entries?: unknown } | null
+  try {
+    manifest = JSON.parse(bytes.toString()) as typeof manifest
+  } catch {
+    throw badTree('it is not JSON')
+  }
+  if (manifest?.hashkeepTree !== VERSION || !Array.isArray(manifest.entries)) throw badTree('its format is unknown')
+  return manifest.entries as TreeItem[]
+}
+
+/** Every item comes after its folder, and lies inside folders of the tree only: never behind a symlink. */
+export function decodeManifest(bytes: Buffer): TreeItem[] {
+  const types = new Map<string, TreeItem['type']>([['', 'directory']])
+  return parseEntries(bytes).map(entry => {
+    if (typeof entry?.path !== 'string') throw badTree('an item has no path')
+    const { path } = entry
+    checkRelativePath(path)
+    if (types.get(parentOf(path)) !== 'directory') {
+      throw codedError('EUNSAFEPATH', `The path ${describe(path)} leads through something that is not a folder`, { path })
+    }
+    if (types.has(path)) throw codedError('EUNSAFEPATH', `The path ${describe(path)} is named twice`, { path })
+    const item = canonical(entry)
+    if (!item) throw badTree(`${describe(path)} is malformed`)
+    types.set(path, item.type)
+    return item
+  })
+}
+
+export async function readManifest(root: string, digests: readonly Digest[], access: Access): Promise<TreeItem[]> {
+  return decodeManifest(await blobBytes(await openBlob(root, digests, access)))
+}
+
+export function filesOf(items: readonly TreeItem[]): Digest[] {
+  return [...new Set(items.filter(isFile).map(file => file.integrity))].flatMap(parseIntegrity)
+}
+
+/** The files that a record keeps alive besides its own content; `undefined` for a tree whose manifest is unusable. */
+export async function treeFilesOf(root: string, record: IndexRecord): Promise<Digest[] | undefined> {
+  try {
+    return record.fields.tree ? filesOf(await readManifest(root, record.digests, 'inspect')) : []
+  } catch (error) {
+    if (isDamage(error) || hasCode(error, 'EBADTREE', 'EUNSAFEPATH')) return undefined
+    throw error
+  }
+}

@@ -1,0 +1,53 @@
+// The one read path: find the key's record, then open its content.
+import { type Access, type OpenBlob, openBlob } from '../content/read'
+import { hasCode } from '../errors'
+import { readNewest } from './bucket'
+import { recover } from './journal'
+import { type IndexRecord, isLive } from './record'
+
+/** The key's record, unless it is missing, removed or expired. */
+export async function findRecord(root: string, key: string, access: Access = 'use'): Promise<IndexRecord | undefined> {
+  if (access !== 'untouched') await recover(root)
+  const record = await readNewest(root, key)
+  return isLive(record) ? record : undefined
+}
+
+/**
+ * Runs `read` on the key's record; `undefined` if there is none. If the content is missing because the key was
+ * overwritten and its old content collected in between, it starts again with the new record.
+ */
+export async function withRecord<T>(
+  root: string,
+  key: string,
+  access: Access,
+  read: (record: IndexRecord) => Promise<T>,
+): Promise<T | undefined> {
+  let record = await findRecord(root, key, access)
+  for (let confirmed = false; record; ) {
+    try {
+      return await read(record)
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) throw error
+      const newest: IndexRecord | undefined = await findRecord(root, key, access)
+      // An equal record may be a new one, written in the same millisecond. It gets one more try.
+      const same: boolean = newest?.json === record.json
+      if (same && confirmed) throw error
+      confirmed = same
+      record = newest
+    }
+  }
+  return undefined
+}
+
+export interface OpenEntry {
+  record: IndexRecord
+  blob: OpenBlob
+}
+
+/** Fails with ENOENT or EINTEGRITY if the key has a record and its content is damaged. */
+export function openEntry(root: string, key: string, access: Access, onRecord?: (record: IndexRecord) => void): Promise<OpenEntry | undefined> {
+  return withRecord(root, key, access, async record => {
+    onRecord?.(record)
+    return { record, blob: await openBlob(root, record.digests, access) }
+  })
+}

@@ -1,0 +1,44 @@
+import type { Digest } from '../content/digest'
+import { blobPath } from '../content/path'
+import { findBlob } from '../content/read'
+import { listFolder, removeFile, removeTree } from '../io/files'
+import { io, ioFor } from '../io/io'
+import { type Target, inRoot } from '../io/target'
+import { bucketPath, hashKey } from './bucket'
+import { announceChange } from './changes'
+import { recover, recoverNow } from './journal'
+import { rewriteKey } from './rewrite'
+
+/** Deletes the key's records, where a plain removal adds one that hides them. */
+export async function eraseKey(target: Target, key: string): Promise<void> {
+  await recover(target.root)
+  try {
+    if (await io.stat(bucketPath(target.root, hashKey(key)))) await rewriteKey(target, key, () => [])
+  } finally {
+    announceChange(target.root, key)
+  }
+}
+
+/** False if there was no such content. */
+export async function eraseContent(root: string, digests: readonly Digest[]): Promise<boolean> {
+  try {
+    const found = await findBlob(root, digests)
+    if (found) await removeFile(blobPath(root, found.digest), ioFor(found.stat.size))
+    return found !== undefined
+  } finally {
+    announceChange(root)
+  }
+}
+
+/** Deletes the index and the content, of every format version, and nothing else. Returns the folders' names. */
+export async function eraseAll(root: string): Promise<string[]> {
+  await recoverNow(root)
+  const folders = (await listFolder(root)).filter(name => /^(index|content)-v\d+$/.test(name))
+  try {
+    // The index goes first, so that no record outlives its content.
+    for (const name of folders.sort().reverse()) await removeTree(inRoot(root, name))
+    return folders
+  } finally {
+    announceChange(root)
+  }
+}

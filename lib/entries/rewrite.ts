@@ -1,0 +1,94 @@
+// Replacing a bucket whole: for compaction, maintenance, and writes that depend on what is there.
+// The rewriter locks before it reads. An appender looks for the lock after it writes (see append.ts).
+import { unless } from '../errors'
+import { closing, openFile } from '../io/descriptors'
+import { bestEffort, inWholeBlocks, moveFile, removeFile, writeAt } from '../io/files'
+import { io, pooledIo } from '../io/io'
+import { BRIEF, type Lock, type LockName, withBriefLock } from '../io/lock'
+import { type Target, creating, giveFile, hasOwner, syncFolders } from '../io/target'
+import { type KeyHash, bucketPath, hashKey, readRecords } from './bucket'
+import { announceChange } from './changes'
+import { type IndexRecord, encodeRecords } from './record'
+
+/** npm keeps the variants of one URL under one key. */
+const RECORDS_KEPT = 32
+
+export interface RewriteOptions {
+  /** Sync the new bucket before it replaces the old, which may hold a durable put. */
+  sync?: boolean
+  /** Leave an empty file, not none, when no record remains. */
+  keepEmpty?: boolean
+}
+
+/** Sixteen locks cover the index, so that maintenance pays for one with many buckets. */
+export function indexLock(keyHash: string): LockName {
+  return { name: `index-${keyHash[0]}`, patience: BRIEF }
+}
+
+/** The caller read the bucket under this same lock. */
+export async function replaceBucket(
+  target: Target,
+  lock: Lock,
+  keyHash: KeyHash,
+  records: readonly IndexRecord[],
+  options: RewriteOptions,
+): Promise<void> {
+  const path = bucketPath(target.root, keyHash)
+  if (records.length === 0 && !options.keepEmpty) return removeFile(await lock.takeAway(path), pooledIo)
+  const bytes = encodeRecords(records)
+  const draft = lock.path(keyHash)
+  const old = await io.stat(path)
+  await closing(await lock.guard(() => openFile(draft, 'wx')), async fd => {
+    // Whoever could append to the old bucket must be able to append to the new one.
+    if (old) await bestEffort(() => io.fchmod(fd, old.mode & 0o777))
+    if (old && !hasOwner(target)) await bestEffort(() => io.fchown(fd, old.uid, old.gid))
+    await giveFile(target, fd)
+    await writeAt(fd, 0, bytes)
+    if (options.sync || target.durable) await pooledIo.fsync(fd)
+  })
+  await creating(target, path, () => lock.guard(() => moveFile(draft, path)))
+  target.grown += Math.max(0, inWholeBlocks(bytes.length) - inWholeBlocks(old?.size ?? 0))
+  if (target.durable) await syncFolders(target, path)
+}
+
+/**
+ * Replaces the records of one key with what `change` makes of them, atomically among all writers.
+ * Both lists are oldest first; `undefined` leaves the bucket alone. `change` may be called more than once.
+ */
+export async function rewriteKey(
+  target: Target,
+  key: string,
+  change: (records: IndexRecord[]) => IndexRecord[] | undefined,
+  options: RewriteOptions = {},
+): Promise<void> {
+  const keyHash = hashKey(key)
+  await withBriefLock(target, indexLock(keyHash), async lock => {
+    const all = (await unless(['ENOENT'], () => readRecords(bucketPath(target.root, keyHash)))) ?? []
+    const changed = change(all.filter(record => record.fields.key === key))
+    if (!changed) return
+    const others = all.filter(record => record.fields.key !== key)
+    await replaceBucket(target, lock, keyHash, [...others, ...changed], options)
+  })
+}
+
+/** Adds the record that `next` makes from the key's newest, if it makes one. No other write can come between the two. */
+export async function appendAtomically(
+  target: Target,
+  key: string,
+  next: (newest: IndexRecord | undefined) => IndexRecord | undefined,
+): Promise<IndexRecord | undefined> {
+  let added: IndexRecord | undefined
+  try {
+    await rewriteKey(target, key, records => {
+      added = next(records.at(-1))
+      return added && [...records, added].slice(-RECORDS_KEPT)
+    })
+  } finally {
+    if (added) announceChange(target.root, key)
+  }
+  return added
+}
+
+export function dropOldRecords(target: Target, key: string): Promise<void> {
+  return rewriteKey(target, key, records => (records.length > RECORDS_KEPT ? records.slice(-RECORDS_KEPT) : undefined), { sync: true })
+}

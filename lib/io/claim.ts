@@ -1,0 +1,103 @@
+// A claim is a file or folder whose name says who holds it and whose modification time is that holder's heartbeat.
+// Temp files, pins, locks and lease holds are all claims.
+import { randomBytes } from 'node:crypto'
+import { basename } from 'node:path'
+import { clearInterval, setInterval } from 'node:timers'
+import { hasCode } from '../errors'
+import { type Identity, livenessOf, ownIdentity } from './identity'
+import { io, pooledIo } from './io'
+import { FILE_CONCURRENCY, forEach } from './wait'
+
+const TICK_MS = 1000
+/** A holder may miss all but one of this many heartbeats before others lose patience. */
+const BEATS_PER_PATIENCE = 5
+const TOKEN = /hk\.([0-9a-f]{10})\.([1-9]\d*)\.(\d+)\.(\d+)\.([0-9a-z]+)\.[0-9a-z]+/
+
+/** How long a claim may go without a heartbeat. */
+export interface Patience {
+  /** When its holder cannot be seen from here. */
+  unseen: number
+  /** When its holder is known to run: stopped, or with a blocked event loop. */
+  frozen: number
+}
+
+/** Tells apart copies of this module in one thread. */
+const instance = randomBytes(4).toString('hex')
+let ownPrefix: string | undefined
+let sequence = 0
+/** Paths by file name: callers may spell the cache's path in several ways. */
+const held = new Map<string, { path: string; ticksPerBeat: number }>()
+const leftToUser = new Set<string>()
+let heartbeat: NodeJS.Timeout | undefined
+let ticks = 0
+let beating = false
+
+function prefixOf({ scope, pid, thread, started }: Identity, holder: string): string {
+  return `hk.${scope}.${pid}.${thread}.${started}.${holder}.`
+}
+
+/** A name that no other claim has, held by this thread. */
+export function newToken(): string {
+  return (ownPrefix ??= prefixOf(ownIdentity(), instance)) + (sequence++).toString(36)
+}
+
+/** The one name that stands for another process, which sends no heartbeat. */
+export function proxyToken(identity: Identity): string {
+  return `${prefixOf(identity, 'proxy')}0`
+}
+
+export function isProxy(name: string): boolean {
+  return TOKEN.exec(name)?.[5] === 'proxy'
+}
+
+export function isClaim(name: string): boolean {
+  return TOKEN.test(name)
+}
+
+async function beat(): Promise<void> {
+  if (held.size === 0) {
+    clearInterval(heartbeat)
+    heartbeat = undefined
+  }
+  if (beating) return
+  beating = true
+  ticks++
+  const due = [...held.values()].filter(({ ticksPerBeat }) => ticks % ticksPerBeat === 0)
+  await forEach(due, FILE_CONCURRENCY, async ({ path }) => {
+    const now = Date.now() / 1000
+    try {
+      await pooledIo.utimes(path, now, now)
+    } catch (error) {
+      // Nobody waits for a heartbeat, so nobody can be told. The next one may get through.
+      if (hasCode(error, 'ENOENT') && leftToUser.has(path)) letGo(path)
+    }
+  })
+  beating = false
+}
+
+/** Call before creating the claim, so that it is never on disk without being held. */
+export function hold(path: string, patience: Patience): void {
+  held.set(basename(path), { path, ticksPerBeat: Math.ceil(patience.unseen / BEATS_PER_PATIENCE / TICK_MS) })
+  heartbeat ??= setInterval(() => void beat(), TICK_MS).unref()
+}
+
+/** For a claim that its user, not we, will delete. */
+export function letGoWhenMissing(path: string): void {
+  leftToUser.add(path)
+}
+
+export function letGo(path: string): void {
+  held.delete(basename(path))
+  leftToUser.delete(path)
+}
+
+/** Whether the claim's holder is gone. A claim that is itself gone counts as abandoned. */
+export async function isAbandoned(path: string, patience: Patience): Promise<boolean> {
+  const name = basename(path)
+  const [, scope, pid, thread, started, holder] = TOKEN.exec(name) ?? []
+  if (holder === instance) return !held.has(name)
+  const liveness = scope ? livenessOf({ scope, pid: +pid, thread: +thread, started: +started }) : 'unknown'
+  if (liveness === 'dead') return true
+  const stat = await io.lstat(path)
+  return !stat || Date.now() - stat.mtimeMs > (liveness === 'alive' ? patience.frozen : patience.unseen)
+}

@@ -1,0 +1,139 @@
+// Whole-file reads and writes, and the renames and removals that Windows refuses for a moment.
+import type { Stats } from 'node:fs'
+import { sep } from 'node:path'
+import { codedError, hasCode, unless } from '../errors'
+import { withDescriptor, withFile } from './descriptors'
+import { type Awaitable, io, ioFor } from './io'
+import { FILE_CONCURRENCY, backoff, forEach, sleep } from './wait'
+
+const ON_WINDOWS = process.platform === 'win32'
+/** Scanners and indexers hold a new file for a moment; on Windows that shows as any of these. */
+const BUSY_CODES = ON_WINDOWS ? ['EPERM', 'EBUSY', 'EACCES'] : ['EPERM', 'EBUSY']
+/** About half a second in all, and five on Windows. */
+const BUSY_RETRIES = ON_WINDOWS ? 40 : 10
+/** A folder that others keep filling is emptied this often before that is an error. */
+const REFILL_RETRIES = 20
+/** Node takes lengths as 32-bit integers. */
+const MAX_CALL_BYTES = 2 ** 30
+
+async function whileBusy(call: () => Awaitable<void>): Promise<void> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      return await call()
+    } catch (error) {
+      if (attempt === BUSY_RETRIES || !hasCode(error, ...BUSY_CODES)) throw error
+    }
+    await sleep(backoff(attempt, 1, 200))
+  }
+}
+
+/** For housekeeping whose failure must not undo finished work, and which maintenance will redo. Bugs still throw. */
+export async function bestEffort(work: () => Awaitable<unknown>): Promise<void> {
+  try {
+    await work()
+  } catch (error) {
+    if (!isSystemError(error)) throw error
+  }
+}
+
+export function isSystemError(error: unknown): error is NodeJS.ErrnoException {
+  return /^E[A-Z0-9]+$/.test((error as NodeJS.ErrnoException | undefined)?.code ?? '')
+}
+
+export function moveFile(from: string, to: string, via = io): Promise<void> {
+  return whileBusy(() => via.rename(from, to))
+}
+
+/** A missing file is no error. */
+export async function removeFile(path: string, via = io): Promise<void> {
+  await unless(['ENOENT'], () => whileBusy(() => via.unlink(path)))
+}
+
+/** True if the folder is gone, false if something is in it. */
+export async function removeIfEmpty(path: string, via = io): Promise<boolean> {
+  try {
+    await whileBusy(() => via.rmdir(path))
+  } catch (error) {
+    if (hasCode(error, 'ENOTEMPTY', 'EEXIST')) return false
+    if (!hasCode(error, 'ENOENT')) throw error
+  }
+  return true
+}
+
+/** Removes a file, or a folder with all that it holds. Follows no symlink. */
+export async function removeTree(path: string): Promise<void> {
+  const stat = await io.lstat(path)
+  if (!stat) return
+  if (!stat.isDirectory()) return removeFile(path, ioFor(stat.size))
+  // Unpacked archives hold read-only folders, which not even their owner can empty.
+  if ((stat.mode & 0o700) !== 0o700) await bestEffort(() => io.chmod(path, stat.mode | 0o700))
+  for (let attempt = 0; attempt < REFILL_RETRIES; attempt++) {
+    await forEach(await listFolder(path), FILE_CONCURRENCY, name => removeTree(path + sep + name))
+    if (await removeIfEmpty(path)) return
+  }
+  await io.rmdir(path)
+}
+
+/** A missing folder is empty. */
+export async function listFolder(path: string): Promise<string[]> {
+  return (await unless(['ENOENT'], () => withDescriptor(() => io.readdir(path)))) ?? []
+}
+
+/** Disk use as `du` counts it. */
+export function diskSizeOf(stat: Stats): number {
+  return stat.blocks * 512
+}
+
+/** What a new file or folder will take, on the usual file systems. */
+export const BLOCK_BYTES = 4096
+
+export function inWholeBlocks(bytes: number): number {
+  return Math.ceil(bytes / BLOCK_BYTES) * BLOCK_BYTES
+}
+
+export async function diskSizeOfTree(path: string): Promise<number> {
+  const stat = await io.lstat(path)
+  if (!stat) return 0
+  let total = diskSizeOf(stat)
+  if (stat.isDirectory()) for (const name of await listFolder(path)) total += await diskSizeOfTree(path + sep + name)
+  return total
+}
+
+/** Up to `length` bytes from `position`; fewer only at the end of the file. */
+export async function readAt(fd: number, position: number, length: number): Promise<Buffer> {
+  const bytes = Buffer.allocUnsafe(length)
+  for (let filled = 0; filled < length; ) {
+    const wanted = Math.min(length - filled, MAX_CALL_BYTES)
+    const count = await ioFor(length).read(fd, bytes, filled, wanted, position + filled)
+    if (count === 0) return bytes.subarray(0, filled)
+    filled += count
+  }
+  return bytes
+}
+
+/** `undefined` if the file is missing. */
+export function readFile(path: string): Promise<Buffer | undefined> {
+  return unless(['ENOENT'], () => withFile(path, 'r', async fd => readAt(fd, 0, (await io.fstat(fd)).size)))
+}
+
+/** Writes all of `bytes` at `position`, or with `null` at the descriptor's own. */
+export async function writeAt(fd: number, position: number | null, bytes: Uint8Array): Promise<void> {
+  for (let written = 0; written < bytes.length; ) {
+    const length = Math.min(bytes.length - written, MAX_CALL_BYTES)
+    written += await ioFor(bytes.length).write(fd, bytes, written, length, position === null ? null : position + written)
+  }
+}
+
+/** After a short write the next one reports the cause, usually a full disk. */
+const APPEND_ATTEMPTS = 3
+
+/**
+ * Appends `bytes` in one piece to a descriptor opened with O_APPEND. A short write starts again from the first byte,
+ * because another process's append may already follow the part that was written.
+ */
+export async function appendWhole(fd: number, bytes: Uint8Array): Promise<void> {
+  for (let attempt = 0; attempt < APPEND_ATTEMPTS; attempt++) {
+    if ((await ioFor(bytes.length).write(fd, bytes, 0, bytes.length, null)) === bytes.length) return
+  }
+  throw codedError('ETRUNCATED', `The file system keeps cutting short an append of ${bytes.length} bytes`)
+}

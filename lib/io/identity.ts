@@ -1,0 +1,81 @@
+// Names a thread or process so that others can tell whether it still runs.
+import { hash, randomBytes } from 'node:crypto'
+import { readFileSync, readlinkSync } from 'node:fs'
+import { hostname } from 'node:os'
+import { hasCode } from '../errors'
+
+export interface Identity {
+  /** The machine, boot and container within which `pid` means something. */
+  scope: string
+  pid: number
+  /** The thread, and its start time in clock ticks, which tells a reused id from its first owner. 0 if unknown. */
+  thread: number
+  started: number
+}
+
+export type Liveness = 'alive' | 'dead' | 'unknown'
+
+/** Fields of /proc/<pid>/stat, counted from the one after the command name. */
+const STATE_FIELD = 0
+const START_TIME_FIELD = 19
+
+function readTask(pid: number, thread: number): { exited: boolean; started: number } {
+  const stat = readFileSync(`/proc/${pid}/task/${thread}/stat`, 'latin1')
+  const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ')
+  return { exited: /[ZX]/.test(fields[STATE_FIELD]), started: Number(fields[START_TIME_FIELD]) }
+}
+
+const scopeOf = (...parts: string[]): string => hash('sha1', parts.join()).slice(0, 10)
+
+function identifySelf(): Identity {
+  const { pid } = process
+  if (process.platform !== 'linux') return { scope: scopeOf(hostname()), pid, thread: 0, started: 0 }
+  try {
+    const [procPid, , thread] = readlinkSync('/proc/thread-self').split('/').map(Number)
+    const boot = readFileSync('/proc/sys/kernel/random/boot_id', 'latin1')
+    const scope = scopeOf(hostname(), boot, readlinkSync('/proc/self/ns/pid'))
+    if (procPid === pid) return { scope, pid, thread, started: readTask(pid, thread).started }
+  } catch {
+    // Without a usable /proc, the scope below matches nobody's, so this process is judged by its heartbeat alone.
+  }
+  return { scope: randomBytes(5).toString('hex'), pid, thread: 0, started: 0 }
+}
+
+let self: Identity | undefined
+
+export function ownIdentity(): Identity {
+  return (self ??= identifySelf())
+}
+
+/** Another process on this machine, such as the calling shell. */
+export function identityOf(pid: number): Identity {
+  const { scope, thread } = ownIdentity()
+  return thread === 0 ? { scope, pid, thread, started: 0 } : { scope, pid, thread: pid, started: readTask(pid, pid).started }
+}
+
+/** 'unknown' unless there is proof: another container's ids say nothing here, and an id alone may have been reused. */
+export function livenessOf({ scope, pid, thread, started }: Identity): Liveness {
+  if (scope !== ownIdentity().scope) return 'unknown'
+  try {
+    process.kill(pid, 0)
+  } catch (error) {
+    if (hasCode(error, 'ESRCH')) return 'dead'
+  }
+  if (thread === 0) return 'unknown'
+  try {
+    const task = readTask(pid, thread)
+    return task.exited || task.started !== started ? 'dead' : 'alive'
+  } catch (error) {
+    // A missing thread is dead only if its process can be seen: /proc may hide other users' processes.
+    return hasCode(error, 'ENOENT', 'ESRCH') && thread !== pid && isVisible(pid) ? 'dead' : 'unknown'
+  }
+}
+
+function isVisible(pid: number): boolean {
+  try {
+    readTask(pid, pid)
+    return true
+  } catch {
+    return false
+  }
+}

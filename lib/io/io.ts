@@ -1,0 +1,98 @@
+// The seam under every file call: code above it is written once and awaits, however the call runs.
+import fs = require('node:fs')
+import { KiB } from '../units'
+import { pace } from './pacer'
+
+export type Awaitable<T> = T | Promise<T>
+
+/** The calls of `node:fs`, by the same names. */
+export interface Io {
+  open(path: string, flags: number | string, mode?: number): Awaitable<number>
+  close(fd: number): Awaitable<void>
+  read(fd: number, into: Uint8Array, offset: number, length: number, position: number | null): Awaitable<number>
+  write(fd: number, from: Uint8Array, offset: number, length: number, position: number | null): Awaitable<number>
+  fstat(fd: number): Awaitable<fs.Stats>
+  fsync(fd: number): Awaitable<void>
+  ftruncate(fd: number, length: number): Awaitable<void>
+  futimes(fd: number, atime: number, mtime: number): Awaitable<void>
+  fchown(fd: number, uid: number, gid: number): Awaitable<void>
+  fchmod(fd: number, mode: number): Awaitable<void>
+  /** `undefined` if nothing is there; so is `lstat`. */
+  stat(path: string): Awaitable<fs.Stats | undefined>
+  lstat(path: string): Awaitable<fs.Stats | undefined>
+  statfs(path: string): Awaitable<fs.StatsFs>
+  readdir(path: string): Awaitable<string[]>
+  readlink(path: string): Awaitable<string>
+  realpath(path: string): Awaitable<string>
+  mkdir(path: string, mode?: number): Awaitable<void>
+  rmdir(path: string): Awaitable<void>
+  rename(from: string, to: string): Awaitable<void>
+  link(from: string, to: string): Awaitable<void>
+  symlink(target: string, path: string): Awaitable<void>
+  copyFile(from: string, to: string, mode: number): Awaitable<void>
+  unlink(path: string): Awaitable<void>
+  utimes(path: string, atime: number, mtime: number): Awaitable<void>
+  chmod(path: string, mode: number): Awaitable<void>
+  lchown(path: string, uid: number, gid: number): Awaitable<void>
+}
+
+const CALLS: (keyof Io)[] = [
+  'open', 'close', 'read', 'write', 'fstat', 'fsync', 'ftruncate', 'futimes', 'fchown', 'fchmod', 'stat', 'lstat',
+  'statfs', 'readdir', 'readlink', 'realpath', 'mkdir', 'rmdir', 'rename', 'link', 'symlink', 'copyFile', 'unlink',
+  'utimes', 'chmod', 'lchown',
+]
+
+/** Up to this size a file is read or written, and hashed, in well under a millisecond: less than the pool's hops cost. */
+export const INLINE_BYTES = 256 * KiB
+
+/** Sees every call before it is made, and may delay it, fail it or record it. */
+export type Interceptor = (name: keyof Io, args: unknown[], proceed: () => unknown) => unknown
+
+let interceptor: Interceptor | undefined
+
+/** For fault injection in tests and benchmarks. */
+export function intercept(next: Interceptor | undefined): void {
+  interceptor = next
+}
+
+// Looked up at each call, so that whoever patches `fs` later is still obeyed.
+const nodeCalls = fs as unknown as Record<string, (...args: unknown[]) => unknown>
+const MISSING_IS_UNDEFINED = { throwIfNoEntry: false }
+const isStat = (name: keyof Io): boolean => name === 'stat' || name === 'lstat'
+
+function inlineForm(name: keyof Io): (args: unknown[]) => unknown {
+  const syncName = `${name}Sync`
+  if (isStat(name)) return args => nodeCalls[syncName](args[0], MISSING_IS_UNDEFINED)
+  return args => nodeCalls[syncName](...args)
+}
+
+function pooledForm(name: keyof Io): (args: unknown[]) => Promise<unknown> {
+  return args => new Promise((resolve, reject) => {
+    nodeCalls[name](...args, (error: NodeJS.ErrnoException | null, result: unknown) => {
+      if (!error) resolve(result)
+      else if (isStat(name) && error.code === 'ENOENT') resolve(undefined)
+      else reject(error)
+    })
+  })
+}
+
+function implement(formOf: (name: keyof Io) => (args: unknown[]) => unknown): Io {
+  return Object.fromEntries(CALLS.map(name => {
+    const call = formOf(name)
+    return [name, (...args: unknown[]) => (interceptor ? interceptor(name, args, () => call(args)) : call(args))]
+  })) as unknown as Io
+}
+
+/** Calls on the thread pool, for large files and for calls that wait for the device. */
+export const pooledIo = implement(pooledForm)
+
+/** Synchronous calls that yield to the event loop, and move to the pool while the file system is slow. */
+export const io = implement(name => {
+  const inline = inlineForm(name)
+  const pooled = pooledForm(name)
+  return args => pace(inline, pooled, args)
+})
+
+export function ioFor(bytes: number): Io {
+  return bytes <= INLINE_BYTES ? io : pooledIo
+}

@@ -1,0 +1,179 @@
+// Locks between processes. A contender makes its own folder in `locks/<name>/`, then looks: if it is alone, it holds.
+// Every change that a lock guards is a rename into or out of that folder. So removing the folder ends the holder's
+// power at once, and a lock can be taken from a frozen holder without waiting to learn whether it will wake.
+import { resolve, sep } from 'node:path'
+import { codedError, hasCode, unless } from '../errors'
+import { MINUTE, SECOND } from '../units'
+import { type Patience, hold, isAbandoned, isClaim, letGo, newToken } from './claim'
+import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from './files'
+import { type Awaitable, io } from './io'
+import { type Target, asCacheOwner, inRoot, makeFolder } from './target'
+import { abortable, backoff, sleep } from './wait'
+
+/** For locks held for milliseconds, which writers wait for. */
+export const BRIEF: Patience = { unseen: 3 * SECOND, frozen: 3 * SECOND }
+/** For locks held through long work, which is costly to do twice. */
+export const LASTING: Patience = { unseen: 15 * SECOND, frozen: 10 * MINUTE }
+
+const MAX_POLL_MS = 40
+/** A lock is lost only by being frozen for seconds, or by the cache being deleted. */
+const LOST_LOCK_RETRIES = 5
+
+export interface LockName {
+  name: string
+  patience: Patience
+}
+
+export function stateFolder(root: string): string {
+  return inRoot(root, 'hashkeep-v1')
+}
+
+export function locksFolder(root: string): string {
+  return `${stateFolder(root)}${sep}locks`
+}
+
+function lockFolder(root: string, { name }: LockName): string {
+  return locksFolder(root) + sep + name
+}
+
+/** One cheap call, for the write path. False means that nobody holds the lock or is about to. */
+export async function mayBeLocked(root: string, lock: LockName): Promise<boolean> {
+  return (await io.stat(lockFolder(root, lock))) !== undefined
+}
+
+/** The folders of the lock's holder and contenders. Abandoned ones are removed on the way. */
+export async function liveClaims(root: string, lock: LockName): Promise<string[]> {
+  const folder = lockFolder(root, lock)
+  const live = []
+  for (const name of (await listFolder(folder)).filter(isClaim)) {
+    const claim = folder + sep + name
+    if (await isAbandoned(claim, lock.patience)) await removeTree(claim)
+    else live.push(claim)
+  }
+  if (live.length === 0) await bestEffort(() => removeIfEmpty(folder))
+  return live
+}
+
+/** Returns once whoever holds the lock now has finished. Later holders are not waited for. */
+export async function waitOut(root: string, lock: LockName, signal?: AbortSignal): Promise<void> {
+  let claims = await liveClaims(root, lock)
+  for (let attempt = 0; claims.length > 0; attempt++) {
+    await sleep(backoff(attempt / 2, 1, MAX_POLL_MS), signal)
+    const live = await liveClaims(root, lock)
+    claims = claims.filter(claim => live.includes(claim))
+  }
+}
+
+export class Lock {
+  constructor(private readonly folder: string, private readonly claim: string) {}
+
+  /** A path that exists only while the lock is held. */
+  path(name: string): string {
+    return this.claim + sep + name
+  }
+
+  /** Runs a call on such a path, and reports ELOCKLOST if it failed because the lock was taken away. */
+  async guard<T>(call: () => Awaitable<T>): Promise<T> {
+    try {
+      return await call()
+    } catch (error) {
+      if (hasCode(error, 'ENOENT')) await this.assertHeld()
+      throw error
+    }
+  }
+
+  async assertHeld(): Promise<void> {
+    if (await io.stat(this.claim)) return
+    throw codedError('ELOCKLOST', `The lock ${this.folder} was taken over or deleted while it was held`)
+  }
+
+  /** Takes `path` from its place, unless the lock is lost, and returns where the caller finds it to delete it. */
+  async takeAway(path: string): Promise<string> {
+    const taken = this.path(newToken())
+    await unless(['ENOENT'], () => this.guard(() => moveFile(path, taken)))
+    return taken
+  }
+
+  async release(): Promise<void> {
+    await bestEffort(async () => {
+      if (!(await removeIfEmpty(this.claim))) await removeTree(this.claim)
+      await removeIfEmpty(this.folder)
+    })
+    letGo(this.claim)
+  }
+}
+
+async function contend(target: Target, name: LockName): Promise<Lock | undefined> {
+  const folder = lockFolder(target.root, name)
+  const claim = folder + sep + newToken()
+  const lock = new Lock(folder, claim)
+  let won = false
+  hold(claim, name.patience)
+  try {
+    const owner = await asCacheOwner(target)
+    await makeFolder(owner, folder)
+    await makeFolder(owner, claim)
+    const claims = await liveClaims(target.root, name)
+    won = claims.length === 1 && claims[0] === claim
+    return won ? lock : undefined
+  } finally {
+    if (!won) await lock.release()
+  }
+}
+
+/** The last caller in line for each lock, so that callers in one thread queue and do not poll. */
+const lines = new Map<string, Promise<unknown>>()
+
+async function inLine<T>(line: string, signal: AbortSignal | undefined, work: () => Promise<T>): Promise<T> {
+  const ahead = lines.get(line)
+  let leave!: () => void
+  const turn = Promise.all([ahead, new Promise<void>(resolve => (leave = resolve))]).then(() => {
+    if (lines.get(line) === turn) lines.delete(line)
+  })
+  lines.set(line, turn)
+  try {
+    if (ahead) await abortable(ahead, signal)
+    return await work()
+  } finally {
+    leave()
+  }
+}
+
+async function holding<T>(lock: Lock, work: (lock: Lock) => Promise<T>): Promise<T> {
+  try {
+    return await work(lock)
+  } finally {
+    await lock.release()
+  }
+}
+
+/** Waits for the lock, and holds it while `work` runs. Not reentrant. */
+export function withLock<T>(target: Target, name: LockName, work: (lock: Lock) => Promise<T>, signal?: AbortSignal): Promise<T> {
+  return inLine(resolve(lockFolder(target.root, name)), signal, async () => {
+    for (let attempt = 0; ; attempt++) {
+      signal?.throwIfAborted()
+      const lock = await contend(target, name)
+      if (lock) return holding(lock, work)
+      await sleep(backoff(attempt / 2, 2, MAX_POLL_MS), signal)
+      await waitOut(target.root, name, signal)
+    }
+  })
+}
+
+/** `withLock` for short work that can start again if the lock is taken from it. */
+export async function withBriefLock<T>(target: Target, name: LockName, work: (lock: Lock) => Promise<T>): Promise<T> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      return await withLock(target, name, work)
+    } catch (error) {
+      if (!hasCode(error, 'ELOCKLOST') || attempt === LOST_LOCK_RETRIES) throw error
+    }
+  }
+}
+
+/** Runs `work` only if the lock is free now; `undefined` otherwise. */
+export async function ifUnlocked<T>(target: Target, name: LockName, work: (lock: Lock) => Promise<T>): Promise<T | undefined> {
+  if ((await liveClaims(target.root, name)).length > 0) return undefined
+  const lock = await contend(target, name)
+  return lock && holding(lock, work)
+}

@@ -1,0 +1,89 @@
+import type { Minipass } from 'minipass'
+import { EventStream } from './event-stream'
+import { onAbort } from './wait'
+
+/** Gives the chunks, and may announce facts first. It is not asked for more than the consumer takes. */
+export type Producer<Chunk, Events extends Minipass.Events<Chunk>> = (stream: {
+  announce<Event extends keyof Events>(event: Event, value: Events[Event][0]): void
+  /** Runs when the stream is over, however it ends, and before any error is emitted. */
+  onClose(cleanUp: () => unknown): void
+}) => Promise<Iterable<Chunk> | AsyncIterable<Chunk>>
+
+/** A readable stream that either delivers all that its producer gives and ends, or fails and never ends. */
+export class OutputStream<Chunk, Events extends Minipass.Events<Chunk> = Minipass.Events<Chunk>> extends EventStream<Chunk, Events> {
+  #full = false
+  #stopped = false
+  #wakeProducer: (() => void) | undefined
+
+  constructor(produce: Producer<Chunk, Events>, options: { objectMode?: boolean; signal?: AbortSignal } = {}) {
+    super(...([{ objectMode: options.objectMode }] as unknown as ConstructorParameters<typeof EventStream<Chunk, Events>>))
+    this.#pump(produce, options.signal).catch((error: unknown) => this.fail(error))
+  }
+
+  async #pump(produce: Producer<Chunk, Events>, signal?: AbortSignal): Promise<void> {
+    let cleanUp: (() => unknown) | undefined
+    const stopWatching = onAbort(signal, () => this.#stop())
+    try {
+      signal?.throwIfAborted()
+      const chunks = await produce({ announce: (event, value) => this.announce(event, value), onClose: next => (cleanUp = next) })
+      for await (const chunk of chunks) {
+        while (this.#full && !this.#stopped) await new Promise<void>(resolve => (this.#wakeProducer = resolve))
+        if (this.#stopped) break
+        this.#full = true
+        if (this.write(chunk as never)) this.#full = false
+      }
+      signal?.throwIfAborted()
+    } finally {
+      stopWatching()
+      if (cleanUp) await cleanUp()
+    }
+    if (this.#stopped) return
+    this.end()
+    // A paused Minipass reports its end only when something else happens to it.
+    this.emit('readable')
+  }
+
+  #stop(): void {
+    this.#stopped = true
+    this.#wakeProducer?.()
+  }
+
+  override emit<Event extends keyof Events>(event: Event, ...args: Events[Event]): boolean {
+    if (event === 'drain') {
+      this.#full = false
+      this.#wakeProducer?.()
+    }
+    return super.emit(event, ...args)
+  }
+
+  override destroy(error?: unknown): this {
+    this.#stop()
+    return super.destroy(error)
+  }
+
+  /** Minipass's own iterator misses an error that comes between two reads, and leaves the source open on `break`. */
+  override async *[Symbol.asyncIterator](): AsyncGenerator<Chunk, void, void> {
+    const errors: unknown[] = []
+    let wake = (): void => {}
+    this.on('error', (...[error]) => errors.push(error))
+    for (const event of ['readable', 'end', 'close'] as const) this.on(event, () => wake())
+    this.pause()
+    try {
+      for (;;) {
+        if (errors.length > 0) throw errors[0]
+        const chunk = this.read()
+        if (chunk !== null) yield chunk
+        else if (this.emittedEnd) return
+        else if (this.destroyed) throw prematureClose()
+        else await new Promise<void>(resolve => (wake = resolve))
+      }
+    } finally {
+      if (!this.emittedEnd) this.destroy()
+    }
+  }
+}
+
+/** The error that Node's own streams give for this. */
+export function prematureClose(): Error {
+  return Object.assign(new Error('The stream was closed before its end'), { code: 'ERR_STREAM_PREMATURE_CLOSE' })
+}

@@ -1,0 +1,71 @@
+// Turns whatever a caller gave as data into bytes.
+import { isAnyArrayBuffer } from 'node:util/types'
+import { codedError, describe } from '../errors'
+import { abortable } from './wait'
+
+/** Text is stored as UTF-8. */
+export type Bytes = string | ArrayBufferView | ArrayBufferLike
+
+/** Bytes, or a Node stream, web stream or other async iterable of them. */
+export type Data = Bytes | AsyncIterable<Bytes>
+
+interface MaybeNodeStream {
+  on?(event: 'error', listener: (error: unknown) => void): unknown
+  destroy?(): unknown
+}
+
+export function isStreamed(data: unknown): data is AsyncIterable<Bytes> {
+  return typeof (data as Partial<AsyncIterable<unknown>> | undefined)?.[Symbol.asyncIterator] === 'function'
+}
+
+export function toBuffer(data: unknown, encoding?: BufferEncoding): Buffer {
+  if (Buffer.isBuffer(data)) return data
+  if (typeof data === 'string') return Buffer.from(data, encoding)
+  if (ArrayBuffer.isView(data)) return Buffer.from(data.buffer, data.byteOffset, data.byteLength)
+  if (isAnyArrayBuffer(data)) return Buffer.from(data)
+  throw codedError('EBADDATA', `Data must be a string or bytes, not ${describe(data)}`)
+}
+
+/** Frees a source that will not be read, or not to its end. Its later errors have nobody to go to. */
+export function abandon(data: unknown, iterator?: AsyncIterator<unknown>): void {
+  if (!isStreamed(data)) return
+  const stream = data as MaybeNodeStream
+  stream.on?.('error', () => {})
+  stream.destroy?.()
+  // Not awaited: a stalled source would never answer.
+  void (async () => (iterator ?? data[Symbol.asyncIterator]()).return?.())().catch(() => {})
+}
+
+/** Passes each chunk to `consume`. A stalled source cannot outlast the signal, and a failed one cannot seem to end. */
+export async function drain(
+  source: AsyncIterable<Bytes>,
+  consume: (chunk: Buffer) => unknown,
+  signal?: AbortSignal,
+): Promise<void> {
+  // A Minipass stream can emit an error between two reads, or emit one and then end normally.
+  const errors: unknown[] = []
+  const stream = source as MaybeNodeStream
+  stream.on?.('error', error => errors.push(error))
+  const iterator = source[Symbol.asyncIterator]()
+  try {
+    for (;;) {
+      const next = await abortable(iterator.next(), signal)
+      if (errors.length > 0) throw errors[0]
+      if (next.done) return
+      await consume(toBuffer(next.value))
+    }
+  } catch (error) {
+    abandon(source, iterator)
+    throw error
+  }
+}
+
+export async function collect(source: AsyncIterable<Bytes>, limit: number, tooLarge: () => Error): Promise<Buffer> {
+  const chunks: Buffer[] = []
+  let size = 0
+  await drain(source, chunk => {
+    if ((size += chunk.length) > limit) throw tooLarge()
+    chunks.push(chunk)
+  })
+  return Buffer.concat(chunks, size)
+}

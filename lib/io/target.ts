@@ -1,0 +1,123 @@
+// Creating files and folders in a cache: who owns them, and whether they must survive a power cut.
+import { dirname, sep } from 'node:path'
+import { badOption, hasCode, unless } from '../errors'
+import { closing, openFile, withFile } from './descriptors'
+import { BLOCK_BYTES, writeAt } from './files'
+import { type Awaitable, io, pooledIo } from './io'
+
+export interface OwnerOptions {
+  /** The user that owns the files and folders created. Default: this process's. */
+  uid?: number
+  /** The group that owns the files and folders created. Default: this process's. */
+  gid?: number
+}
+
+/** Where one operation writes, and how. */
+export interface Target extends OwnerOptions {
+  readonly root: string
+  readonly durable: boolean
+  /** Disk space that the operation has added so far, estimated. */
+  grown: number
+}
+
+/** Maintenance removes empty folders, so one that was just made can be gone again. Each retry needs a new sweep to fail. */
+const FOLDER_RETRIES = 20
+
+function checkId(id: unknown, name: string): number | undefined {
+  if (id == null) return undefined
+  if (typeof id !== 'number' || !Number.isInteger(id) || id < 0) throw badOption(name, 'a numeric id', id)
+  return id
+}
+
+export function targetOf(root: string, options: OwnerOptions & { durable?: boolean } = {}): Target {
+  const uid = checkId(options.uid, 'uid')
+  const gid = checkId(options.gid, 'gid')
+  return { root, durable: Boolean(options.durable), uid, gid, grown: 0 }
+}
+
+/** A path inside the cache, spelt as `path.join` would, at a fraction of its cost. */
+export function inRoot(root: string, name: string): string {
+  return root === '.' ? name : root.endsWith(sep) ? root + name : root + sep + name
+}
+
+export function hasOwner(owner: OwnerOptions): boolean {
+  return owner.uid !== undefined || owner.gid !== undefined
+}
+
+/** For state that all users of a cache share: root must not leave any that the cache's owner cannot change. */
+export async function asCacheOwner(target: Target): Promise<Target> {
+  const shared = { ...target, durable: false }
+  const stat = hasOwner(target) || process.getuid?.() !== 0 ? undefined : await io.stat(target.root)
+  return stat && stat.uid !== 0 ? { ...shared, uid: stat.uid, gid: stat.gid } : shared
+}
+
+export function giveFile(owner: OwnerOptions, fd: number): Awaitable<void> {
+  if (hasOwner(owner)) return io.fchown(fd, owner.uid ?? -1, owner.gid ?? -1)
+}
+
+export function givePath(owner: OwnerOptions, path: string): Awaitable<void> {
+  if (hasOwner(owner)) return io.lchown(path, owner.uid ?? -1, owner.gid ?? -1)
+}
+
+async function syncFolder(path: string): Promise<void> {
+  // Windows cannot open a folder; NTFS journals its entries anyway.
+  if (process.platform !== 'win32') await withFile(path, 'r', fd => pooledIo.fsync(fd))
+}
+
+/** Syncs each folder from the file's own up to the root: any of them may be another writer's, made without syncing. */
+export async function syncFolders(target: Target, file: string): Promise<void> {
+  const rootLength = inRoot(target.root, '').length
+  for (let folder = dirname(file); folder.length > rootLength && folder !== '.'; folder = dirname(folder)) {
+    await syncFolder(folder)
+  }
+  await syncFolder(target.root)
+}
+
+/** Makes a folder and its missing parents. True if this call made the folder itself. */
+export async function makeFolder(target: Target, path: string, mode = 0o777): Promise<boolean> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      await io.mkdir(path, mode)
+      break
+    } catch (error) {
+      if (hasCode(error, 'EEXIST')) return false
+      if (!hasCode(error, 'ENOENT') || attempt === FOLDER_RETRIES || dirname(path) === path) throw error
+    }
+    await makeFolder(target, dirname(path))
+  }
+  target.grown += BLOCK_BYTES
+  if (hasOwner(target)) await unless(['ENOENT'], () => givePath(target, path))
+  if (target.durable && path.length <= target.root.length) await syncFolder(dirname(path))
+  return true
+}
+
+/** Runs a call that creates `path`, making its folder only if the call shows that it is missing. */
+export async function creating<T>(
+  target: Target,
+  path: string,
+  call: () => Awaitable<T>,
+  prepare: (target: Target, folder: string) => Promise<unknown> = makeFolder,
+): Promise<T> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      return await call()
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT') || attempt === FOLDER_RETRIES) throw error
+    }
+    await prepare(target, dirname(path))
+  }
+}
+
+/** Fills a newly opened file, gives it to the target's owner, syncs it if the target is durable, and closes it. */
+export function fillFile(target: Target, fd: number, bytes: Uint8Array): Promise<void> {
+  return closing(fd, async () => {
+    await giveFile(target, fd)
+    await writeAt(fd, 0, bytes)
+    if (target.durable) await pooledIo.fsync(fd)
+  })
+}
+
+/** Fails if the file exists, or its folder does not. */
+export async function createFile(target: Target, path: string, bytes: Uint8Array): Promise<void> {
+  await fillFile(target, await openFile(path, 'wx'), bytes)
+}

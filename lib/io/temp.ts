@@ -1,0 +1,73 @@
+// The cache's `tmp/` folder. Each thing that we put there is a claim, so maintenance can tell what is still in use.
+import { sep } from 'node:path'
+import { badOption, unless } from '../errors'
+import { MINUTE } from '../units'
+import { type Patience, hold, letGo, newToken } from './claim'
+import { openFile } from './descriptors'
+import { bestEffort, removeFile, removeTree } from './files'
+import { type Io, io } from './io'
+import { type Target, createFile, creating, givePath, inRoot, makeFolder } from './target'
+
+/** A leftover blocks nobody, so it can wait until even a long-paused container is surely gone. */
+export const TEMP_PATIENCE: Patience = { unseen: 10 * MINUTE, frozen: Infinity }
+
+/** The first line is fixed by the Cache Directory Tagging Specification; backup tools skip a folder that has it. */
+const CACHEDIR_TAG = 'Signature: 8a477f597d28d172789f06886806bc55\n# This folder is a cache and need not be backed up.\n'
+
+export function tempFolder(root: string): string {
+  return inRoot(root, 'tmp')
+}
+
+export function checkTempPrefix(prefix: unknown): string {
+  if (prefix == null) return ''
+  if (typeof prefix !== 'string' || /[/\\\0]/.test(prefix)) throw badOption('tmpPrefix', 'part of a file name', prefix)
+  return prefix
+}
+
+/** A new path in `tmp/`, held until it is passed to `letGo` or one of the `remove` functions here. */
+export function newTempPath(root: string, prefix = '', suffix = ''): string {
+  const path = tempFolder(root) + sep + prefix + newToken() + suffix
+  hold(path, TEMP_PATIENCE)
+  return path
+}
+
+async function makeTempFolder(target: Target, folder: string): Promise<void> {
+  if (!(await makeFolder(target, folder))) return
+  await unless(['EEXIST', 'ENOENT'], () => createFile(target, inRoot(target.root, 'CACHEDIR.TAG'), Buffer.from(CACHEDIR_TAG)))
+}
+
+export function openTempFile(target: Target, path: string): Promise<number> {
+  return creating(target, path, () => openFile(path, 'wx'), makeTempFolder)
+}
+
+/** What cannot be removed now is left to maintenance: it must not fail work that has finished. */
+export async function removeTempFile(path: string, via: Io = io): Promise<void> {
+  await bestEffort(() => removeFile(path, via))
+  letGo(path)
+}
+
+export async function removeTempTree(path: string): Promise<void> {
+  await bestEffort(() => removeTree(path))
+  letGo(path)
+}
+
+export async function newTempDirectory(target: Target, prefix = '', mode = 0o700): Promise<string> {
+  const path = newTempPath(target.root, prefix)
+  try {
+    await creating(target, path, () => io.mkdir(path, mode), makeTempFolder)
+    await givePath(target, path)
+    return path
+  } catch (error) {
+    await removeTempTree(path)
+    throw error
+  }
+}
+
+export async function withTempDirectory<T>(target: Target, prefix: string, work: (path: string) => T | Promise<T>): Promise<T> {
+  const path = await newTempDirectory(target, prefix)
+  try {
+    return await work(path)
+  } finally {
+    await removeTempTree(path)
+  }
+}

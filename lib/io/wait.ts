@@ -1,0 +1,86 @@
+import { setTimeout, clearTimeout } from 'node:timers'
+
+/** Rejects with the signal's reason as soon as it aborts. */
+export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  let timer: NodeJS.Timeout
+  return abortable(new Promise<void>(resolve => (timer = setTimeout(resolve, ms))), signal).finally(() => clearTimeout(timer))
+}
+
+/** Doubles with each attempt up to `maxMs`, with jitter so that rivals fall out of step. */
+export function backoff(attempt: number, firstMs: number, maxMs: number): number {
+  return Math.min(firstMs * 2 ** attempt, maxMs) * (0.5 + Math.random() / 2)
+}
+
+/** Stops waiting for `work` when the signal aborts. The work itself goes on, and its outcome is dropped. */
+export function abortable<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return work
+  return new Promise((resolve, reject) => {
+    const stopListening = onAbort(signal, reject)
+    work.then(resolve, reject).finally(stopListening)
+  })
+}
+
+const abortListeners = new WeakMap<AbortSignal, Set<(reason: unknown) => void>>()
+
+/**
+ * Calls `listener` with the reason, at once if the signal has aborted, and returns what ends the watch.
+ * A signal gets one real listener however many calls share it, so Node sees no leak to warn of.
+ */
+export function onAbort(signal: AbortSignal | undefined, listener: (reason: unknown) => void): () => void {
+  if (signal?.aborted) listener(signal.reason)
+  if (!signal || signal.aborted) return () => {}
+  const listeners = abortListeners.get(signal) ?? new Set()
+  if (!abortListeners.has(signal)) {
+    abortListeners.set(signal, listeners)
+    signal.addEventListener('abort', () => listeners.forEach(each => each(signal.reason)), { once: true })
+  }
+  listeners.add(listener)
+  return () => listeners.delete(listener)
+}
+
+/**
+ * Runs `work` on the items, `concurrency` at a time, drawing them lazily so that a huge or endless source costs no memory.
+ * After a failure it starts no more and waits for those under way, so the caller can clean up behind all of them.
+ */
+export async function forEach<T>(
+  items: Iterable<T> | AsyncIterable<T>,
+  concurrency: number,
+  work: (item: T, index: number) => unknown,
+): Promise<void> {
+  const source = Symbol.asyncIterator in items ? items[Symbol.asyncIterator]() : items[Symbol.iterator]()
+  const lanes = Array.isArray(items) ? Math.min(concurrency, items.length) : concurrency
+  const errors: unknown[] = []
+  let drawn = 0
+  const runLane = async (): Promise<void> => {
+    try {
+      while (errors.length === 0) {
+        const index = drawn++
+        const next = await source.next()
+        if (next.done) return
+        await work(next.value, index)
+      }
+    } catch (error) {
+      errors.push(error)
+    }
+  }
+  await Promise.all(Array.from({ length: lanes }, runLane))
+  if (errors.length === 0) return
+  await source.return?.()
+  throw errors[0]
+}
+
+/** `forEach` with results, in the order of the items. */
+export async function mapAll<T, R>(items: readonly T[], concurrency: number, work: (item: T) => R | Promise<R>): Promise<R[]> {
+  const results = new Array<R>(items.length)
+  await forEach(items, concurrency, async (item, index) => {
+    results[index] = await work(item)
+  })
+  return results
+}
+
+export function* inBatches<T>(items: readonly T[], size: number): Generator<T[]> {
+  for (let start = 0; start < items.length; start += size) yield items.slice(start, start + size)
+}
+
+/** File calls under way at once in a bulk job: enough to hide a network file system's latency. */
+export const FILE_CONCURRENCY = 16

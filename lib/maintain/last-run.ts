@@ -1,0 +1,20 @@
+import writeFileAtomic = require('write-file-atomic')
+import { withDescriptor, withFile } from '../io/descriptors'
+import { readAt } from '../io/files'
+import { type Target, asCacheOwner, givePath, inRoot } from '../io/target'
+
+/** Far more than a time in milliseconds needs. */
+const MAX_BYTES = 64
+
+const lastRunPath = (root: string): string => inRoot(root, '_lastverified')
+
+export async function recordLastRun(target: Target): Promise<void> {
+  const path = lastRunPath(target.root)
+  await withDescriptor(() => writeFileAtomic(path, String(Date.now()), { fsync: false }))
+  await givePath(await asCacheOwner(target), path)
+}
+
+/** Fails with ENOENT if the cache was never verified. */
+export async function readLastRun(root: string): Promise<Date> {
+  return new Date(Number(await withFile(lastRunPath(root), 'r', fd => readAt(fd, 0, MAX_BYTES))))
+}

@@ -1,0 +1,93 @@
+// What dead processes and other programs leave in `tmp/` and `hashkeep-v1/`.
+import { sep } from 'node:path'
+import { unless } from '../errors'
+import { isAbandoned, isClaim } from '../io/claim'
+import { bestEffort, diskSizeOf, diskSizeOfTree, isSystemError, listFolder, removeIfEmpty, removeTree } from '../io/files'
+import { io } from '../io/io'
+import { abandonedLeases, leasesFolder, removeIfAbandoned } from '../io/lease-folder'
+import { LASTING, liveClaims, locksFolder, stateFolder } from '../io/lock'
+import { type Target, inRoot } from '../io/target'
+import { TEMP_PATIENCE, tempFolder } from '../io/temp'
+
+export interface Leftover {
+  path: string
+  diskSize: number
+  remove(): Promise<void>
+}
+
+async function changedSince(path: string, time: number): Promise<boolean> {
+  const stat = await io.lstat(path)
+  if (!stat || stat.mtimeMs > time) return stat !== undefined
+  if (!stat.isDirectory()) return false
+  for (const name of await listFolder(path)) if (await changedSince(path + sep + name, time)) return true
+  return false
+}
+
+async function abandonedTemp(root: string, grace: number): Promise<string[]> {
+  const folder = tempFolder(root)
+  // Behind a symlink is somebody's shared temp folder, where only our own files are ours to delete.
+  const shared = (await io.lstat(folder))?.isSymbolicLink()
+  const abandoned = []
+  for (const name of await listFolder(folder)) {
+    const path = folder + sep + name
+    const gone = isClaim(name)
+      ? await isAbandoned(path, TEMP_PATIENCE)
+      : !shared && (grace === 0 || !(await changedSince(path, Date.now() - grace)))
+    if (gone) abandoned.push(path)
+  }
+  return abandoned
+}
+
+/** Other programs' temp files name no owner, so they are spared only if they changed within `grace` milliseconds. */
+export async function findLeftovers(target: Target, grace: number): Promise<Leftover[]> {
+  const leftovers: Leftover[] = []
+  const add = async (path: string, remove: () => Promise<void>): Promise<void> => {
+    // One that cannot be measured is still worth an attempt, which reports the cause.
+    const diskSize = (await unless(['EACCES'], () => diskSizeOfTree(path))) ?? 0
+    if (await io.lstat(path)) leftovers.push({ path, diskSize, remove })
+  }
+  for (const path of await abandonedTemp(target.root, grace)) await add(path, () => removeTree(path))
+  for (const lease of await abandonedLeases(target.root)) await add(lease.path, () => removeIfAbandoned(target, lease))
+  return leftovers
+}
+
+/** Returns those that it removed. */
+export async function removeLeftovers(
+  target: Target,
+  grace: number,
+  onFailure: (error: NodeJS.ErrnoException, path: string) => void,
+): Promise<Leftover[]> {
+  const removed: Leftover[] = []
+  const attempt = async (path: string, remove: () => Promise<unknown>): Promise<void> => {
+    try {
+      await remove()
+    } catch (error) {
+      if (!isSystemError(error)) throw error
+      onFailure(error, path)
+    }
+  }
+  for (const leftover of await findLeftovers(target, grace)) {
+    await attempt(leftover.path, () => leftover.remove().then(() => removed.push(leftover)))
+  }
+  const locks = locksFolder(target.root)
+  for (const name of await listFolder(locks)) {
+    await attempt(locks + sep + name, () => unless(['ENOTDIR'], () => liveClaims(target.root, { name, patience: LASTING })))
+  }
+  return removed
+}
+
+/** For after the maintenance lock is released. Each is made again when it is needed. */
+export async function removeIdleFolders(root: string): Promise<void> {
+  for (const folder of [tempFolder(root), leasesFolder(root), locksFolder(root), stateFolder(root)]) {
+    await bestEffort(() => removeIfEmpty(folder))
+  }
+}
+
+/** Disk use that every cache has, whatever it holds. */
+export async function overheadOf(root: string): Promise<number> {
+  const state = stateFolder(root)
+  const stateFiles = (await listFolder(state)).map(name => state + sep + name).filter(path => path !== locksFolder(root))
+  const paths = [root, inRoot(root, 'CACHEDIR.TAG'), inRoot(root, '_lastverified'), ...(stateFiles.length > 0 ? [state] : []), ...stateFiles]
+  const stats = await Promise.all(paths.map(path => io.stat(path)))
+  return stats.reduce((total, stat) => total + (stat ? diskSizeOf(stat) : 0), 0)
+}

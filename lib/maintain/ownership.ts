@@ -1,0 +1,21 @@
+import { sep } from 'node:path'
+import { unless } from '../errors'
+import { listFolder } from '../io/files'
+import { io } from '../io/io'
+import { type Target, givePath, inRoot } from '../io/target'
+
+const OURS = /^((content|index|hashkeep)-v\d+|tmp|_lastverified|CACHEDIR\.TAG)$/
+
+/** Gives the root and all that is ours in it to the target's owner. Follows no symlink below the root. */
+export async function repairOwnership(target: Target, signal?: AbortSignal): Promise<void> {
+  const repair = async (path: string, descend: boolean): Promise<void> => {
+    signal?.throwIfAborted()
+    const stat = await io.lstat(path)
+    if (!stat) return
+    const { uid = stat.uid, gid = stat.gid } = target
+    if (uid !== stat.uid || gid !== stat.gid) await unless(['ENOENT'], () => givePath(target, path))
+    if (descend && stat.isDirectory()) for (const name of await listFolder(path)) await repair(path + sep + name, true)
+  }
+  await repair(await io.realpath(target.root), false)
+  for (const name of await listFolder(target.root)) if (OURS.test(name)) await repair(inRoot(target.root, name), true)
+}

@@ -1,0 +1,185 @@
+import { MAINTENANCE_LOCK } from '../content/pins'
+import type { IndexRecord } from '../entries/record'
+import { hasCode } from '../errors'
+import { io } from '../io/io'
+import { type Lock, withLock } from '../io/lock'
+import type { LongCallOptions } from '../io/progress'
+import type { Target } from '../io/target'
+import { type Leftover, findLeftovers, overheadOf, removeIdleFolders, removeLeftovers } from './leftovers'
+import { correctCounter, readCounter } from './size-counter'
+import { type Entry, type Reason, Survey } from './survey'
+import { DISK_FULL, Sweep, type SweepOptions, claimedDigests } from './sweep'
+
+export interface PruneFailure {
+  path: string
+  code: string
+  message: string
+}
+
+/** Sizes are disk use in bytes, as `du` counts it. After a dry run the figures are what a real run would give. */
+export interface PruneReport {
+  removedEntries: number
+  /** `removedEntries` by cause. 'damaged' entries had lost their content. */
+  removedBy: Record<Reason, number>
+  /** Content files removed. */
+  removedContent: number
+  /** Temp files and leases removed whose holders were gone. */
+  removedTemp: number
+  keptEntries: number
+  sizeBefore: number
+  sizeAfter: number
+  freedSize: number
+  /** What could not be deleted, and why. */
+  failures: PruneFailure[]
+  dryRun: boolean
+}
+
+export interface PrunePolicy extends LongCallOptions {
+  maxSize?: number
+  /** Evict only above this size, and then down to `maxSize`. The newest entry stays whatever its size. */
+  evictAbove?: number
+  maxAge?: number
+  grace: number
+  dryRun?: boolean
+  filter?: (record: IndexRecord) => unknown
+  onRemoved?: (record: IndexRecord, reason: Reason) => void
+}
+
+/** Deletions allowed in the first pass without locks, and how that grows while the disk stays full. */
+const FIRST_RATION = 16
+const RATION_GROWTH = 8
+
+/** Applies the policy to a survey. Each call of the result drops more entries, and is false once none had to go. */
+function planner(survey: Survey, policy: PrunePolicy): () => boolean {
+  const { ledger } = survey
+  const { maxSize = Infinity, maxAge = Infinity, grace, evictAbove } = policy
+  const now = Date.now()
+  if (grace > 0) {
+    // Stock npm publishes content before its record, and pins nothing.
+    const named = new Set([...survey.entries()].flatMap(entry => (entry.reason ? entry.blobs : [])))
+    for (const blob of survey.blobs.where(blob => blob.holds === 0 && now - blob.lastUse < grace && !named.has(blob))) ledger.hold(blob)
+  }
+  for (const entry of survey.entries()) if (!entry.reason && now - entry.lastUse > maxAge) survey.drop(entry, 'maxAge')
+  const mustEvict = ledger.held > (evictAbove ?? maxSize)
+  const newestFirst = mustEvict ? [...survey.entries()].filter(entry => !entry.reason).sort((a, b) => b.lastUse - a.lastUse) : []
+  const spared = evictAbove === undefined ? 0 : 1
+  return () => {
+    const before = newestFirst.length
+    while (ledger.held > maxSize && newestFirst.length > spared) survey.drop(newestFirst.pop() as Entry, 'maxSize')
+    return newestFirst.length < before
+  }
+}
+
+/** One call of prune. It may take several passes if the disk is full. */
+export class Pruning {
+  readonly report: PruneReport
+  /** As the first survey found it. */
+  #sizeBefore: number | undefined
+  #leftoverSize = 0
+
+  constructor(private readonly target: Target, private readonly policy: PrunePolicy) {
+    this.report = {
+      removedEntries: 0,
+      removedBy: { expired: 0, filtered: 0, damaged: 0, maxAge: 0, maxSize: 0 },
+      removedContent: 0,
+      removedTemp: 0,
+      keptEntries: 0,
+      sizeBefore: 0,
+      sizeAfter: 0,
+      freedSize: 0,
+      failures: [],
+      dryRun: Boolean(policy.dryRun),
+    }
+  }
+
+  async preview(): Promise<void> {
+    const { root } = this.target
+    this.#countLeftovers(await findLeftovers(this.target, this.policy.grace))
+    const claimed = await claimedDigests(root)
+    const survey = await new Survey(root, this.policy).run()
+    survey.claim(claimed)
+    await this.#measure(survey)
+    planner(survey, this.policy)()
+    for (const entry of survey.entries()) this.#countEntry(entry)
+    this.report.removedContent = survey.blobs.where(blob => blob.holds === 0).length
+    this.#conclude(survey)
+  }
+
+  /** False if it was cut short by its ration. */
+  async pass(lockOrRation: Lock | number): Promise<boolean> {
+    const { target, policy, report } = this
+    const options: SweepOptions = {
+      ...policy,
+      onRemovedEntry: (entry, record) => {
+        if (this.#countEntry(entry)) policy.onRemoved?.(record, entry.reason as Reason)
+      },
+      onRemovedBlob: () => report.removedContent++,
+      onFailure: ({ code = '', message }, path) => report.failures.push({ path, code, message }),
+    }
+    report.failures = []
+    this.#countLeftovers(await removeLeftovers(target, policy.grace, options.onFailure))
+    const counted = await readCounter(target.root)
+    const sweep = await Sweep.begin(target, lockOrRation, options)
+    await this.#measure(sweep.survey)
+    const dropMore = planner(sweep.survey, policy)
+    dropMore()
+    // An entry that turns out to be in use stays, and the next oldest goes in its place.
+    do await sweep.removeRecords(bucket => bucket.state === 'stale')
+    while (!sweep.cutShort && dropMore())
+    await sweep.removeBlobs()
+    await sweep.removeEmptyFolders()
+    this.#conclude(sweep.survey)
+    if (counted !== undefined) await correctCounter(target.root, counted, report.sizeAfter)
+    return !sweep.cutShort
+  }
+
+  #countLeftovers(leftovers: Leftover[]): void {
+    this.report.removedTemp += leftovers.length
+    for (const { diskSize } of leftovers) this.#leftoverSize += diskSize
+  }
+
+  #countEntry({ listed, reason }: Entry): boolean {
+    if (!listed || !reason) return false
+    this.report.removedEntries++
+    this.report.removedBy[reason]++
+    return true
+  }
+
+  async #measure({ ledger, root }: Survey): Promise<void> {
+    ledger.addFixed(await overheadOf(root))
+    this.#sizeBefore ??= ledger.found
+  }
+
+  #conclude(survey: Survey): void {
+    const { report } = this
+    report.keptEntries = 0
+    for (const entry of survey.entries()) if (entry.listed && !entry.reason) report.keptEntries++
+    report.sizeBefore = (this.#sizeBefore ?? 0) + this.#leftoverSize
+    report.sizeAfter = survey.ledger.held
+    report.freedSize = Math.max(0, report.sizeBefore - report.sizeAfter)
+  }
+
+  /** Runs a pass through `locked`, first making room for the lock if the disk is full. */
+  async run(locked: (pass: (lock: Lock) => Promise<boolean>) => Promise<unknown>): Promise<void> {
+    for (let ration = FIRST_RATION; ; ration *= RATION_GROWTH) {
+      try {
+        return void (await locked(lock => this.pass(lock)))
+      } catch (error) {
+        if (!hasCode(error, ...DISK_FULL)) throw error
+      }
+      if (await this.pass(ration)) return
+    }
+  }
+}
+
+export async function pruneCache(target: Target, policy: PrunePolicy): Promise<PruneReport> {
+  const pruning = new Pruning(target, policy)
+  if (!(await io.stat(target.root))) return pruning.report
+  if (policy.dryRun) {
+    await pruning.preview()
+  } else {
+    await pruning.run(pass => withLock(target, MAINTENANCE_LOCK, pass, policy.signal))
+    await removeIdleFolders(target.root)
+  }
+  return pruning.report
+}

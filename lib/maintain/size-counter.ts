@@ -1,0 +1,44 @@
+// An estimate of the cache's disk use that all processes share, so that a put need not scan.
+// The estimate is the length of one file: a writer adds to it with a single append, which needs no lock.
+import { constants } from 'node:fs'
+import { sep } from 'node:path'
+import { unless } from '../errors'
+import { closing, openFile, withFile } from '../io/descriptors'
+import { writeAt } from '../io/files'
+import { io } from '../io/io'
+import { stateFolder } from '../io/lock'
+import { type Target, asCacheOwner, creating, giveFile } from '../io/target'
+
+/** Disk use that one byte of the file stands for. */
+const UNIT = 4096
+
+const counterPath = (root: string): string => `${stateFolder(root)}${sep}usage`
+
+/** `undefined` if the cache has not been measured. */
+export async function readCounter(root: string): Promise<number | undefined> {
+  const stat = await io.stat(counterPath(root))
+  return stat && stat.size * UNIT
+}
+
+/** Returns the new estimate, or `undefined` if the cache has not been measured. */
+export function addToCounter(root: string, bytes: number): Promise<number | undefined> {
+  return unless(['ENOENT'], () => withFile(counterPath(root), constants.O_WRONLY | constants.O_APPEND, async fd => {
+    await writeAt(fd, null, Buffer.alloc(Math.ceil(bytes / UNIT)))
+    return (await io.fstat(fd)).size * UNIT
+  }))
+}
+
+/** Starts the counter at zero if there is none, so that writes during the first measurement are counted. */
+export async function startCounter(target: Target): Promise<void> {
+  const owner = await asCacheOwner(target)
+  const path = counterPath(target.root)
+  await closing(await creating(owner, path, () => openFile(path, 'a')), fd => giveFile(owner, fd))
+}
+
+/** Replaces the estimate with a measurement, plus what writers have added since the counter read `atStart`. */
+export async function correctCounter(root: string, atStart: number, measured: number): Promise<void> {
+  await unless(['ENOENT'], () => withFile(counterPath(root), constants.O_WRONLY, async fd => {
+    const added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
+    await io.ftruncate(fd, Math.ceil((measured + added) / UNIT))
+  }))
+}

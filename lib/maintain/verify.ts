@@ -1,0 +1,108 @@
+import { MAINTENANCE_LOCK } from '../content/pins'
+import type { IndexRecord } from '../entries/record'
+import { type Lock, withLock } from '../io/lock'
+import type { LongCallOptions } from '../io/progress'
+import { type Target, hasOwner } from '../io/target'
+import { checkContent } from './check-content'
+import { recordLastRun } from './last-run'
+import { removeIdleFolders, removeLeftovers } from './leftovers'
+import { repairOwnership } from './ownership'
+import type { Reason } from './survey'
+import { Sweep } from './sweep'
+
+/** The steps have cacache's names. */
+type Step = 'markStartTime' | 'fixPerms' | 'garbageCollect' | 'rebuildIndex' | 'cleanTmp' | 'writeVerifile' | 'markEndTime'
+
+/** Sizes are the lengths of content files, in bytes. */
+export interface VerifyStats {
+  startTime: Date
+  endTime: Date
+  /** Milliseconds for each step. */
+  runTime: Record<Step | 'total', number>
+  /** Content files that were checked and kept. */
+  verifiedContent: number
+  keptSize: number
+  /** Content files removed, as unreferenced or corrupt. */
+  reclaimedCount: number
+  reclaimedSize: number
+  /** Those of them that were corrupt. */
+  badContentCount: number
+  /** Entries kept. */
+  totalEntries: number
+  /** Entries removed: filtered out, expired, or without content. */
+  rejectedEntries: number
+  /** Those of them whose content was missing or corrupt. */
+  missingContent: number
+}
+
+export interface VerifyPolicy extends LongCallOptions {
+  concurrency: number
+  filter?: (record: IndexRecord) => unknown
+  log?: (...message: string[]) => void
+  onRemoved?: (record: IndexRecord, reason: Reason) => void
+}
+
+async function verifyLocked(target: Target, lock: Lock, policy: VerifyPolicy): Promise<VerifyStats> {
+  const startTime = new Date()
+  const runTime = { markStartTime: 0, fixPerms: 0, garbageCollect: 0, rebuildIndex: 0, cleanTmp: 0, writeVerifile: 0, markEndTime: 0 }
+  const counts = { reclaimedCount: 0, reclaimedSize: 0, badContentCount: 0, missingContent: 0, rejectedEntries: 0 }
+  const failures: Error[] = []
+  const onFailure = (error: Error): void => void failures.push(error)
+  const step = async <T>(name: Step, doing: string, work: () => Promise<T>): Promise<T> => {
+    policy.log?.(doing)
+    const start = Date.now()
+    return work().finally(() => (runTime[name] += Date.now() - start))
+  }
+
+  if (hasOwner(target)) await step('fixPerms', 'repairing ownership', () => repairOwnership(target, policy.signal))
+  const sweep = await step('garbageCollect', 'reading the index', () => Sweep.begin(target, lock, {
+    ...policy,
+    onFailure,
+    onRemovedEntry: ({ listed, reason }, record) => {
+      if (!listed) return
+      counts.rejectedEntries++
+      if (reason === 'damaged') counts.missingContent++
+      policy.onRemoved?.(record, reason as Reason)
+    },
+    onRemovedBlob: blob => {
+      counts.reclaimedCount++
+      counts.reclaimedSize += blob.size
+      if (blob.state === 'corrupt') counts.badContentCount++
+    },
+  }))
+  const { survey } = sweep
+  await step('garbageCollect', 'checking content', () =>
+    checkContent(target.root, survey.blobs.where(blob => blob.holds > 0), policy.concurrency, policy))
+  for (const entry of survey.entries()) {
+    const isCorrupt = !entry.reason && entry.blobs.some((blob, index) => index < entry.needed && blob.state === 'corrupt')
+    if (isCorrupt) survey.drop(entry, 'damaged')
+    else if (entry.blobs.some(blob => blob.state === 'corrupt')) entry.bucket.state = 'stale'
+  }
+  await step('rebuildIndex', 'dropping bad records', () => sweep.removeRecords(bucket => bucket.state !== 'tidy'))
+  await step('garbageCollect', 'collecting garbage', () => sweep.removeBlobs().then(() => sweep.removeEmptyFolders()))
+  await step('cleanTmp', 'clearing temp files', () => removeLeftovers(target, 0, onFailure))
+  if (failures.length > 0) throw failures[0]
+  await step('writeVerifile', 'recording the run', () => recordLastRun(target))
+
+  const kept = survey.blobs.where(blob => blob.state === 'sound' && blob.holds > 0)
+  let totalEntries = 0
+  for (const entry of survey.entries()) if (entry.listed) totalEntries++
+  const endTime = new Date()
+  return {
+    startTime,
+    runTime: { ...runTime, total: endTime.getTime() - startTime.getTime() },
+    verifiedContent: kept.length,
+    keptSize: kept.reduce((total, blob) => total + blob.size, 0),
+    ...counts,
+    totalEntries,
+    endTime,
+  }
+}
+
+export async function verifyCache(target: Target, policy: VerifyPolicy): Promise<VerifyStats> {
+  policy.log?.('verifying', target.root)
+  const stats = await withLock(target, MAINTENANCE_LOCK, lock => verifyLocked(target, lock, policy), policy.signal)
+  await removeIdleFolders(target.root)
+  policy.log?.('verified', target.root, `in ${stats.runTime.total} ms`)
+  return stats
+}
