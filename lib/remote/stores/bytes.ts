@@ -107,7 +107,7 @@ export async function* blocks(body: Uint8Array | ByteStream, size: number): Asyn
     return block
   }
   for await (const chunk of body instanceof Uint8Array ? [body] : body) {
-    for (let rest = asBuffer(chunk); rest.length > 0; ) {
+    for (let rest = asBuffer(chunk); rest.length > 0;) {
       const part = rest.subarray(0, size - length)
       rest = rest.subarray(part.length)
       parts.push(part)

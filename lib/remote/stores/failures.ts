@@ -44,6 +44,8 @@ export function safeError(error: unknown, label: string, secrets: readonly (stri
   const message = `${label}: ${redact(messageOf(cause), secrets)}`
   const code = codeOf(cause)
   if (code === undefined) return codedError('EREMOTE', message, fields)
-  const system = Object.entries(cause as object).filter(([name]) => /^(errno|syscall|address|port|hostname)$/.test(name))
+  const system = Object.entries(cause as object).filter(([name]) =>
+    /^(errno|syscall|address|port|hostname)$/.test(name),
+  )
   return Object.assign(new Error(message), Object.fromEntries(system), fields, { code })
 }

@@ -86,7 +86,12 @@ export function httpStore(options: HttpStoreOptions): Store {
       const size = checked instanceof Uint8Array ? checked.length : putOptions.size
       const headers: Record<string, string> = { 'content-type': 'application/octet-stream' }
       if (size !== undefined) headers['content-length'] = String(size)
-      const response = await send(encodeName(name), { method: 'PUT', headers, body: checked, signal: putOptions.signal })
+      const response = await send(encodeName(name), {
+        method: 'PUT',
+        headers,
+        body: checked,
+        signal: putOptions.signal,
+      })
       if (!response.ok) throw statusError(response)
       response.discard()
     },

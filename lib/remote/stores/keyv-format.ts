@@ -80,6 +80,10 @@ export async function readHead(values: KeyvValues, key: string, signal?: AbortSi
 }
 
 /** As `readHead`, for a caller that is about to replace or delete whatever is there, damaged or not. */
-export async function readOldHead(values: KeyvValues, key: string, signal?: AbortSignal): Promise<KeyvHead | undefined> {
+export async function readOldHead(
+  values: KeyvValues,
+  key: string,
+  signal?: AbortSignal,
+): Promise<KeyvHead | undefined> {
   return parseHead((await values.get(key, signal)) ?? '')
 }

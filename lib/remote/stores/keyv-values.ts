@@ -73,7 +73,10 @@ export class KeyvValues {
 
   /** The backend keeps the value until `expires` at least. It may keep it longer. */
   async set(key: string, value: string, expires: number | undefined, signal?: AbortSignal): Promise<void> {
-    const stored = await this.#call(signal, async () => (await this.#keyv.set(key, value, this.#ttl(expires))) !== false)
+    const stored = await this.#call(
+      signal,
+      async () => (await this.#keyv.set(key, value, this.#ttl(expires))) !== false,
+    )
     if (!stored) throw codedError('EREMOTE', `${this.label} refused a value of ${value.length} characters`)
   }
 
@@ -92,7 +95,8 @@ export class KeyvValues {
    */
   async keys(signal?: AbortSignal): Promise<string[]> {
     const adapter = this.#adapter
-    if (!adapter.iterator && !adapter.keys) throw codedError('ENOLIST', `The backend of ${this.label} cannot list its keys`)
+    if (!adapter.iterator && !adapter.keys)
+      throw codedError('ENOLIST', `The backend of ${this.label} cannot list its keys`)
     return this.#call(signal, async () => {
       if (!adapter.iterator) return Array.from((await adapter.keys?.()) ?? [], String)
       const keys: string[] = []

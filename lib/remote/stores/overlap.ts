@@ -5,7 +5,7 @@ export async function* readAhead<T>(
   fetch: (index: number) => Promise<T>,
 ): AsyncGenerator<T, void> {
   const underWay: Promise<T>[] = []
-  for (let next = 0; next < count || underWay.length > 0; ) {
+  for (let next = 0; next < count || underWay.length > 0;) {
     while (next < count && underWay.length < width) {
       const fetched = fetch(next++)
       // A failure is thrown when its turn comes, and not at all if the reader stops before that.

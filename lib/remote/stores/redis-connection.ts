@@ -35,7 +35,7 @@ class OwnConnection implements RedisConnection {
   /** The open links, and how many calls each has. One that is not current closes with its last call. */
   readonly #calls = new Map<RedisLink, number>()
   #keepAlive?: NodeJS.Timeout
-  #closed = false
+  readonly #closing = new AbortController()
 
   constructor(
     private readonly address: RedisAddress,
@@ -48,7 +48,8 @@ class OwnConnection implements RedisConnection {
     const link = this.#usableLink()
     this.#count(link, +1)
     try {
-      return await abortable(signal, () => work(link))
+      // A cluster that is still connecting would not fail its commands on close.
+      return await abortable(signal, () => abortable(this.#closing.signal, () => work(link)))
     } catch (error) {
       if (this.#closed) throw closedError(this.label)
       if (signal?.aborted) this.#doubt(link)
@@ -60,10 +61,14 @@ class OwnConnection implements RedisConnection {
   }
 
   close(): void {
-    this.#closed = true
+    this.#closing.abort()
     clearInterval(this.#keepAlive)
     for (const link of this.#calls.keys()) link.client.disconnect()
     this.#calls.clear()
+  }
+
+  get #closed(): boolean {
+    return this.#closing.signal.aborted
   }
 
   #usableLink(): RedisLink {

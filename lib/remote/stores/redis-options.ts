@@ -47,7 +47,8 @@ export function redisSettings(options: RedisStoreOptions): RedisSettings {
 function parseRedisUrl(text: string | URL): { label: string; server: RedisAddress } {
   const url = parseServerUrl(text, ['redis:', 'rediss:'], ['cluster'])
   if (!/^\/?\d*$/.test(url.pathname)) throw badUrl('its path must be a database number')
-  if (url.username && !url.password) throw badUrl('it has a user but no password; a lone password is written :password@')
+  if (url.username && !url.password)
+    throw badUrl('it has a user but no password; a lone password is written :password@')
   const server = {
     host: url.hostname.replace(/^\[|\]$/g, ''),
     port: Number(url.port || 6379),

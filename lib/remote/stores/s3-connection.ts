@@ -15,6 +15,7 @@ export type S3Work<T> = (client: Sdk.S3Client, sdk: typeof Sdk, call: { abortSig
 export class S3Connection {
   #loaded?: { sdk: typeof Sdk; client: Sdk.S3Client }
   #closed = false
+  readonly #unfinished = new Set<Promise<unknown>>()
   readonly #options: S3StoreOptions
 
   constructor(
@@ -36,7 +37,14 @@ export class S3Connection {
     }
   }
 
-  close(): void {
+  /** `close` waits for `work`, which must be bounded in time and never reject. */
+  finishBeforeClose(work: Promise<unknown>): void {
+    this.#unfinished.add(work)
+    void work.then(() => this.#unfinished.delete(work))
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(this.#unfinished)
     this.#closed = true
     if (!this.#options.client) this.#loaded?.client.destroy()
   }

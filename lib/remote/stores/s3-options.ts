@@ -39,7 +39,8 @@ export function s3Settings(options: S3StoreOptions): { label: string; folder: st
       option: 'bucket',
     })
   }
-  if (client !== undefined && typeof client?.send !== 'function') throw badOption('client', 'an S3Client', typeof client)
+  if (client !== undefined && typeof client?.send !== 'function')
+    throw badOption('client', 'an S3Client', typeof client)
   const excluded = client && CLIENT_OPTIONS.find(name => options[name] !== undefined)
   if (excluded) throw codedError('EBADOPTION', `Set ${excluded} on the client, not beside it`, { option: excluded })
   if (endpoint !== undefined) checkEndpoint(endpoint)

@@ -60,14 +60,19 @@ export async function upload(
     const whole = { ...location, UploadId: await started, MultipartUpload: { Parts: parts } }
     await connection.run(signal, (s3, sdk, call) => s3.send(new sdk.CompleteMultipartUploadCommand(whole), call))
   } catch (error) {
+    if (!started) throw error
     // The first failure is the one to report. Parts that cannot be dropped are left to the bucket's lifecycle rule.
-    const dropped = started?.then(UploadId => dropParts(connection, { ...location, UploadId })).catch(() => {})
+    const dropped = started.then(UploadId => dropParts(connection, { ...location, UploadId })).catch(() => {})
+    connection.finishBeforeClose(dropped)
     if (!signal?.aborted) await dropped
     throw error
   }
 }
 
-function dropParts(connection: S3Connection, unfinished: Location & { UploadId: string | undefined }): Promise<unknown> {
+function dropParts(
+  connection: S3Connection,
+  unfinished: Location & { UploadId: string | undefined },
+): Promise<unknown> {
   return connection.run(AbortSignal.timeout(CLEAN_UP_LIMIT), (s3, sdk, call) =>
     s3.send(new sdk.AbortMultipartUploadCommand(unfinished), call),
   )

@@ -101,8 +101,6 @@ export function s3Store(options: S3StoreOptions): Store {
       } while (ContinuationToken)
     },
 
-    async close() {
-      connection.close()
-    },
+    close: () => connection.close(),
   }
 }

@@ -44,7 +44,12 @@ export async function* encryptBody(keys: DerivedKeys, name: string, body: Uint8A
 }
 
 /** Yields only bytes that have passed their check. */
-export async function* decryptBody(keys: DerivedKeys, name: string, body: ByteStream, signal?: AbortSignal): ByteStream {
+export async function* decryptBody(
+  keys: DerivedKeys,
+  name: string,
+  body: ByteStream,
+  signal?: AbortSignal,
+): ByteStream {
   let header = Buffer.alloc(0)
   async function* afterHeader(): ByteStream {
     for await (const chunk of body) {

@@ -34,5 +34,10 @@ export function checkKeys(keys: EncryptionKey | EncryptionKey[]): Buffer[] {
 export async function deriveKeys(key: Buffer): Promise<DerivedKeys> {
   const root = await promisify<Buffer, string, number, Buffer>(scrypt)(key, SALT, 32)
   const derive = (use: string) => Buffer.from(hkdfSync('sha256', root, SALT, use, 32))
-  return { folder: derive('folder'), nameTag: derive('name tag'), nameCipher: derive('name cipher'), body: derive('body') }
+  return {
+    folder: derive('folder'),
+    nameTag: derive('name tag'),
+    nameCipher: derive('name cipher'),
+    body: derive('body'),
+  }
 }

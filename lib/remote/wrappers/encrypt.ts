@@ -25,7 +25,11 @@ export function encrypted(store: Store, keys: EncryptionKey | EncryptionKey[]): 
     for (const key of await keyring()) {
       if (open.length === 0) break
       const asked = open.map(index => names[index])
-      const found = await ask(asked.map(name => encryptName(key, name)), asked, key)
+      const found = await ask(
+        asked.map(name => encryptName(key, name)),
+        asked,
+        key,
+      )
       open.forEach((index, at) => (answers[index] = found[at]))
       open = open.filter(index => !answers[index])
     }
@@ -92,11 +96,16 @@ export function encrypted(store: Store, keys: EncryptionKey | EncryptionKey[]): 
   if (getMany) wrapped.getMany = (names, options) => read(names, stored => getMany(stored, options), options)
   if (retain) wrapped.retain = (name, expires, options) => anyKey(name, stored => retain(stored, expires, options))
   if (hasMany) {
-    wrapped.hasMany = async (names, options) => (await firstFound(names, stored => hasMany(stored, options))).map(Boolean)
+    wrapped.hasMany = async (names, options) =>
+      (await firstFound(names, stored => hasMany(stored, options))).map(Boolean)
   }
   if (deleteMany) {
     wrapped.deleteMany = async (names, options) => {
-      for (const key of (await keyring()).toReversed()) await deleteMany(names.map(name => encryptName(key, name)), options)
+      for (const key of (await keyring()).toReversed())
+        await deleteMany(
+          names.map(name => encryptName(key, name)),
+          options,
+        )
     }
   }
   return wrapped

@@ -52,7 +52,13 @@ export function gzip(store: Store): Store {
 }
 
 function decompress(stream: ByteStream | undefined, signal?: AbortSignal): ByteStream | undefined {
-  return stream && withRelease(through(stream, () => zlib.createGunzip(PIECE), signal), () => discard(stream))
+  return (
+    stream &&
+    withRelease(
+      through(stream, () => zlib.createGunzip(PIECE), signal),
+      () => discard(stream),
+    )
+  )
 }
 
 async function* through(source: ByteStream, createTransform: () => Transform, signal?: AbortSignal): ByteStream {
