@@ -13,7 +13,11 @@ async function startDynalite() {
   const url = `http://${HOST}:${server.address().port}`
   return {
     url,
-    clientOptions: { endpoint: url, region: 'us-east-1', credentials: { accessKeyId: 'test', secretAccessKey: 'test' } },
+    clientOptions: {
+      endpoint: url,
+      region: 'us-east-1',
+      credentials: { accessKeyId: 'test', secretAccessKey: 'test' },
+    },
     async stop() {
       const closed = promisify(server.close).call(server)
       server.closeAllConnections()

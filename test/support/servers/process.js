@@ -63,7 +63,10 @@ async function waitUntil(what, isDone) {
 
 /** Starts `program` in the foreground and, given a `port`, waits until it listens there. */
 async function launch(program, args, { port, env } = {}) {
-  const child = spawn(findProgram(program), args, { env: { ...process.env, ...env }, stdio: ['ignore', 'pipe', 'pipe'] })
+  const child = spawn(findProgram(program), args, {
+    env: { ...process.env, ...env },
+    stdio: ['ignore', 'pipe', 'pipe'],
+  })
   children.add(child)
   let output = ''
   for (const stream of [child.stdout, child.stderr]) stream.on('data', text => (output = (output + text).slice(-4000)))

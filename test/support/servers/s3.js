@@ -68,7 +68,13 @@ async function startS3() {
     promisify(execFile)(findProgram(program), args, { env: { ...process.env, ...env }, timeout: 90_000 })
   const endpoint = `http://${HOST}:${port}`
   // Ceph answers 411 to the SDK's default streaming checksums.
-  const clientOptions = { endpoint, region, credentials, forcePathStyle: true, requestChecksumCalculation: 'WHEN_REQUIRED' }
+  const clientOptions = {
+    endpoint,
+    region,
+    credentials,
+    forcePathStyle: true,
+    requestChecksumCalculation: 'WHEN_REQUIRED',
+  }
   const daemons = []
   const stop = async () => {
     await Promise.all(daemons.map(daemon => daemon.stop()))
