@@ -96,3 +96,13 @@ export function refuseUnknown(options: object, known: readonly string[], where: 
     option: unknown,
   })
 }
+
+export function checkFlag(value: unknown, name: string): boolean {
+  if (value != null && typeof value !== 'boolean') throw badOption(name, 'true or false', value)
+  return value === true
+}
+
+export function checkCount(value: unknown, name: string): number {
+  if (!Number.isSafeInteger(value) || (value as number) < 0) throw badOption(name, 'a whole number from 0 up', value)
+  return value as number
+}

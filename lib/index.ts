@@ -7,6 +7,9 @@ import * as putting from './api/put'
 import { compact, insert } from './api/records'
 import { rmAll, rmContent, rmEntry } from './api/rm'
 import { mkdir, withTmp } from './api/tmp'
+import type { Cache } from './cache/cache'
+import type { CacheOptions } from './cache/settings'
+import type { CacheServer, ServeOptions } from './server/serve'
 
 export const put = Object.assign(putting.put, { stream: putting.putStream })
 
@@ -25,3 +28,40 @@ export const tmp = { mkdir, withTmp }
 export const verify = Object.assign(maintenance.verify, { lastRun: maintenance.lastRun })
 export const prune = maintenance.prune
 export const clearMemoized = memo.clearMemoized
+
+// The rest loads on first use, so that a program that wants only cacache's functions pays for no more.
+
+/** Opens a cache on a folder, by default `$HASHKEEP_CACHE` or the user's cache folder. It touches nothing until used. */
+export function openCache(dir?: string, options?: CacheOptions): Cache
+export function openCache(options: CacheOptions): Cache
+export function openCache(dirOrOptions?: string | CacheOptions, options?: CacheOptions): Cache {
+  return (require('./cache/cache') as typeof import('./cache/cache')).openCache(dirOrOptions, options)
+}
+
+/** Reads options for `openCache` from a YAML or JSON file. `env` has the values of `${VAR}`; by default, the process's. */
+export function loadConfig(file: string | URL, env?: Record<string, string | undefined>): CacheOptions {
+  return (require('./config') as typeof import('./config')).loadConfig(file, env)
+}
+
+/** Shares a cache over HTTP, as a remote for other machines. */
+export function serve(cache: Cache, options?: ServeOptions): Promise<CacheServer> {
+  return (require('./server/serve') as typeof import('./server/serve')).serve(cache, options)
+}
+
+// A default import that a compiler has turned into `require` gets the same object as every other way in.
+export default module.exports as {
+  put: typeof put
+  get: typeof get
+  ls: typeof ls
+  rm: typeof rm
+  index: typeof index
+  tmp: typeof tmp
+  verify: typeof verify
+  prune: typeof prune
+  clearMemoized: typeof clearMemoized
+  openCache: typeof openCache
+  loadConfig: typeof loadConfig
+  serve: typeof serve
+}
+
+export type * from './types'

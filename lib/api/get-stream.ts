@@ -41,7 +41,12 @@ function memoizedChunks(memoized: Memoized, options: GetOptions): Buffer[] {
   return [dataOf(memoized)]
 }
 
-async function* diskChunks(blob: OpenBlob, options: GetOptions, memoizer?: Memoizer, record?: IndexRecord): AsyncGenerator<Buffer> {
+async function* diskChunks(
+  blob: OpenBlob,
+  options: GetOptions,
+  memoizer?: Memoizer,
+  record?: IndexRecord,
+): AsyncGenerator<Buffer> {
   const chunks = blobChunks(blob)
   yield* memoizer ? memoizer.passing(chunks) : chunks
   checkExpectedSize(options, blob.size)
@@ -51,40 +56,48 @@ async function* diskChunks(blob: OpenBlob, options: GetOptions, memoizer?: Memoi
 /** The key's content. If it fails its check the stream errors, and never ends normally. */
 export function getStream<Metadata = unknown>(cache: string, key: string, options?: GetOptions): EntryStream<Metadata> {
   const given = options ?? {}
-  return new OutputStream<Buffer, EntryEvents>(async stream => {
-    const root = rootOf(cache)
-    const memoized = recall(root, checkKey(key), given.memoize)
-    if (memoized) {
-      const record = recordOf(memoized)
-      checkExpectedDigest(given, record)
-      announceRecord(stream, record)
-      return memoizedChunks(memoized, given)
-    }
-    const memoizer = given.memoize ? new Memoizer(root, key, given.memoize) : undefined
-    let latest: IndexRecord | undefined
-    // Announced only now, because the record can change until its content is open; but even if that fails.
-    const opened = openOrFail(cache, key, given, record => (latest = record))
-    await opened.then(({ blob }) => stream.onClose(() => blob.file?.close())).finally(() => latest && announceRecord(stream, latest))
-    const { blob, record } = await opened
-    return diskChunks(blob, given, memoizer, record)
-  }, { signal: given.signal }) as EntryStream<Metadata>
+  return new OutputStream<Buffer, EntryEvents>(
+    async stream => {
+      const root = rootOf(cache)
+      const memoized = recall(root, checkKey(key), given.memoize)
+      if (memoized) {
+        const record = recordOf(memoized)
+        checkExpectedDigest(given, record)
+        announceRecord(stream, record)
+        return memoizedChunks(memoized, given)
+      }
+      const memoizer = given.memoize ? new Memoizer(root, key, given.memoize) : undefined
+      let latest: IndexRecord | undefined
+      // Announced only now, because the record can change until its content is open; but even if that fails.
+      const opened = openOrFail(cache, key, given, record => (latest = record))
+      await opened
+        .then(({ blob }) => stream.onClose(() => blob.file?.close()))
+        .finally(() => latest && announceRecord(stream, latest))
+      const { blob, record } = await opened
+      return diskChunks(blob, given, memoizer, record)
+    },
+    { signal: given.signal },
+  ) as EntryStream<Metadata>
 }
 
 /** The content with this integrity or hex digest. If it fails its check the stream errors, and never ends normally. */
 export function getStreamByDigest(cache: string, integrity: IntegrityLike, options?: GetOptions): ContentStream {
   const given = options ?? {}
-  return new OutputStream<Buffer, ContentEvents>(async stream => {
-    const root = rootOf(cache)
-    const digests = wantedDigests(integrity, given)
-    const memoized = recall(root, digests[0], given.memoize)
-    if (memoized) {
-      announceDigest(stream, digests[0])
-      return memoizedChunks(memoized, given)
-    }
-    const memoizer = given.memoize ? new Memoizer(root, digests[0], given.memoize) : undefined
-    const blob = await openBlob(root, digests, 'use')
-    stream.onClose(() => blob.file?.close())
-    announceDigest(stream, blob.digest)
-    return diskChunks(blob, given, blob.digest === digests[0] ? memoizer : undefined)
-  }, { signal: given.signal })
+  return new OutputStream<Buffer, ContentEvents>(
+    async stream => {
+      const root = rootOf(cache)
+      const digests = wantedDigests(integrity, given)
+      const memoized = recall(root, digests[0], given.memoize)
+      if (memoized) {
+        announceDigest(stream, digests[0])
+        return memoizedChunks(memoized, given)
+      }
+      const memoizer = given.memoize ? new Memoizer(root, digests[0], given.memoize) : undefined
+      const blob = await openBlob(root, digests, 'use')
+      stream.onClose(() => blob.file?.close())
+      announceDigest(stream, blob.digest)
+      return diskChunks(blob, given, blob.digest === digests[0] ? memoizer : undefined)
+    },
+    { signal: given.signal },
+  )
 }

@@ -1,6 +1,18 @@
 import type { Stats } from 'node:fs'
-import { checkPath, copyBlob } from '../content/copy'
-import { type Digest, type Hash, type HexDigest, type IntegrityLike, digestFromHex, sameDigest, strongest, toDigests, toSsriHash, withHexDigest } from '../content/digest'
+import { copyBlob } from '../content/copy'
+import { checkPath } from '../io/output-file'
+import {
+  type Digest,
+  type Hash,
+  type HexDigest,
+  type IntegrityLike,
+  digestFromHex,
+  sameDigest,
+  strongest,
+  toDigests,
+  toSsriHash,
+  withHexDigest,
+} from '../content/digest'
 import { blobBytes, findBlob, openBlob } from '../content/read'
 import { checkChecksum, checkSize } from '../content/stage'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
@@ -53,7 +65,12 @@ export function checkExpectedDigest({ digest, hashAlgorithm }: GetOptions, { dig
 }
 
 /** `onRecord` sees the record before its content is opened, and again if a newer one takes its place. */
-export async function openOrFail(cache: string, key: string, options: GetOptions, onRecord?: (record: IndexRecord) => void): Promise<OpenEntry> {
+export async function openOrFail(
+  cache: string,
+  key: string,
+  options: GetOptions,
+  onRecord?: (record: IndexRecord) => void,
+): Promise<OpenEntry> {
   const opened = await openEntry(rootOf(cache), key, 'use', record => {
     onRecord?.(record)
     checkExpectedDigest(options, record)
@@ -66,11 +83,18 @@ function resultOf<Metadata>(record: IndexRecord, data: Buffer, options: GetOptio
   checkExpectedDigest(options, record)
   checkExpectedSize(options, data.length)
   const { metadata, size, integrity } = record.fields
-  return withHexDigest({ data, metadata: metadata as Metadata, size, integrity: integrity as string }, record.digests[0])
+  return withHexDigest(
+    { data, metadata: metadata as Metadata, size, integrity: integrity as string },
+    record.digests[0],
+  )
 }
 
 /** The key's content, checked. Fails with ENOENT for a miss, and EINTEGRITY for damage. */
-export async function get<Metadata = unknown>(cache: string, key: string, options?: GetOptions): Promise<GetResult<Metadata>> {
+export async function get<Metadata = unknown>(
+  cache: string,
+  key: string,
+  options?: GetOptions,
+): Promise<GetResult<Metadata>> {
   options ??= {}
   const { memoize, signal } = options
   const root = rootOf(cache)
@@ -108,7 +132,11 @@ export async function getByDigest(cache: string, integrity: IntegrityLike, optio
 }
 
 /** The key's entry, or `null`. Reads no content. */
-export async function getInfo<Metadata = unknown>(cache: string, key: string, options?: GetOptions): Promise<IndexEntry<Metadata> | null> {
+export async function getInfo<Metadata = unknown>(
+  cache: string,
+  key: string,
+  options?: GetOptions,
+): Promise<IndexEntry<Metadata> | null> {
   const root = rootOf(cache)
   const memoized = recall(root, checkKey(key), options?.memoize)
   const record = memoized ? recordOf(memoized) : await findRecord(root, key)
@@ -116,14 +144,25 @@ export async function getInfo<Metadata = unknown>(cache: string, key: string, op
 }
 
 /** Whether there is a file for this integrity or hex digest. Does not check it. */
-export async function hasContent(cache: string, integrity: IntegrityLike | null | undefined, options?: GetOptions): Promise<ContentInfo | false> {
+export async function hasContent(
+  cache: string,
+  integrity: IntegrityLike | null | undefined,
+  options?: GetOptions,
+): Promise<ContentInfo | false> {
   const root = rootOf(cache)
   const found = integrity ? await findBlob(root, wantedDigests(integrity, options ?? {})) : undefined
-  return found ? withHexDigest({ size: found.stat.size, sri: toSsriHash(found.digest), stat: found.stat }, found.digest) : false
+  return found
+    ? withHexDigest({ size: found.stat.size, sri: toSsriHash(found.digest), stat: found.stat }, found.digest)
+    : false
 }
 
 /** Copies the key's content to `dest`, which changes only if the content is sound. */
-export async function copy<Metadata = unknown>(cache: string, key: string, dest: string, options?: GetOptions): Promise<CopyResult<Metadata>> {
+export async function copy<Metadata = unknown>(
+  cache: string,
+  key: string,
+  dest: string,
+  options?: GetOptions,
+): Promise<CopyResult<Metadata>> {
   const path = checkPath(dest, 'The destination')
   const { record, blob } = await openOrFail(cache, checkKey(key), options ?? {})
   await copyBlob(blob, path, { signal: options?.signal })
@@ -132,8 +171,15 @@ export async function copy<Metadata = unknown>(cache: string, key: string, dest:
 }
 
 /** Copies content to `dest`, which changes only if the content is sound. Resolves to `integrity` as it was given. */
-export async function copyByDigest<Given extends IntegrityLike>(cache: string, integrity: Given, dest: string, options?: GetOptions): Promise<Given> {
+export async function copyByDigest<Given extends IntegrityLike>(
+  cache: string,
+  integrity: Given,
+  dest: string,
+  options?: GetOptions,
+): Promise<Given> {
   const path = checkPath(dest, 'The destination')
-  await copyBlob(await openBlob(rootOf(cache), wantedDigests(integrity, options ?? {}), 'use'), path, { signal: options?.signal })
+  await copyBlob(await openBlob(rootOf(cache), wantedDigests(integrity, options ?? {}), 'use'), path, {
+    signal: options?.signal,
+  })
   return integrity
 }

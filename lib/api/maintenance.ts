@@ -33,27 +33,41 @@ export interface PruneOptions<Entry = IndexEntry> extends LongCallOptions {
   dryRun?: boolean
 }
 
-function recordFilter<Entry>(filter: ((entry: Entry) => unknown) | undefined, toEntry: (record: IndexRecord) => Entry): VerifyPolicy['filter'] {
+function recordFilter<Entry>(
+  filter: ((entry: Entry) => unknown) | undefined,
+  toEntry: (record: IndexRecord) => Entry,
+): VerifyPolicy['filter'] {
   if (filter == null) return undefined
   if (typeof filter !== 'function') throw badOption('filter', 'a function', filter)
   return record => filter(toEntry(record))
 }
 
-export function verifyPolicy<Entry>(options: VerifyOptions<Entry>, toEntry: (record: IndexRecord) => Entry): VerifyPolicy {
+export function verifyPolicy<Entry>(
+  options: VerifyOptions<Entry>,
+  toEntry: (record: IndexRecord) => Entry,
+): VerifyPolicy {
   const { log, signal, onProgress } = options
   const concurrency = options.concurrency ?? DEFAULT_CONCURRENCY
   if (!(concurrency >= 1) || (!Number.isInteger(concurrency) && concurrency !== Infinity)) {
     throw badOption('concurrency', 'a whole number from 1 up', concurrency)
   }
-  return { concurrency, signal, onProgress, filter: recordFilter(options.filter, toEntry), log: (...message) => log?.silly?.('verify', ...message) }
+  return {
+    concurrency,
+    signal,
+    onProgress,
+    filter: recordFilter(options.filter, toEntry),
+    log: (...message) => log?.silly?.('verify', ...message),
+  }
 }
 
 export function prunePolicy<Entry>(options: PruneOptions<Entry>, toEntry: (record: IndexRecord) => Entry): PrunePolicy {
   const { dryRun, signal, onProgress } = options
+  const grace = optionalDuration(options.grace, 'grace') ?? 0
   return {
     maxSize: optionalSize(options.maxSize, 'maxSize'),
     maxAge: optionalDuration(options.maxAge, 'maxAge'),
-    grace: optionalDuration(options.grace, 'grace') ?? 0,
+    grace,
+    tempGrace: grace,
     filter: recordFilter(options.filter, toEntry),
     dryRun,
     signal,
@@ -62,11 +76,17 @@ export function prunePolicy<Entry>(options: PruneOptions<Entry>, toEntry: (recor
 }
 
 /** Checks all content, and removes what is corrupt, unreferenced or left over. Safe beside writers. */
-export async function verify<Metadata = unknown>(cache: string, options?: VerifyOptions<IndexEntry<Metadata>>): Promise<VerifyStats> {
+export async function verify<Metadata = unknown>(
+  cache: string,
+  options?: VerifyOptions<IndexEntry<Metadata>>,
+): Promise<VerifyStats> {
   const { verifyCache } = require('../maintain/verify') as typeof import('../maintain/verify')
   const { uid, gid } = options ?? {}
   const root = rootOf(cache)
-  return verifyCache(targetOf(root, { uid, gid }), verifyPolicy(options ?? {}, record => toIndexEntry(root, record)))
+  return verifyCache(
+    targetOf(root, { uid, gid }),
+    verifyPolicy(options ?? {}, record => toIndexEntry(root, record)),
+  )
 }
 
 /** When `verify` last finished. Fails with ENOENT if it never has. */
@@ -75,8 +95,14 @@ export async function lastRun(cache: string): Promise<Date> {
 }
 
 /** Frees space without reading content: expired entries, orphans, old entries, then the least recently used. */
-export async function prune<Metadata = unknown>(cache: string, options?: PruneOptions<IndexEntry<Metadata>>): Promise<PruneReport> {
+export async function prune<Metadata = unknown>(
+  cache: string,
+  options?: PruneOptions<IndexEntry<Metadata>>,
+): Promise<PruneReport> {
   const { pruneCache } = require('../maintain/prune') as typeof import('../maintain/prune')
   const root = rootOf(cache)
-  return pruneCache(targetOf(root), prunePolicy(options ?? {}, record => toIndexEntry(root, record)))
+  return pruneCache(
+    targetOf(root),
+    prunePolicy(options ?? {}, record => toIndexEntry(root, record)),
+  )
 }

@@ -67,7 +67,9 @@ function valueOf(item: Memoized): object {
 }
 
 function isCurrent(item: Memoized, now: number): boolean {
-  return versionOf(item.stamp) === item.version && now < item.staleAt && !(item.record && isExpired(item.record.fields, now))
+  return (
+    versionOf(item.stamp) === item.version && now < item.staleAt && !(item.record && isExpired(item.record.fields, now))
+  )
 }
 
 /** Readers get their own copy, so a change to one result cannot reach the next. */
@@ -115,7 +117,12 @@ export class Memoizer {
   #size = 0
 
   /** A write passes `writes: 1`, for the change that it is about to make itself. */
-  constructor(private readonly root: string, subject: string | Digest, memoize: Memoize, writes = 0) {
+  constructor(
+    private readonly root: string,
+    subject: string | Digest,
+    memoize: Memoize,
+    writes = 0,
+  ) {
     this.#stamp = stampOf(root, subject)
     this.#version = versionOf(this.#stamp) + writes
     this.#store = ownStore(memoize)

@@ -4,7 +4,10 @@ import { describe } from '../errors'
 export class NotFoundError extends Error {
   readonly code = 'ENOENT'
 
-  constructor(readonly cache: string, readonly key: string) {
+  constructor(
+    readonly cache: string,
+    readonly key: string,
+  ) {
     super(`There is no entry for ${describe(key)} in ${cache}`)
   }
 }

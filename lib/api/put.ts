@@ -1,6 +1,16 @@
 import { type EventEmitter, once } from 'node:events'
 import type { Minipass } from 'minipass'
-import { DEFAULT_ALGORITHM, type HexDigest, type Integrity, type IntegrityLike, checkAlgorithm, digestFromHex, toDigests, toSsri, withHexDigest } from '../content/digest'
+import {
+  DEFAULT_ALGORITHM,
+  type HexDigest,
+  type Integrity,
+  type IntegrityLike,
+  checkAlgorithm,
+  digestFromHex,
+  toDigests,
+  toSsri,
+  withHexDigest,
+} from '../content/digest'
 import type { Attestation, StageOptions } from '../content/stage'
 import { type Draft, type IndexRecord, draftOf } from '../entries/record'
 import { putEntry } from '../entries/write'
@@ -84,7 +94,12 @@ function integrityOf({ fields, digests }: IndexRecord): Integrity & HexDigest {
 }
 
 /** Stores `data` under `key`, and resolves to its integrity. */
-export async function put(cache: string, key: string, data: Bytes, options?: PutOptions): Promise<Integrity & HexDigest> {
+export async function put(
+  cache: string,
+  key: string,
+  data: Bytes,
+  options?: PutOptions,
+): Promise<Integrity & HexDigest> {
   options ??= {}
   const target = targetOf(rootOf(cache), options)
   const draft = draftFrom(key, options)
@@ -96,7 +111,10 @@ export async function put(cache: string, key: string, data: Bytes, options?: Put
 }
 
 async function attestationFrom(emitter: EventEmitter): Promise<Attestation> {
-  const [[integrity], [size]] = (await Promise.all([once(emitter, 'integrity'), once(emitter, 'size')])) as [[unknown], [number]]
+  const [[integrity], [size]] = (await Promise.all([once(emitter, 'integrity'), once(emitter, 'size')])) as [
+    [unknown],
+    [number],
+  ]
   return { digests: toDigests(integrity), size }
 }
 

@@ -18,7 +18,11 @@ export async function rmEntry(cache: string, key: string, options?: RmOptions): 
 }
 
 /** Removes content by integrity or hex digest, whoever refers to it. False if there was none. */
-export async function rmContent(cache: string, integrity: IntegrityLike | null | undefined, options?: { hashAlgorithm?: string }): Promise<boolean> {
+export async function rmContent(
+  cache: string,
+  integrity: IntegrityLike | null | undefined,
+  options?: { hashAlgorithm?: string },
+): Promise<boolean> {
   const root = rootOf(cache)
   return integrity ? eraseContent(root, toDigests(integrity, options?.hashAlgorithm)) : false
 }

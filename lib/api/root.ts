@@ -1,5 +1,5 @@
 import { normalize, parse, sep } from 'node:path'
-import { checkPath } from '../content/copy'
+import { checkPath } from '../io/output-file'
 
 let last = { given: '.' as unknown, root: '.' }
 

@@ -42,8 +42,10 @@ function folderOf(root: string): Folder {
   return folder
 }
 
-const stampsFor = (folder: Folder, subject: string | Digest): Folder['keys'] => (typeof subject === 'string' ? folder.keys : folder.blobs)
-const nameOf = (subject: string | Digest): string => (typeof subject === 'string' ? subject : subject.algorithm + subject.hex)
+const stampsFor = (folder: Folder, subject: string | Digest): Folder['keys'] =>
+  typeof subject === 'string' ? folder.keys : folder.blobs
+const nameOf = (subject: string | Digest): string =>
+  typeof subject === 'string' ? subject : subject.algorithm + subject.hex
 
 export function findStamp(root: string, subject: string | Digest): Stamp | undefined {
   return folders.size === 0 ? undefined : stampsFor(folderOf(root), subject).get(nameOf(subject))?.deref()

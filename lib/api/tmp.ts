@@ -21,7 +21,11 @@ export async function mkdir(cache: string, options?: TmpOptions): Promise<string
 /** Makes a folder in the cache's `tmp/`, runs `work`, and removes the folder however that ends. */
 export function withTmp<T>(cache: string, work: Work<T>): Promise<T>
 export function withTmp<T>(cache: string, options: TmpOptions | undefined, work: Work<T>): Promise<T>
-export async function withTmp<T>(cache: string, optionsOrWork: TmpOptions | Work<T> | undefined, last?: Work<T>): Promise<T> {
+export async function withTmp<T>(
+  cache: string,
+  optionsOrWork: TmpOptions | Work<T> | undefined,
+  last?: Work<T>,
+): Promise<T> {
   const work = last ?? optionsOrWork
   const options = (last && (optionsOrWork as TmpOptions | undefined)) ?? {}
   if (typeof work !== 'function') throw badOption('The callback', 'a function', work)

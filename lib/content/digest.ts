@@ -46,7 +46,14 @@ export const DEFAULT_ALGORITHM = 'sha512'
 
 /** Weakest first, in ssri's order. Any other algorithm ranks below these. */
 const BY_STRENGTH = ['md5', 'whirlpool', 'sha1', 'sha224', 'sha256', 'sha384', 'sha512']
-const BY_HEX_LENGTH = new Map([[32, 'md5'], [40, 'sha1'], [56, 'sha224'], [64, 'sha256'], [96, 'sha384'], [128, 'sha512']])
+const BY_HEX_LENGTH = new Map([
+  [32, 'md5'],
+  [40, 'sha1'],
+  [56, 'sha224'],
+  [64, 'sha256'],
+  [96, 'sha384'],
+  [128, 'sha512'],
+])
 /** Three bytes at least, so that a digest always names a file and never one of its two folders. */
 const SRI = /^([a-z0-9]+)-([\w+/-]{4,172}={0,2})(?:\?\S*)?$/
 const HEX = /^(?:[0-9a-f]{2}){3,127}$/i
@@ -94,7 +101,8 @@ export function integrityText(value: unknown): string {
 export function digestFromHex(hex: unknown, algorithm?: unknown): Digest {
   const valid = typeof hex === 'string' && HEX.test(hex)
   const named = algorithm == null ? valid && BY_HEX_LENGTH.get(hex.length) : checkAlgorithm(algorithm)
-  const lengthFits = valid && (BY_HEX_LENGTH.get(hex.length) === named || ![...BY_HEX_LENGTH.values()].includes(named || ''))
+  const lengthFits =
+    valid && (BY_HEX_LENGTH.get(hex.length) === named || ![...BY_HEX_LENGTH.values()].includes(named || ''))
   if (!valid || !named || !lengthFits) {
     throw codedError('EBADDIGEST', `${describe(hex)} is not a hex digest${named ? ` of ${named}` : ''}`)
   }
@@ -109,7 +117,10 @@ export function toDigests(value: unknown, hashAlgorithm?: unknown): Digest[] {
   if (HEX.test(text)) return [digestFromHex(text, hashAlgorithm)]
   const algorithm = SRI.exec(text)?.[1]
   if (algorithm) checkAlgorithm(algorithm)
-  throw codedError('EBADDIGEST', `${describe(value)} is neither an integrity string such as 'sha512-…' nor a hex digest`)
+  throw codedError(
+    'EBADDIGEST',
+    `${describe(value)} is neither an integrity string such as 'sha512-…' nor a hex digest`,
+  )
 }
 
 /** The digests of the strongest algorithm. Content is right if it matches any one of them. */

@@ -27,6 +27,7 @@ export function blobName({ algorithm, hex }: Digest): string {
 }
 
 export function parseBlobName(name: string): Digest | undefined {
-  const [, algorithm, ...hex] = /^content-v2\/([a-z0-9]+)\/([0-9a-f]{2})\/([0-9a-f]{2})\/((?:[0-9a-f]{2}){1,125})$/.exec(name) ?? []
+  const [, algorithm, ...hex] =
+    /^content-v2\/([a-z0-9]+)\/([0-9a-f]{2})\/([0-9a-f]{2})\/((?:[0-9a-f]{2}){1,125})$/.exec(name) ?? []
   return isAlgorithm(algorithm) ? { algorithm, hex: hex.join('') } : undefined
 }

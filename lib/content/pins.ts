@@ -6,10 +6,10 @@
 // deletions, and the writer waits out a batch that began too early to see its line.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
-import { hasCode, unless } from '../errors'
+import { unless } from '../errors'
 import { isAbandoned } from '../io/claim'
 import { withFile } from '../io/descriptors'
-import { appendWhole, listFolder, readAt } from '../io/files'
+import { appendWhole, listFolder, readAt, tryLink } from '../io/files'
 import { type Io, io } from '../io/io'
 import { BRIEF, LASTING, type Lock, type LockName, liveClaims, mayBeLocked, waitOut } from '../io/lock'
 import { type Target, asCacheOwner, createFile, fillFile } from '../io/target'
@@ -22,8 +22,6 @@ export const MAINTENANCE_LOCK: LockName = { name: 'maintenance', patience: LASTI
 
 const RESCUE_LOG = 'rescued'
 const NOTHING = Buffer.alloc(0)
-/** How file systems without hard links refuse one. */
-const NO_LINKS = ['EPERM', 'ENOSYS', 'ENOTSUP', 'EOPNOTSUPP', 'EMLINK', 'EXDEV']
 
 /** Guards the deletion of blobs whose digest starts with this hex digit. */
 export function contentLock(digit: string): LockName {
@@ -37,17 +35,6 @@ function parsePin(name: string): Digest[] {
   return match ? [{ algorithm: match[1], hex: match[2] }] : []
 }
 
-/** False if the file system cannot link these two. */
-export async function tryLink(from: string, to: string): Promise<boolean> {
-  try {
-    await io.link(from, to)
-    return true
-  } catch (error) {
-    if (hasCode(error, ...NO_LINKS)) return false
-    throw error
-  }
-}
-
 async function rescue(root: string, digest: Digest): Promise<void> {
   const line = Buffer.from(`\n${pinSuffix(digest)}\n`)
   for (const claim of await liveClaims(root, MAINTENANCE_LOCK)) {
@@ -58,7 +45,7 @@ async function rescue(root: string, digest: Digest): Promise<void> {
 }
 
 export class Pins {
-  readonly #pins: { path: string; via: Io }[] = []
+  #pins: { path: string; via: Io }[] = []
 
   constructor(readonly target: Target) {}
 
@@ -73,6 +60,13 @@ export class Pins {
     if (await mayBeLocked(root, MAINTENANCE_LOCK)) await rescue(root, digest)
     const lock = contentLock(digest.hex[0])
     if (await mayBeLocked(root, lock)) await waitOut(root, lock)
+  }
+
+  /** Hands the pins to a new holder, for work that outlasts this one. */
+  transfer(): Pins {
+    const heir = new Pins(this.target)
+    heir.#pins = this.#pins.splice(0)
+    return heir
   }
 
   release(): Promise<void> {
@@ -110,7 +104,8 @@ export async function openRescueLog(target: Target, maintenance: Lock): Promise<
   return async () => {
     const from = offset
     const added = await maintenance.guard(() =>
-      withFile(path, 'r', async fd => readAt(fd, from, (await io.fstat(fd)).size - from)))
+      withFile(path, 'r', async fd => readAt(fd, from, (await io.fstat(fd)).size - from)),
+    )
     const complete = added.lastIndexOf('\n') + 1
     offset = from + complete
     return added.toString('latin1', 0, complete).split('\n').flatMap(parsePin)

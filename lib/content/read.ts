@@ -4,14 +4,11 @@ import { type Stats, constants } from 'node:fs'
 import { codedError, hasCode } from '../errors'
 import { closeFile, openFile } from '../io/descriptors'
 import { bestEffort, readAt } from '../io/files'
-import { INLINE_BYTES, io, pooledIo } from '../io/io'
-import { LongFile } from '../io/long-file'
-import { KiB } from '../units'
+import { INLINE_BYTES, io } from '../io/io'
+import { LongFile, fileChunks } from '../io/long-file'
 import { type Digest, formatIntegrity, strongest, toSsriHash } from './digest'
-import { blobPath } from './path'
+import { blobPath, contentFolder } from './path'
 
-/** Large enough to hide the pool's hop, and small enough to hash in under a millisecond. */
-export const CHUNK_BYTES = 512 * KiB
 /** Uses closer together than this are recorded once. Longer, and a busy small cache would evict what is being read. */
 const USE_RESOLUTION_MS = 10
 
@@ -23,8 +20,7 @@ export type Access = 'use' | 'inspect' | 'untouched'
 
 /** Small content comes read and checked. Large content comes as an open file: read it or close it. */
 export type OpenBlob = { digest: Digest; path: string; size: number; mode: number } & (
-  | { bytes: Buffer; file?: undefined }
-  | { bytes?: undefined; file: LongFile }
+  { bytes: Buffer; file?: undefined } | { bytes?: undefined; file: LongFile }
 )
 
 export interface Range {
@@ -47,6 +43,11 @@ export function corruptContent(digest: Digest, path: string): Error {
 /** Content that is gone or wrong, as opposed to content that could not be read. */
 export function isDamage(error: unknown): boolean {
   return hasCode(error, 'ENOENT', 'EINTEGRITY')
+}
+
+/** Damage to this cache's content, and not, say, a missing folder at the destination of a copy. */
+export function isDamageIn(root: string, error: unknown): boolean {
+  return isDamage(error) && Boolean((error as NodeJS.ErrnoException).path?.startsWith(contentFolder(root)))
 }
 
 async function openUnnoticed(path: string): Promise<number> {
@@ -95,28 +96,6 @@ export function openBlob(root: string, digests: readonly Digest[], access: Acces
     if (!isDamage(error)) throw error
     return openBlob(root, others, access)
   })
-}
-
-/** Reads `start..end`, one chunk ahead of the consumer. With `into`, the chunks are views of it. */
-export async function* fileChunks(file: LongFile, start: number, end: number, into?: Buffer): AsyncGenerator<Buffer> {
-  const read = (position: number): Promise<Buffer> => {
-    const length = Math.min(CHUNK_BYTES, end - position)
-    const chunk = into ? into.subarray(position, position + length) : Buffer.allocUnsafeSlow(length)
-    const reading = file.use(async fd => chunk.subarray(0, await pooledIo.read(fd, chunk, 0, length, position)))
-    // It fails at the `await` below, or not at all if the consumer has left.
-    reading.catch(() => {})
-    return reading
-  }
-  try {
-    for (let position = start, next = start < end ? read(start) : undefined; next; ) {
-      const chunk: Buffer = await next
-      position += chunk.length
-      next = chunk.length > 0 && position < end ? read(position) : undefined
-      if (chunk.length > 0) yield chunk
-    }
-  } finally {
-    await file.close()
-  }
 }
 
 /** The blob's bytes. The last chunk is held back until the check has passed, so wrong content never arrives whole. */
@@ -176,7 +155,10 @@ export async function isIntact(root: string, digest: Digest, signal?: AbortSigna
 }
 
 /** The first of the strongest digests that has a file, without reading it. */
-export async function findBlob(root: string, digests: readonly Digest[]): Promise<{ digest: Digest; stat: Stats } | undefined> {
+export async function findBlob(
+  root: string,
+  digests: readonly Digest[],
+): Promise<{ digest: Digest; stat: Stats } | undefined> {
   for (const digest of strongest(digests)) {
     const stat = await io.stat(blobPath(root, digest))
     if (stat) return { digest, stat }

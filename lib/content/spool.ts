@@ -2,11 +2,10 @@ import { type Hash, createHash, hash } from 'node:crypto'
 import { constants } from 'node:fs'
 import { bestEffort, writeAt } from '../io/files'
 import { ioFor, pooledIo } from '../io/io'
-import { LongFile } from '../io/long-file'
+import { CHUNK_BYTES, LongFile, fileChunks } from '../io/long-file'
 import { type Target, fillFile, giveFile } from '../io/target'
 import { newTempPath, openTempFile, removeTempFile } from '../io/temp'
 import type { Digest } from './digest'
-import { CHUNK_BYTES, fileChunks } from './read'
 
 const EMPTY = Buffer.alloc(0)
 
@@ -33,7 +32,7 @@ export class Spool {
 
   /** One call at a time. */
   async write(bytes: Buffer, signal?: AbortSignal): Promise<void> {
-    for (let offset = 0; offset < bytes.length; ) {
+    for (let offset = 0; offset < bytes.length;) {
       if (this.#filled === CHUNK_BYTES) await this.#spill()
       signal?.throwIfAborted()
       this.#makeRoom(bytes.length - offset)

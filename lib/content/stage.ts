@@ -56,7 +56,9 @@ export function checkSize(expected: number | undefined, found: number): void {
 
 export function checkLimit(size: number | undefined, limit: SizeLimit | undefined): void {
   if (!limit || size === undefined || size <= limit.bytes) return
-  throw codedError('ETOOLARGE', `The value is larger than ${limit.name}, which is ${limit.bytes} bytes`, { limit: limit.bytes })
+  throw codedError('ETOOLARGE', `The value is larger than ${limit.name}, which is ${limit.bytes} bytes`, {
+    limit: limit.bytes,
+  })
 }
 
 function checkIntegrity(wanted: readonly Digest[], actual: Digest[]): void {
@@ -90,7 +92,7 @@ export async function stage(target: Target, data: Data, options: StageOptions): 
   }
   try {
     await (isStreamed(data) ? drain(data, take, signal) : take(toBuffer(data)))
-    const attested = options.attestation && (await abortable(options.attestation, signal))
+    const attested = options.attestation && (await abortable(signal, () => options.attestation))
     const attestedAlgorithms = attested && unique(attested.digests.map(digest => digest.algorithm))
     const actual = await spool.end(attestedAlgorithms ? unique([...hashed, ...attestedAlgorithms]) : hashed)
     const digestBy = (algorithm: string): Digest => actual.find(digest => digest.algorithm === algorithm) as Digest
@@ -101,11 +103,14 @@ export async function stage(target: Target, data: Data, options: StageOptions): 
     if (checksum) checkChecksum(checksum, digestBy(checksum.algorithm))
     for (const digest of attested?.digests ?? []) checkIntegrity([digest], actual)
 
-    const recorded = attestedAlgorithms ?? (options.recordChecked ? unique([...algorithms, wanted?.[0].algorithm]) : algorithms)
+    const recorded =
+      attestedAlgorithms ?? (options.recordChecked ? unique([...algorithms, wanted?.[0].algorithm]) : algorithms)
     const digests = recorded.map(digestBy)
     // An entry's `path` names the first digest, and reads use the strongest.
     const [best] = strongest(digests)
-    const stored = digests.filter((digest, index) => index === 0 || digest === best || algorithms.includes(digest.algorithm))
+    const stored = digests.filter(
+      (digest, index) => index === 0 || digest === best || algorithms.includes(digest.algorithm),
+    )
     signal?.throwIfAborted()
     return { temp: await spool.toFile(), size: spool.size, digests, stored }
   } catch (error) {

@@ -1,10 +1,12 @@
 // Adding a record to its bucket, without a lock, beside anyone who may be rewriting that bucket.
 import { constants } from 'node:fs'
+import { unless } from '../errors'
 import { closing, openFile } from '../io/descriptors'
-import { appendWhole, bestEffort, inWholeBlocks } from '../io/files'
+import { appendWhole, bestEffort, inWholeBlocks, tryLink } from '../io/files'
 import { io, pooledIo } from '../io/io'
 import { mayBeLocked, waitOut } from '../io/lock'
-import { type Target, creating, giveFile, syncFolders } from '../io/target'
+import { type Target, creating, fillFile, giveFile, syncFolders } from '../io/target'
+import { newTempPath, openTempFile, removeTempFile } from '../io/temp'
 import { KiB } from '../units'
 import { bucketPath, hashKey, readNewest } from './bucket'
 import { announceChange } from './changes'
@@ -29,6 +31,23 @@ function retract(target: Target, { fields, json }: IndexRecord): Promise<void> {
     const index = records.findLastIndex(record => record.json === json)
     return index < 0 ? undefined : records.toSpliced(index, 1)
   })
+}
+
+/** Adds the record only if the key has no bucket at all, which takes no lock. False if it has, or links do not work. */
+export async function startBucket(target: Target, record: IndexRecord): Promise<boolean> {
+  const path = bucketPath(target.root, hashKey(record.fields.key))
+  const bytes = encodeRecords([record])
+  const temp = newTempPath(target.root)
+  try {
+    await fillFile(target, await openTempFile(target, temp), bytes)
+    if (!(await unless(['EEXIST'], () => creating(target, path, () => tryLink(temp, path))))) return false
+    target.grown += inWholeBlocks(bytes.length)
+    announceChange(target.root, record.fields.key)
+    if (target.durable) await syncFolders(target, path)
+    return true
+  } finally {
+    await removeTempFile(temp)
+  }
 }
 
 /** Once this resolves, every rewrite of the bucket has either seen the record or will. */

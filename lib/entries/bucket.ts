@@ -86,7 +86,8 @@ async function newestInFile(fd: number, key: string): Promise<IndexRecord | unde
     const bytes = await readAt(fd, start, size - start)
     // A window starts inside a line, and the line after that may need the length above it. Neither can be trusted.
     const secondBreak = bytes.indexOf('\n', bytes.indexOf('\n') + 1)
-    const newest = start === 0 ? newestIn(bytes, key) : secondBreak > 0 ? newestIn(bytes.subarray(secondBreak), key) : undefined
+    const newest =
+      start === 0 ? newestIn(bytes, key) : secondBreak > 0 ? newestIn(bytes.subarray(secondBreak), key) : undefined
     if (newest || start === 0) return newest
   }
 }

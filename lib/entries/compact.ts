@@ -34,10 +34,15 @@ export async function compactKey(target: Target, key: string, rules: CompactRule
   let kept = select(records, rules)
   if (kept.length === records.length) return kept
   try {
-    await rewriteKey(target, key, current => {
-      kept = select(current, rules)
-      return kept.length === current.length ? undefined : kept.toReversed()
-    }, { sync: true, keepEmpty: true })
+    await rewriteKey(
+      target,
+      key,
+      current => {
+        kept = select(current, rules)
+        return kept.length === current.length ? undefined : kept.toReversed()
+      },
+      { sync: true, keepEmpty: true },
+    )
   } finally {
     announceChange(target.root, key)
   }

@@ -30,7 +30,10 @@ export interface EmptyIndexEntry<Metadata = unknown> {
 }
 
 /** For a record that has content. */
-export function toIndexEntry<Metadata = unknown>(root: string, { fields, digests: [digest] }: IndexRecord): IndexEntry<Metadata> {
+export function toIndexEntry<Metadata = unknown>(
+  root: string,
+  { fields, digests: [digest] }: IndexRecord,
+): IndexEntry<Metadata> {
   const { key, integrity, size, time, metadata, expires, tree } = fields
   const entry = { key, integrity, path: blobPath(root, digest), size, time, metadata } as IndexEntry<Metadata>
   if (expires !== undefined) entry.expires = expires
@@ -38,7 +41,10 @@ export function toIndexEntry<Metadata = unknown>(root: string, { fields, digests
   return withHexDigest(entry, digest)
 }
 
-export function toAnyIndexEntry<Metadata = unknown>(root: string, record: IndexRecord): IndexEntry<Metadata> | EmptyIndexEntry<Metadata> {
+export function toAnyIndexEntry<Metadata = unknown>(
+  root: string,
+  record: IndexRecord,
+): IndexEntry<Metadata> | EmptyIndexEntry<Metadata> {
   if (record.digests.length > 0) return toIndexEntry(root, record)
   const { key, size, time, metadata } = record.fields
   return { key, integrity: null, path: undefined, size, time, metadata: metadata as Metadata }

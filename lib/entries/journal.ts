@@ -50,7 +50,9 @@ async function apply(target: Target, lock: Lock, journal: Journal): Promise<void
   for (const { replaces, json } of journal.steps) {
     const record = parseRecord(json) as IndexRecord
     // Any other record is newer than the commit, and stays. None at all means that maintenance took the old one.
-    await appendAtomically(writer, record.fields.key, newest => (!newest || checksumOf(newest) === replaces ? record : undefined))
+    await appendAtomically(writer, record.fields.key, newest =>
+      !newest || checksumOf(newest) === replaces ? record : undefined,
+    )
     await lock.assertHeld()
     await withFile(path, constants.O_WRONLY | constants.O_APPEND, fd => appendWhole(fd, STEP_DONE))
   }
@@ -64,21 +66,26 @@ async function finishLeftover(target: Target, lock: Lock): Promise<void> {
 
 /** Adds all the records, one key each, or none. Their content must be pinned. Commits take turns. */
 export function commitRecords(target: Target, records: readonly IndexRecord[], signal?: AbortSignal): Promise<void> {
-  return withLock(target, COMMIT_LOCK, async lock => {
-    await finishLeftover(target, lock)
-    const steps = await mapAll(records, FILE_CONCURRENCY, async ({ fields, json }) => ({
-      replaces: checksumOf(await readNewest(target.root, fields.key)),
-      json,
-    }))
-    const journal = { durable: target.durable, steps }
-    const json = JSON.stringify(journal)
-    const draft = lock.path('journal')
-    const owner = { ...(await asCacheOwner(target)), durable: target.durable }
-    await lock.guard(() => createFile(owner, draft, Buffer.from(`${hash('sha1', json)}\t${json}\n`)))
-    await lock.guard(() => moveFile(draft, journalPath(target.root)))
-    if (target.durable) await syncFolders(target, journalPath(target.root))
-    await apply(target, lock, journal)
-  }, signal)
+  return withLock(
+    target,
+    COMMIT_LOCK,
+    async lock => {
+      await finishLeftover(target, lock)
+      const steps = await mapAll(records, FILE_CONCURRENCY, async ({ fields, json }) => ({
+        replaces: checksumOf(await readNewest(target.root, fields.key)),
+        json,
+      }))
+      const journal = { durable: target.durable, steps }
+      const json = JSON.stringify(journal)
+      const draft = lock.path('journal')
+      const owner = { ...(await asCacheOwner(target)), durable: target.durable }
+      await lock.guard(() => createFile(owner, draft, Buffer.from(`${hash('sha1', json)}\t${json}\n`)))
+      await lock.guard(() => moveFile(draft, journalPath(target.root)))
+      if (target.durable) await syncFolders(target, journalPath(target.root))
+      await apply(target, lock, journal)
+    },
+    signal,
+  )
 }
 
 /** Finishes a commit whose process died. One that is under way, or that this process may not write, is left alone. */

@@ -17,7 +17,8 @@ async function listShards(folder: string): Promise<string[]> {
 async function liveRecordsIn(folder: string): Promise<IndexRecord[]> {
   const live = []
   for (const name of (await unless(['ENOTDIR'], () => listFolder(folder))) ?? []) {
-    const records = isBucketFileName(name) && (await unless(['ENOENT', 'EISDIR'], () => readRecords(folder + sep + name)))
+    const records =
+      isBucketFileName(name) && (await unless(['ENOENT', 'EISDIR'], () => readRecords(folder + sep + name)))
     if (records) live.push(...newestByKey(records).filter(isLive))
   }
   return live

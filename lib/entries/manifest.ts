@@ -1,6 +1,6 @@
 // A tree's manifest: canonical JSON that lists its files, folders and symlinks.
-import { type Digest, formatIntegrity, parseIntegrity } from '../content/digest'
-import { type Access, blobBytes, isDamage, openBlob } from '../content/read'
+import { type Digest, formatIntegrity, parseIntegrity, strongest } from '../content/digest'
+import { type Access, blobBytes, findBlob, isDamage, openBlob } from '../content/read'
 import { codedError, describe, hasCode } from '../errors'
 import type { IndexRecord } from './record'
 
@@ -16,6 +16,10 @@ export type TreeFile = Extract<TreeItem, { type: 'file' }>
 
 export const isFile = (item: TreeItem): item is TreeFile => item.type === 'file'
 
+export function sizeOfTree(items: readonly TreeItem[]): number {
+  return items.filter(isFile).reduce((total, file) => total + file.size, 0)
+}
+
 export function digestOf(file: TreeFile): Digest {
   return parseIntegrity(file.integrity)[0]
 }
@@ -29,12 +33,23 @@ export function checkRelativePath(path: string): void {
   throw codedError('EUNSAFEPATH', `The path ${describe(path)} is absolute, or could lead outside its folder`, { path })
 }
 
+/** Without the `./` and the trailing slash that people and tar programs add. */
+export function tidyPath(path: string): string {
+  return path
+    .split('/')
+    .filter((name, index) => name !== '.' && (name !== '' || index === 0))
+    .join('/')
+}
+
 export const parentOf = (path: string): string => path.slice(0, Math.max(0, path.lastIndexOf('/')))
 
 function canonical(item: TreeItem): TreeItem | undefined {
   const { path, type } = item
   if (type === 'directory') return { path, type }
-  if (type === 'symlink') return typeof item.target === 'string' && /^[^\0]+$/.test(item.target) ? { path, type, target: item.target } : undefined
+  if (type === 'symlink')
+    return typeof item.target === 'string' && /^[^\0]+$/.test(item.target)
+      ? { path, type, target: item.target }
+      : undefined
   const digests = type === 'file' && typeof item.integrity === 'string' ? parseIntegrity(item.integrity) : []
   if (digests.length !== 1 || !Number.isSafeInteger(item.size)) return undefined
   return { path, type, integrity: formatIntegrity(digests), size: item.size, executable: item.executable === true }
@@ -67,7 +82,9 @@ export function decodeManifest(bytes: Buffer): TreeItem[] {
     const { path } = entry
     checkRelativePath(path)
     if (types.get(parentOf(path)) !== 'directory') {
-      throw codedError('EUNSAFEPATH', `The path ${describe(path)} leads through something that is not a folder`, { path })
+      throw codedError('EUNSAFEPATH', `The path ${describe(path)} leads through something that is not a folder`, {
+        path,
+      })
     }
     if (types.has(path)) throw codedError('EUNSAFEPATH', `The path ${describe(path)} is named twice`, { path })
     const item = canonical(entry)
@@ -83,6 +100,13 @@ export async function readManifest(root: string, digests: readonly Digest[], acc
 
 export function filesOf(items: readonly TreeItem[]): Digest[] {
   return [...new Set(items.filter(isFile).map(file => file.integrity))].flatMap(parseIntegrity)
+}
+
+/** The blobs that make a record's value: a tree's files, and last its own content. Fails if that is missing. */
+export async function contentOf(root: string, record: IndexRecord): Promise<Digest[]> {
+  const choices = strongest(record.digests)
+  const own = choices.length === 1 ? choices[0] : ((await findBlob(root, choices))?.digest ?? choices[0])
+  return record.fields.tree ? [...filesOf(await readManifest(root, [own], 'inspect')), own] : [own]
 }
 
 /** The files that a record keeps alive besides its own content; `undefined` for a tree whose manifest is unusable. */

@@ -23,7 +23,7 @@ export async function withRecord<T>(
   read: (record: IndexRecord) => Promise<T>,
 ): Promise<T | undefined> {
   let record = await findRecord(root, key, access)
-  for (let confirmed = false; record; ) {
+  for (let confirmed = false; record;) {
     try {
       return await read(record)
     } catch (error) {
@@ -45,7 +45,12 @@ export interface OpenEntry {
 }
 
 /** Fails with ENOENT or EINTEGRITY if the key has a record and its content is damaged. */
-export function openEntry(root: string, key: string, access: Access, onRecord?: (record: IndexRecord) => void): Promise<OpenEntry | undefined> {
+export function openEntry(
+  root: string,
+  key: string,
+  access: Access,
+  onRecord?: (record: IndexRecord) => void,
+): Promise<OpenEntry | undefined> {
   return withRecord(root, key, access, async record => {
     onRecord?.(record)
     return { record, blob: await openBlob(root, record.digests, access) }

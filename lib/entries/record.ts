@@ -6,6 +6,8 @@ import { KiB, MiB } from '../units'
 
 export const MAX_KEY_BYTES = 64 * KiB
 export const MAX_RECORD_BYTES = 16 * MiB
+/** For a bucket that comes from outside. */
+export const MAX_BUCKET_BYTES = 4 * MAX_RECORD_BYTES
 
 const NEWLINE = 0x0a
 const TAB = 0x09
@@ -46,7 +48,9 @@ export interface Draft {
 export function checkKey(key: unknown): string {
   if (typeof key !== 'string') throw codedError('EBADKEY', `A key must be a string, not ${describe(key)}`)
   if (key.length * 3 > MAX_KEY_BYTES && Buffer.byteLength(key) > MAX_KEY_BYTES) {
-    throw codedError('ETOOLARGE', `A key may have 64 KiB; this one has ${Buffer.byteLength(key)} bytes`, { limit: MAX_KEY_BYTES })
+    throw codedError('ETOOLARGE', `A key may have 64 KiB; this one has ${Buffer.byteLength(key)} bytes`, {
+      limit: MAX_KEY_BYTES,
+    })
   }
   return key
 }
@@ -161,14 +165,15 @@ function lengthIn(bytes: Buffer, start: number, end: number): number | undefined
  */
 export function scanRecords(bytes: Buffer, visit: (record: IndexRecord) => boolean | void): boolean {
   let damaged = false
-  for (let end = bytes.length; end > 0; ) {
+  for (let end = bytes.length; end > 0;) {
     const start = lineStart(bytes, end)
     let next = start - 1
     if (end - start > CHECKSUM_LENGTH && bytes[start + CHECKSUM_LENGTH] === TAB) {
       const above = start > 0 ? lineStart(bytes, start - 1) : 0
       const length = lengthIn(bytes, above, start - 1)
       const statedEnd = length === undefined ? end : start + CHECKSUM_LENGTH + 1 + length
-      const record = checkedRecord(bytes, start, end) ?? (statedEnd < end ? checkedRecord(bytes, start, statedEnd) : undefined)
+      const record =
+        checkedRecord(bytes, start, end) ?? (statedEnd < end ? checkedRecord(bytes, start, statedEnd) : undefined)
       if (!record || statedEnd !== end) damaged = true
       if (record && visit(record)) break
       if (length !== undefined) next = above - 1

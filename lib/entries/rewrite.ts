@@ -90,5 +90,10 @@ export async function appendAtomically(
 }
 
 export function dropOldRecords(target: Target, key: string): Promise<void> {
-  return rewriteKey(target, key, records => (records.length > RECORDS_KEPT ? records.slice(-RECORDS_KEPT) : undefined), { sync: true })
+  return rewriteKey(
+    target,
+    key,
+    records => (records.length > RECORDS_KEPT ? records.slice(-RECORDS_KEPT) : undefined),
+    { sync: true },
+  )
 }

@@ -1,17 +1,26 @@
 // The one write path: stage the data, pin and publish it, then add the record.
-import { formatIntegrity } from '../content/digest'
+import { type Digest, formatIntegrity, strongest } from '../content/digest'
 import { type Pins, withPins } from '../content/pins'
 import { discard, publish } from '../content/publish'
-import { type StageOptions, stage } from '../content/stage'
+import { findBlob } from '../content/read'
+import { type StageOptions, type Staged, stage } from '../content/stage'
+import { unless } from '../errors'
 import type { Data } from '../io/source'
 import type { Target } from '../io/target'
 import { appendRecord } from './append'
 import { recover } from './journal'
+import { contentOf } from './manifest'
 import { type Draft, type IndexRecord, newRecord } from './record'
 
 /** Stores the content and makes its record, which the caller must add before it releases the pins. */
 export async function prepareEntry(pins: Pins, draft: Draft, data: Data, options: StageOptions): Promise<IndexRecord> {
-  const staged = await stage(pins.target, data, options)
+  const record = await publishEntry(pins, draft, await stage(pins.target, data, options))
+  options.signal?.throwIfAborted()
+  return record
+}
+
+/** `prepareEntry` for data that is already staged. */
+export async function publishEntry(pins: Pins, draft: Draft, staged: Staged): Promise<IndexRecord> {
   let record: IndexRecord
   try {
     record = newRecord(draft, formatIntegrity(staged.digests), staged.size)
@@ -20,7 +29,6 @@ export async function prepareEntry(pins: Pins, draft: Draft, data: Data, options
     throw error
   }
   await publish(pins, staged)
-  options.signal?.throwIfAborted()
   return record
 }
 
@@ -32,6 +40,18 @@ export async function addRecord(target: Target, record: IndexRecord): Promise<In
 
 export function putEntry(target: Target, draft: Draft, data: Data, options: StageOptions): Promise<IndexRecord> {
   return withPins(target, async pins => addRecord(target, await prepareEntry(pins, draft, data, options)))
+}
+
+/**
+ * All that a record needs; `undefined` if any of it is missing. Refuses an unsafe manifest.
+ * With `pins`, it stays present until they are released.
+ */
+export async function presentContent(root: string, record: IndexRecord, pins?: Pins): Promise<Digest[] | undefined> {
+  for (const digest of strongest(record.digests)) await pins?.add(digest)
+  const content = await unless(['ENOENT', 'EINTEGRITY'], () => contentOf(root, record))
+  for (const file of content?.slice(0, -1) ?? []) await pins?.add(file)
+  for (const digest of content ?? []) if (!(await findBlob(root, [digest]))) return undefined
+  return content
 }
 
 /** Adds a record for content that is already there, and keeps that content from a sweep under way. */

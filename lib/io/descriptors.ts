@@ -38,7 +38,7 @@ export function releaseDescriptor(): void {
 
 /** Runs a call that opens a descriptor, once there is room. On success the caller owes a `releaseDescriptor`. */
 export async function acquireDescriptor<T>(open: () => Awaitable<T>): Promise<T> {
-  for (let shortages = 0; ; ) {
+  for (let shortages = 0; ;) {
     const turn = take()
     if (turn) await turn
     try {
@@ -87,7 +87,11 @@ export async function closing<T>(fd: number, work: (fd: number) => Awaitable<T>)
   return result
 }
 
-export async function withFile<T>(path: string, flags: number | string, work: (fd: number) => Awaitable<T>): Promise<T> {
+export async function withFile<T>(
+  path: string,
+  flags: number | string,
+  work: (fd: number) => Awaitable<T>,
+): Promise<T> {
   return closing(await openFile(path, flags), work)
 }
 

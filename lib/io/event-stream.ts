@@ -2,8 +2,11 @@ import { setImmediate } from 'node:timers'
 import { Minipass } from 'minipass'
 
 /** What the streams of this package share: facts that are replayed to late listeners, and exactly one error. */
-export class EventStream<Chunk, Events extends Minipass.Events<Chunk> = Minipass.Events<Chunk>>
-  extends Minipass<Chunk, Chunk extends Minipass.BufferOrString ? Minipass.ContiguousData : Chunk, Events> {
+export class EventStream<Chunk, Events extends Minipass.Events<Chunk> = Minipass.Events<Chunk>> extends Minipass<
+  Chunk,
+  Chunk extends Minipass.BufferOrString ? Minipass.ContiguousData : Chunk,
+  Events
+> {
   #facts: Map<keyof Events, unknown> | undefined
 
   /** Emits an event now, and again for each listener added later. */

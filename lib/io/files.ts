@@ -13,6 +13,8 @@ const BUSY_CODES = ON_WINDOWS ? ['EPERM', 'EBUSY', 'EACCES'] : ['EPERM', 'EBUSY'
 const BUSY_RETRIES = ON_WINDOWS ? 40 : 10
 /** A folder that others keep filling is emptied this often before that is an error. */
 const REFILL_RETRIES = 20
+/** How file systems without hard links refuse one. */
+const NO_LINKS = ['EPERM', 'ENOSYS', 'ENOTSUP', 'EOPNOTSUPP', 'EMLINK', 'EXDEV']
 /** Node takes lengths as 32-bit integers. */
 const MAX_CALL_BYTES = 2 ** 30
 
@@ -42,6 +44,17 @@ export function isSystemError(error: unknown): error is NodeJS.ErrnoException {
 
 export function moveFile(from: string, to: string, via = io): Promise<void> {
   return whileBusy(() => via.rename(from, to))
+}
+
+/** False if the file system cannot link these two. */
+export async function tryLink(from: string, to: string): Promise<boolean> {
+  try {
+    await io.link(from, to)
+    return true
+  } catch (error) {
+    if (hasCode(error, ...NO_LINKS)) return false
+    throw error
+  }
 }
 
 /** A missing file is no error. */
@@ -102,7 +115,7 @@ export async function diskSizeOfTree(path: string): Promise<number> {
 /** Up to `length` bytes from `position`; fewer only at the end of the file. */
 export async function readAt(fd: number, position: number, length: number): Promise<Buffer> {
   const bytes = Buffer.allocUnsafe(length)
-  for (let filled = 0; filled < length; ) {
+  for (let filled = 0; filled < length;) {
     const wanted = Math.min(length - filled, MAX_CALL_BYTES)
     const count = await ioFor(length).read(fd, bytes, filled, wanted, position + filled)
     if (count === 0) return bytes.subarray(0, filled)
@@ -118,9 +131,15 @@ export function readFile(path: string): Promise<Buffer | undefined> {
 
 /** Writes all of `bytes` at `position`, or with `null` at the descriptor's own. */
 export async function writeAt(fd: number, position: number | null, bytes: Uint8Array): Promise<void> {
-  for (let written = 0; written < bytes.length; ) {
+  for (let written = 0; written < bytes.length;) {
     const length = Math.min(bytes.length - written, MAX_CALL_BYTES)
-    written += await ioFor(bytes.length).write(fd, bytes, written, length, position === null ? null : position + written)
+    written += await ioFor(bytes.length).write(
+      fd,
+      bytes,
+      written,
+      length,
+      position === null ? null : position + written,
+    )
   }
 }
 

@@ -1,9 +1,10 @@
-import { once, setMaxListeners } from 'node:events'
+import { once } from 'node:events'
 import http from 'node:http'
 import https from 'node:https'
 import type { Socket } from 'node:net'
 import type { Readable } from 'node:stream'
 import { codedError, hasCode, messageOf, type HashkeepError } from '../errors'
+import { onAbort } from './wait'
 
 /** What browsers allow. */
 const MAX_REDIRECTS = 20
@@ -112,7 +113,7 @@ function send(url: URL, headers: Record<string, string>, options: HttpRequestOpt
       reject(error)
       outgoing.destroy()
     }
-    const stopWatching = watch(signal, () => fail(signal?.reason))
+    const stopWatching = onAbort(signal, () => fail(signal?.reason))
     outgoing.on('error', reject)
     outgoing.on('close', stopWatching)
     outgoing.on('response', message => {
@@ -140,14 +141,6 @@ async function upload(outgoing: http.ClientRequest, body: AsyncIterable<Uint8Arr
   outgoing.end(held)
 }
 
-function watch(signal: AbortSignal | undefined, onAbort: () => void): () => void {
-  if (!signal) return () => {}
-  // Many requests may share one signal, and each removes its listener.
-  setMaxListeners(0, signal)
-  signal.addEventListener('abort', onAbort, { once: true })
-  return () => signal.removeEventListener('abort', onAbort)
-}
-
 /**
  * The bytes of a response. `return` frees the connection even before the first read, and the connection keeps the
  * process alive only while a read is waiting. `source` names the response in errors.
@@ -163,7 +156,7 @@ export function responseBody(
   else
     message.on(
       'close',
-      watch(signal, () => message.destroy()),
+      onAbort(signal, () => message.destroy()),
     )
   // At the end Node clears `message.socket`, and may pass the connection straight to a request that is waiting for one.
   const { socket } = message

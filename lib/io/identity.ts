@@ -50,7 +50,9 @@ export function ownIdentity(): Identity {
 /** Another process on this machine, such as the calling shell. */
 export function identityOf(pid: number): Identity {
   const { scope, thread } = ownIdentity()
-  return thread === 0 ? { scope, pid, thread, started: 0 } : { scope, pid, thread: pid, started: readTask(pid, pid).started }
+  return thread === 0
+    ? { scope, pid, thread, started: 0 }
+    : { scope, pid, thread: pid, started: readTask(pid, pid).started }
 }
 
 /** 'unknown' unless there is proof: another container's ids say nothing here, and an id alone may have been reused. */

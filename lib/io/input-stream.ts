@@ -12,7 +12,10 @@ const HIGH_WATER_BYTES = MiB
 type Callback = (() => void) | undefined
 
 /** Reads the chunks to their end, and returns the facts to announce. It must clean up before it rejects. */
-export type Consumer<Events> = (chunks: AsyncIterable<Buffer>, abort: AbortController) => Promise<{
+export type Consumer<Events> = (
+  chunks: AsyncIterable<Buffer>,
+  abort: AbortController,
+) => Promise<{
   [Event in keyof Events]?: Events[Event] extends unknown[] ? Events[Event][0] : never
 }>
 
@@ -33,10 +36,12 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
     super()
     this.on('pipe' as keyof Events, (...[source]) => this.#watch(source as EventEmitter))
     const stopWatching = onAbort(signal, reason => this.#abort.abort(reason))
-    consume(this.#chunks(), this.#abort).finally(stopWatching).then(
-      facts => process.nextTick(() => this.#finish(facts)),
-      (error: unknown) => this.#giveUp(error),
-    )
+    consume(this.#chunks(), this.#abort)
+      .finally(stopWatching)
+      .then(
+        facts => process.nextTick(() => this.#finish(facts)),
+        (error: unknown) => this.#giveUp(error),
+      )
   }
 
   /** Node's `pipe` tells the destination nothing when the source dies. */
@@ -46,9 +51,13 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
       this.#quiet = true
       this.#abort.abort(error)
     }
-    const onClose = (): void => void ((source as { readableEnded?: boolean }).readableEnded === false && stop(prematureClose()))
+    const onClose = (): void =>
+      void ((source as { readableEnded?: boolean }).readableEnded === false && stop(prematureClose()))
     source.on(errorMonitor, stop).on('close', onClose)
-    this.on('unpipe' as keyof Events, (...[left]) => left === source && source.off(errorMonitor, stop).off('close', onClose))
+    this.on(
+      'unpipe' as keyof Events,
+      (...[left]) => left === source && source.off(errorMonitor, stop).off('close', onClose),
+    )
   }
 
   async *#chunks(): AsyncGenerator<Buffer> {
@@ -90,7 +99,11 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
   }
 
   /** The chunk is in use until its callback is called, as with Node's own streams. */
-  override write(chunk: Minipass.ContiguousData, encoding?: Minipass.Encoding | (() => void), callback?: () => void): boolean {
+  override write(
+    chunk: Minipass.ContiguousData,
+    encoding?: Minipass.Encoding | (() => void),
+    callback?: () => void,
+  ): boolean {
     if (this.#ended) throw new Error('write after end')
     if (this.#settled || this.#abort.signal.aborted) return true
     try {
@@ -105,9 +118,14 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
     return !this.#owesDrain
   }
 
-  override end(chunk?: Minipass.ContiguousData | (() => void), encoding?: Minipass.Encoding | (() => void), callback?: () => void): this {
+  override end(
+    chunk?: Minipass.ContiguousData | (() => void),
+    encoding?: Minipass.Encoding | (() => void),
+    callback?: () => void,
+  ): this {
     const done = [chunk, encoding, callback].find(argument => typeof argument === 'function')
-    if (chunk != null && typeof chunk !== 'function') this.write(chunk, typeof encoding === 'string' ? encoding : undefined)
+    if (chunk != null && typeof chunk !== 'function')
+      this.write(chunk, typeof encoding === 'string' ? encoding : undefined)
     if (done) this.once('end', done)
     this.#ended = true
     this.#wakeConsumer?.()

@@ -37,9 +37,32 @@ export interface Io {
 }
 
 const CALLS: (keyof Io)[] = [
-  'open', 'close', 'read', 'write', 'fstat', 'fsync', 'ftruncate', 'futimes', 'fchown', 'fchmod', 'stat', 'lstat',
-  'statfs', 'readdir', 'readlink', 'realpath', 'mkdir', 'rmdir', 'rename', 'link', 'symlink', 'copyFile', 'unlink',
-  'utimes', 'chmod', 'lchown',
+  'open',
+  'close',
+  'read',
+  'write',
+  'fstat',
+  'fsync',
+  'ftruncate',
+  'futimes',
+  'fchown',
+  'fchmod',
+  'stat',
+  'lstat',
+  'statfs',
+  'readdir',
+  'readlink',
+  'realpath',
+  'mkdir',
+  'rmdir',
+  'rename',
+  'link',
+  'symlink',
+  'copyFile',
+  'unlink',
+  'utimes',
+  'chmod',
+  'lchown',
 ]
 
 /** Up to this size a file is read or written, and hashed, in well under a millisecond: less than the pool's hops cost. */
@@ -67,20 +90,23 @@ function inlineForm(name: keyof Io): (args: unknown[]) => unknown {
 }
 
 function pooledForm(name: keyof Io): (args: unknown[]) => Promise<unknown> {
-  return args => new Promise((resolve, reject) => {
-    nodeCalls[name](...args, (error: NodeJS.ErrnoException | null, result: unknown) => {
-      if (!error) resolve(result)
-      else if (isStat(name) && error.code === 'ENOENT') resolve(undefined)
-      else reject(error)
+  return args =>
+    new Promise((resolve, reject) => {
+      nodeCalls[name](...args, (error: NodeJS.ErrnoException | null, result: unknown) => {
+        if (!error) resolve(result)
+        else if (isStat(name) && error.code === 'ENOENT') resolve(undefined)
+        else reject(error)
+      })
     })
-  })
 }
 
 function implement(formOf: (name: keyof Io) => (args: unknown[]) => unknown): Io {
-  return Object.fromEntries(CALLS.map(name => {
-    const call = formOf(name)
-    return [name, (...args: unknown[]) => (interceptor ? interceptor(name, args, () => call(args)) : call(args))]
-  })) as unknown as Io
+  return Object.fromEntries(
+    CALLS.map(name => {
+      const call = formOf(name)
+      return [name, (...args: unknown[]) => (interceptor ? interceptor(name, args, () => call(args)) : call(args))]
+    }),
+  ) as unknown as Io
 }
 
 /** Calls on the thread pool, for large files and for calls that wait for the device. */

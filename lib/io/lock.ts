@@ -65,7 +65,10 @@ export async function waitOut(root: string, lock: LockName, signal?: AbortSignal
 }
 
 export class Lock {
-  constructor(private readonly folder: string, private readonly claim: string) {}
+  constructor(
+    private readonly folder: string,
+    private readonly claim: string,
+  ) {}
 
   /** A path that exists only while the lock is held. */
   path(name: string): string {
@@ -132,7 +135,7 @@ async function inLine<T>(line: string, signal: AbortSignal | undefined, work: ()
   })
   lines.set(line, turn)
   try {
-    if (ahead) await abortable(ahead, signal)
+    if (ahead) await abortable(signal, () => ahead)
     return await work()
   } finally {
     leave()
@@ -148,7 +151,12 @@ async function holding<T>(lock: Lock, work: (lock: Lock) => Promise<T>): Promise
 }
 
 /** Waits for the lock, and holds it while `work` runs. Not reentrant. */
-export function withLock<T>(target: Target, name: LockName, work: (lock: Lock) => Promise<T>, signal?: AbortSignal): Promise<T> {
+export function withLock<T>(
+  target: Target,
+  name: LockName,
+  work: (lock: Lock) => Promise<T>,
+  signal?: AbortSignal,
+): Promise<T> {
   return inLine(resolve(lockFolder(target.root, name)), signal, async () => {
     for (let attempt = 0; ; attempt++) {
       signal?.throwIfAborted()
@@ -172,7 +180,11 @@ export async function withBriefLock<T>(target: Target, name: LockName, work: (lo
 }
 
 /** Runs `work` only if the lock is free now; `undefined` otherwise. */
-export async function ifUnlocked<T>(target: Target, name: LockName, work: (lock: Lock) => Promise<T>): Promise<T | undefined> {
+export async function ifUnlocked<T>(
+  target: Target,
+  name: LockName,
+  work: (lock: Lock) => Promise<T>,
+): Promise<T | undefined> {
   if ((await liveClaims(target.root, name)).length > 0) return undefined
   const lock = await contend(target, name)
   return lock && holding(lock, work)

@@ -1,5 +1,9 @@
+import { KiB } from '../units'
 import { closeFile, markBusy, markIdle, openFile } from './descriptors'
 import { type Awaitable, pooledIo } from './io'
+
+/** Large enough to hide the pool's hop, and small enough to hash in under a millisecond. */
+export const CHUNK_BYTES = 512 * KiB
 
 /**
  * A file that stays open between uses, for as long as a stream lasts. It gives up its descriptor when others are
@@ -13,7 +17,11 @@ export class LongFile {
   #closeError: unknown
 
   /** Takes over `fd`, if given. `flags` are for opening the path again. */
-  constructor(readonly path: string, private readonly flags: number | string, fd?: number) {
+  constructor(
+    readonly path: string,
+    private readonly flags: number | string,
+    fd?: number,
+  ) {
     this.#fd = fd
     if (fd !== undefined) markIdle(this.#park)
   }
@@ -51,5 +59,27 @@ export class LongFile {
       this.#fd = undefined
       if (fd !== undefined) await closeFile(fd, pooledIo).catch((error: unknown) => (this.#closeError = error))
     })
+  }
+}
+
+/** Reads `start..end`, one chunk ahead of the consumer. With `into`, the chunks are views of it. */
+export async function* fileChunks(file: LongFile, start: number, end: number, into?: Buffer): AsyncGenerator<Buffer> {
+  const read = (position: number): Promise<Buffer> => {
+    const length = Math.min(CHUNK_BYTES, end - position)
+    const chunk = into ? into.subarray(position, position + length) : Buffer.allocUnsafeSlow(length)
+    const reading = file.use(async fd => chunk.subarray(0, await pooledIo.read(fd, chunk, 0, length, position)))
+    // It fails at the `await` below, or not at all if the consumer has left.
+    reading.catch(() => {})
+    return reading
+  }
+  try {
+    for (let position = start, next = start < end ? read(start) : undefined; next;) {
+      const chunk: Buffer = await next
+      position += chunk.length
+      next = chunk.length > 0 && position < end ? read(position) : undefined
+      if (chunk.length > 0) yield chunk
+    }
+  } finally {
+    await file.close()
   }
 }

@@ -10,13 +10,18 @@ export type Producer<Chunk, Events extends Minipass.Events<Chunk>> = (stream: {
 }) => Promise<Iterable<Chunk> | AsyncIterable<Chunk>>
 
 /** A readable stream that either delivers all that its producer gives and ends, or fails and never ends. */
-export class OutputStream<Chunk, Events extends Minipass.Events<Chunk> = Minipass.Events<Chunk>> extends EventStream<Chunk, Events> {
+export class OutputStream<Chunk, Events extends Minipass.Events<Chunk> = Minipass.Events<Chunk>> extends EventStream<
+  Chunk,
+  Events
+> {
   #full = false
   #stopped = false
   #wakeProducer: (() => void) | undefined
 
   constructor(produce: Producer<Chunk, Events>, options: { objectMode?: boolean; signal?: AbortSignal } = {}) {
-    super(...([{ objectMode: options.objectMode }] as unknown as ConstructorParameters<typeof EventStream<Chunk, Events>>))
+    super(
+      ...([{ objectMode: options.objectMode }] as unknown as ConstructorParameters<typeof EventStream<Chunk, Events>>),
+    )
     this.#pump(produce, options.signal).catch((error: unknown) => this.fail(error))
   }
 
@@ -25,7 +30,10 @@ export class OutputStream<Chunk, Events extends Minipass.Events<Chunk> = Minipas
     const stopWatching = onAbort(signal, () => this.#stop())
     try {
       signal?.throwIfAborted()
-      const chunks = await produce({ announce: (event, value) => this.announce(event, value), onClose: next => (cleanUp = next) })
+      const chunks = await produce({
+        announce: (event, value) => this.announce(event, value),
+        onClose: next => (cleanUp = next),
+      })
       for await (const chunk of chunks) {
         while (this.#full && !this.#stopped) await new Promise<void>(resolve => (this.#wakeProducer = resolve))
         if (this.#stopped) break

@@ -49,7 +49,11 @@ function timed<Args, T>(call: (args: Args) => T, args: Args, start: number): T {
 }
 
 /** Makes one file call in whichever of its two forms suits the file system now. */
-export function pace<Args, T>(inline: (args: Args) => T, pooled: (args: Args) => Promise<T>, args: Args): T | Promise<T> {
+export function pace<Args, T>(
+  inline: (args: Args) => T,
+  pooled: (args: Args) => Promise<T>,
+  args: Args,
+): T | Promise<T> {
   const now = performance.now()
   if (now < pooledUntil) return pooled(args)
   if (now < (sliceEnd ?? startSlice(now))) return timed(inline, args, now)

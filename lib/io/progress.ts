@@ -27,7 +27,12 @@ export function notify<Args extends unknown[]>(observer: (...args: Args) => unkn
 }
 
 /** Returns what to call with each amount of work done. That call also throws once the signal has aborted. */
-export function track(options: LongCallOptions, phase: string, unit: Progress['unit'], total?: number): (amount?: number) => void {
+export function track(
+  options: LongCallOptions,
+  phase: string,
+  unit: Progress['unit'],
+  total?: number,
+): (amount?: number) => void {
   const { signal, onProgress } = options
   let done = 0
   signal?.throwIfAborted()

@@ -18,6 +18,10 @@ export function isStreamed(data: unknown): data is AsyncIterable<Bytes> {
   return typeof (data as Partial<AsyncIterable<unknown>> | undefined)?.[Symbol.asyncIterator] === 'function'
 }
 
+export function checkData(data: unknown): Data {
+  return isStreamed(data) ? data : toBuffer(data)
+}
+
 export function toBuffer(data: unknown, encoding?: BufferEncoding): Buffer {
   if (Buffer.isBuffer(data)) return data
   if (typeof data === 'string') return Buffer.from(data, encoding)
@@ -26,12 +30,16 @@ export function toBuffer(data: unknown, encoding?: BufferEncoding): Buffer {
   throw codedError('EBADDATA', `Data must be a string or bytes, not ${describe(data)}`)
 }
 
+/** For a stream that will be read later: keeps an early error from crashing the process. Reading it reports the error. */
+export function holdErrors(data: unknown): void {
+  if (isStreamed(data)) (data as MaybeNodeStream).on?.('error', () => {})
+}
+
 /** Frees a source that will not be read, or not to its end. Its later errors have nobody to go to. */
 export function abandon(data: unknown, iterator?: AsyncIterator<unknown>): void {
   if (!isStreamed(data)) return
-  const stream = data as MaybeNodeStream
-  stream.on?.('error', () => {})
-  stream.destroy?.()
+  holdErrors(data)
+  ;(data as MaybeNodeStream).destroy?.()
   // Not awaited: a stalled source would never answer.
   void (async () => (iterator ?? data[Symbol.asyncIterator]()).return?.())().catch(() => {})
 }
@@ -49,7 +57,7 @@ export async function drain(
   const iterator = source[Symbol.asyncIterator]()
   try {
     for (;;) {
-      const next = await abortable(iterator.next(), signal)
+      const next = await abortable(signal, () => iterator.next())
       if (errors.length > 0) throw errors[0]
       if (next.done) return
       await consume(toBuffer(next.value))
@@ -60,11 +68,13 @@ export async function drain(
   }
 }
 
-export async function collect(source: AsyncIterable<Bytes>, limit: number, tooLarge: () => Error): Promise<Buffer> {
+/** `what` names the source if it is longer than `limit`. */
+export async function collect(source: AsyncIterable<Bytes>, limit = Infinity, what = 'The data'): Promise<Buffer> {
   const chunks: Buffer[] = []
   let size = 0
   await drain(source, chunk => {
-    if ((size += chunk.length) > limit) throw tooLarge()
+    if ((size += chunk.length) > limit)
+      throw codedError('ETOOLARGE', `${what} is longer than ${limit} bytes`, { limit })
     chunks.push(chunk)
   })
   return Buffer.concat(chunks, size)

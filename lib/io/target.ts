@@ -112,7 +112,7 @@ export async function creating<T>(
 export function fillFile(target: Target, fd: number, bytes: Uint8Array): Promise<void> {
   return closing(fd, async () => {
     await giveFile(target, fd)
-    await writeAt(fd, 0, bytes)
+    await writeAt(fd, null, bytes)
     if (target.durable) await pooledIo.fsync(fd)
   })
 }

@@ -12,7 +12,8 @@ import { type Target, createFile, creating, givePath, inRoot, makeFolder } from 
 export const TEMP_PATIENCE: Patience = { unseen: 10 * MINUTE, frozen: Infinity }
 
 /** The first line is fixed by the Cache Directory Tagging Specification; backup tools skip a folder that has it. */
-const CACHEDIR_TAG = 'Signature: 8a477f597d28d172789f06886806bc55\n# This folder is a cache and need not be backed up.\n'
+const CACHEDIR_TAG =
+  'Signature: 8a477f597d28d172789f06886806bc55\n# This folder is a cache and need not be backed up.\n'
 
 export function tempFolder(root: string): string {
   return inRoot(root, 'tmp')
@@ -33,7 +34,9 @@ export function newTempPath(root: string, prefix = '', suffix = ''): string {
 
 async function makeTempFolder(target: Target, folder: string): Promise<void> {
   if (!(await makeFolder(target, folder))) return
-  await unless(['EEXIST', 'ENOENT'], () => createFile(target, inRoot(target.root, 'CACHEDIR.TAG'), Buffer.from(CACHEDIR_TAG)))
+  await unless(['EEXIST', 'ENOENT'], () =>
+    createFile(target, inRoot(target.root, 'CACHEDIR.TAG'), Buffer.from(CACHEDIR_TAG)),
+  )
 }
 
 export function openTempFile(target: Target, path: string): Promise<number> {
@@ -63,7 +66,11 @@ export async function newTempDirectory(target: Target, prefix = '', mode = 0o700
   }
 }
 
-export async function withTempDirectory<T>(target: Target, prefix: string, work: (path: string) => T | Promise<T>): Promise<T> {
+export async function withTempDirectory<T>(
+  target: Target,
+  prefix: string,
+  work: (path: string) => T | Promise<T>,
+): Promise<T> {
   const path = await newTempDirectory(target, prefix)
   try {
     return await work(path)

@@ -3,7 +3,9 @@ import { setTimeout, clearTimeout } from 'node:timers'
 /** Rejects with the signal's reason as soon as it aborts. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   let timer: NodeJS.Timeout
-  return abortable(new Promise<void>(resolve => (timer = setTimeout(resolve, ms))), signal).finally(() => clearTimeout(timer))
+  return abortable(signal, () => new Promise<void>(resolve => (timer = setTimeout(resolve, ms)))).finally(() =>
+    clearTimeout(timer),
+  )
 }
 
 /** Doubles with each attempt up to `maxMs`, with jitter so that rivals fall out of step. */
@@ -11,13 +13,14 @@ export function backoff(attempt: number, firstMs: number, maxMs: number): number
   return Math.min(firstMs * 2 ** attempt, maxMs) * (0.5 + Math.random() / 2)
 }
 
-/** Stops waiting for `work` when the signal aborts. The work itself goes on, and its outcome is dropped. */
-export function abortable<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
-  if (!signal) return work
-  return new Promise((resolve, reject) => {
-    const stopListening = onAbort(signal, reject)
-    work.then(resolve, reject).finally(stopListening)
-  })
+/** Stops waiting for `work` when the signal aborts. Work that has started goes on, and its outcome is dropped. */
+export function abortable<T>(signal: AbortSignal | undefined, work: () => Promise<T>): Promise<T> {
+  if (!signal) return work()
+  let stopListening = (): void => {}
+  return new Promise<T>((resolve, reject) => {
+    stopListening = onAbort(signal, reject)
+    if (!signal.aborted) work().then(resolve, reject)
+  }).finally(stopListening)
 }
 
 const abortListeners = new WeakMap<AbortSignal, Set<(reason: unknown) => void>>()
@@ -70,7 +73,11 @@ export async function forEach<T>(
 }
 
 /** `forEach` with results, in the order of the items. */
-export async function mapAll<T, R>(items: readonly T[], concurrency: number, work: (item: T) => R | Promise<R>): Promise<R[]> {
+export async function mapAll<T, R>(
+  items: readonly T[],
+  concurrency: number,
+  work: (item: T) => R | Promise<R>,
+): Promise<R[]> {
   const results = new Array<R>(items.length)
   await forEach(items, concurrency, async (item, index) => {
     results[index] = await work(item)

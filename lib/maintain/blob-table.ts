@@ -30,7 +30,16 @@ export class BlobTable {
   add(leaf: Item, name: string, stat: Stats): void {
     const { size } = stat
     const lastUse = lastUseOf(stat)
-    const blob: Blob = { name, parent: leaf, diskSize: diskSizeOf(stat), holds: 0, size, lastUse, state: 'unchecked', claimed: false }
+    const blob: Blob = {
+      name,
+      parent: leaf,
+      diskSize: diskSizeOf(stat),
+      holds: 0,
+      size,
+      lastUse,
+      state: 'unchecked',
+      claimed: false,
+    }
     const { algorithm, prefix } = folderId(leaf)
     const neighbours = this.#byFolder.get(prefix + algorithm)
     this.#byFolder.set(prefix + algorithm, neighbours ? neighbours.concat(blob) : [blob])

@@ -24,7 +24,12 @@ async function passesOn(worker: HashWorker, root: string, blob: Blob): Promise<b
 }
 
 /** Hashes the blobs and sets their `state`. */
-export async function checkContent(root: string, blobs: Blob[], concurrency: number, options: LongCallOptions): Promise<void> {
+export async function checkContent(
+  root: string,
+  blobs: Blob[],
+  concurrency: number,
+  options: LongCallOptions,
+): Promise<void> {
   const { signal } = options
   const advance = track(options, 'checking content', 'bytes', totalSize(blobs))
   const check = async (blob: Blob, worker?: HashWorker): Promise<void> => {
@@ -42,7 +47,11 @@ export async function checkContent(root: string, blobs: Blob[], concurrency: num
   const stopWatching = onAbort(signal, () => void closeWorkers())
   const idle = [...workers]
   try {
-    await forEach(blobs.filter(blob => blob.size <= INLINE_BYTES), concurrency, blob => check(blob))
+    await forEach(
+      blobs.filter(blob => blob.size <= INLINE_BYTES),
+      concurrency,
+      blob => check(blob),
+    )
     await forEach(large, lanes, async blob => {
       const worker = idle.pop() as HashWorker
       await check(blob, worker)

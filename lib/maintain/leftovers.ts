@@ -2,12 +2,14 @@
 import { sep } from 'node:path'
 import { unless } from '../errors'
 import { isAbandoned, isClaim } from '../io/claim'
-import { bestEffort, diskSizeOf, diskSizeOfTree, isSystemError, listFolder, removeIfEmpty, removeTree } from '../io/files'
+import { bestEffort, diskSizeOf, diskSizeOfTree, listFolder, removeIfEmpty, removeTree } from '../io/files'
 import { io } from '../io/io'
 import { abandonedLeases, leasesFolder, removeIfAbandoned } from '../io/lease-folder'
 import { LASTING, liveClaims, locksFolder, stateFolder } from '../io/lock'
 import { type Target, inRoot } from '../io/target'
 import { TEMP_PATIENCE, tempFolder } from '../io/temp'
+import { type OnFailure, attempt } from './attempt'
+import { checkoutsFolder } from './checkouts'
 
 export interface Leftover {
   path: string
@@ -52,33 +54,29 @@ export async function findLeftovers(target: Target, grace: number): Promise<Left
 }
 
 /** Returns those that it removed. */
-export async function removeLeftovers(
-  target: Target,
-  grace: number,
-  onFailure: (error: NodeJS.ErrnoException, path: string) => void,
-): Promise<Leftover[]> {
+export async function removeLeftovers(target: Target, grace: number, onFailure: OnFailure): Promise<Leftover[]> {
   const removed: Leftover[] = []
-  const attempt = async (path: string, remove: () => Promise<unknown>): Promise<void> => {
-    try {
-      await remove()
-    } catch (error) {
-      if (!isSystemError(error)) throw error
-      onFailure(error, path)
-    }
-  }
   for (const leftover of await findLeftovers(target, grace)) {
-    await attempt(leftover.path, () => leftover.remove().then(() => removed.push(leftover)))
+    await attempt(leftover.path, onFailure, () => leftover.remove().then(() => removed.push(leftover)))
   }
   const locks = locksFolder(target.root)
   for (const name of await listFolder(locks)) {
-    await attempt(locks + sep + name, () => unless(['ENOTDIR'], () => liveClaims(target.root, { name, patience: LASTING })))
+    await attempt(locks + sep + name, onFailure, () =>
+      unless(['ENOTDIR'], () => liveClaims(target.root, { name, patience: LASTING })),
+    )
   }
   return removed
 }
 
 /** For after the maintenance lock is released. Each is made again when it is needed. */
 export async function removeIdleFolders(root: string): Promise<void> {
-  for (const folder of [tempFolder(root), leasesFolder(root), locksFolder(root), stateFolder(root)]) {
+  for (const folder of [
+    tempFolder(root),
+    checkoutsFolder(root),
+    leasesFolder(root),
+    locksFolder(root),
+    stateFolder(root),
+  ]) {
     await bestEffort(() => removeIfEmpty(folder))
   }
 }
@@ -86,8 +84,16 @@ export async function removeIdleFolders(root: string): Promise<void> {
 /** Disk use that every cache has, whatever it holds. */
 export async function overheadOf(root: string): Promise<number> {
   const state = stateFolder(root)
-  const stateFiles = (await listFolder(state)).map(name => state + sep + name).filter(path => path !== locksFolder(root))
-  const paths = [root, inRoot(root, 'CACHEDIR.TAG'), inRoot(root, '_lastverified'), ...(stateFiles.length > 0 ? [state] : []), ...stateFiles]
+  const stateFiles = (await listFolder(state))
+    .map(name => state + sep + name)
+    .filter(path => path !== locksFolder(root))
+  const paths = [
+    root,
+    inRoot(root, 'CACHEDIR.TAG'),
+    inRoot(root, '_lastverified'),
+    ...(stateFiles.length > 0 ? [state] : []),
+    ...stateFiles,
+  ]
   const stats = await Promise.all(paths.map(path => io.stat(path)))
   return stats.reduce((total, stat) => total + (stat ? diskSizeOf(stat) : 0), 0)
 }

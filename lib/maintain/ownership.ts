@@ -4,7 +4,8 @@ import { listFolder } from '../io/files'
 import { io } from '../io/io'
 import { type Target, givePath, inRoot } from '../io/target'
 
-const OURS = /^((content|index|hashkeep)-v\d+|tmp|_lastverified|CACHEDIR\.TAG)$/
+export const isCacheName = (name: string): boolean =>
+  /^((content|index|hashkeep)-v\d+|tmp|_lastverified|CACHEDIR\.TAG)$/.test(name)
 
 /** Gives the root and all that is ours in it to the target's owner. Follows no symlink below the root. */
 export async function repairOwnership(target: Target, signal?: AbortSignal): Promise<void> {
@@ -17,5 +18,5 @@ export async function repairOwnership(target: Target, signal?: AbortSignal): Pro
     if (descend && stat.isDirectory()) for (const name of await listFolder(path)) await repair(path + sep + name, true)
   }
   await repair(await io.realpath(target.root), false)
-  for (const name of await listFolder(target.root)) if (OURS.test(name)) await repair(inRoot(target.root, name), true)
+  for (const name of await listFolder(target.root)) if (isCacheName(name)) await repair(inRoot(target.root, name), true)
 }

@@ -5,6 +5,7 @@ import { io } from '../io/io'
 import { type Lock, withLock } from '../io/lock'
 import type { LongCallOptions } from '../io/progress'
 import type { Target } from '../io/target'
+import { removeOrphanCheckouts } from './checkouts'
 import { type Leftover, findLeftovers, overheadOf, removeIdleFolders, removeLeftovers } from './leftovers'
 import { correctCounter, readCounter } from './size-counter'
 import { type Entry, type Reason, Survey } from './survey'
@@ -39,7 +40,9 @@ export interface PrunePolicy extends LongCallOptions {
   /** Evict only above this size, and then down to `maxSize`. The newest entry stays whatever its size. */
   evictAbove?: number
   maxAge?: number
+  /** For orphans, and for other programs' temp files. */
   grace: number
+  tempGrace: number
   dryRun?: boolean
   filter?: (record: IndexRecord) => unknown
   onRemoved?: (record: IndexRecord, reason: Reason) => void
@@ -57,11 +60,14 @@ function planner(survey: Survey, policy: PrunePolicy): () => boolean {
   if (grace > 0) {
     // Stock npm publishes content before its record, and pins nothing.
     const named = new Set([...survey.entries()].flatMap(entry => (entry.reason ? entry.blobs : [])))
-    for (const blob of survey.blobs.where(blob => blob.holds === 0 && now - blob.lastUse < grace && !named.has(blob))) ledger.hold(blob)
+    for (const blob of survey.blobs.where(blob => blob.holds === 0 && now - blob.lastUse < grace && !named.has(blob)))
+      ledger.hold(blob)
   }
   for (const entry of survey.entries()) if (!entry.reason && now - entry.lastUse > maxAge) survey.drop(entry, 'maxAge')
   const mustEvict = ledger.held > (evictAbove ?? maxSize)
-  const newestFirst = mustEvict ? [...survey.entries()].filter(entry => !entry.reason).sort((a, b) => b.lastUse - a.lastUse) : []
+  const newestFirst = mustEvict
+    ? [...survey.entries()].filter(entry => !entry.reason).sort((a, b) => b.lastUse - a.lastUse)
+    : []
   const spared = evictAbove === undefined ? 0 : 1
   return () => {
     const before = newestFirst.length
@@ -77,7 +83,10 @@ export class Pruning {
   #sizeBefore: number | undefined
   #leftoverSize = 0
 
-  constructor(private readonly target: Target, private readonly policy: PrunePolicy) {
+  constructor(
+    private readonly target: Target,
+    private readonly policy: PrunePolicy,
+  ) {
     this.report = {
       removedEntries: 0,
       removedBy: { expired: 0, filtered: 0, damaged: 0, maxAge: 0, maxSize: 0 },
@@ -94,7 +103,7 @@ export class Pruning {
 
   async preview(): Promise<void> {
     const { root } = this.target
-    this.#countLeftovers(await findLeftovers(this.target, this.policy.grace))
+    this.#countLeftovers(await findLeftovers(this.target, this.policy.tempGrace))
     const claimed = await claimedDigests(root)
     const survey = await new Survey(root, this.policy).run()
     survey.claim(claimed)
@@ -117,7 +126,7 @@ export class Pruning {
       onFailure: ({ code = '', message }, path) => report.failures.push({ path, code, message }),
     }
     report.failures = []
-    this.#countLeftovers(await removeLeftovers(target, policy.grace, options.onFailure))
+    this.#countLeftovers(await removeLeftovers(target, policy.tempGrace, options.onFailure))
     const counted = await readCounter(target.root)
     const sweep = await Sweep.begin(target, lockOrRation, options)
     await this.#measure(sweep.survey)
@@ -128,6 +137,7 @@ export class Pruning {
     while (!sweep.cutShort && dropMore())
     await sweep.removeBlobs()
     await sweep.removeEmptyFolders()
+    await removeOrphanCheckouts(target.root, options.onFailure)
     this.#conclude(sweep.survey)
     if (counted !== undefined) await correctCounter(target.root, counted, report.sizeAfter)
     return !sweep.cutShort

@@ -1,44 +1,62 @@
 // An estimate of the cache's disk use that all processes share, so that a put need not scan.
 // The estimate is the length of one file: a writer adds to it with a single append, which needs no lock.
+// Nobody reads the file, so its access time is free to say when the cache was last measured.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
 import { unless } from '../errors'
 import { closing, openFile, withFile } from '../io/descriptors'
-import { writeAt } from '../io/files'
+import { BLOCK_BYTES, writeAt } from '../io/files'
 import { io } from '../io/io'
 import { stateFolder } from '../io/lock'
 import { type Target, asCacheOwner, creating, giveFile } from '../io/target'
 
 /** Disk use that one byte of the file stands for. */
-const UNIT = 4096
+const UNIT = BLOCK_BYTES
+/** What an entry takes besides its content, at most: a bucket, and four new folders. */
+export const ENTRY_OVERHEAD = 5 * BLOCK_BYTES
 
 const counterPath = (root: string): string => `${stateFolder(root)}${sep}usage`
 
-/** `undefined` if the cache has not been measured. */
+/** `undefined` if there is no counter. */
 export async function readCounter(root: string): Promise<number | undefined> {
   const stat = await io.stat(counterPath(root))
   return stat && stat.size * UNIT
 }
 
-/** Returns the new estimate, or `undefined` if the cache has not been measured. */
-export function addToCounter(root: string, bytes: number): Promise<number | undefined> {
-  return unless(['ENOENT'], () => withFile(counterPath(root), constants.O_WRONLY | constants.O_APPEND, async fd => {
-    await writeAt(fd, null, Buffer.alloc(Math.ceil(bytes / UNIT)))
-    return (await io.fstat(fd)).size * UNIT
-  }))
+/** Returns the new estimate and when it was last corrected, or `undefined` if there is no counter. */
+export function addToCounter(
+  root: string,
+  bytes: number,
+): Promise<{ estimate: number; measuredAt: number } | undefined> {
+  return unless(['ENOENT'], () =>
+    withFile(counterPath(root), constants.O_WRONLY | constants.O_APPEND, async fd => {
+      await writeAt(fd, null, Buffer.alloc(Math.ceil(bytes / UNIT)))
+      const { size, atimeMs } = await io.fstat(fd)
+      return { estimate: size * UNIT, measuredAt: atimeMs }
+    }),
+  )
 }
 
 /** Starts the counter at zero if there is none, so that writes during the first measurement are counted. */
 export async function startCounter(target: Target): Promise<void> {
   const owner = await asCacheOwner(target)
   const path = counterPath(target.root)
-  await closing(await creating(owner, path, () => openFile(path, 'a')), fd => giveFile(owner, fd))
+  await unless(['EEXIST'], async () =>
+    closing(await creating(owner, path, () => openFile(path, 'wx')), async fd => {
+      await giveFile(owner, fd)
+      await io.futimes(fd, 0, Date.now() / 1000)
+    }),
+  )
 }
 
 /** Replaces the estimate with a measurement, plus what writers have added since the counter read `atStart`. */
 export async function correctCounter(root: string, atStart: number, measured: number): Promise<void> {
-  await unless(['ENOENT'], () => withFile(counterPath(root), constants.O_WRONLY, async fd => {
-    const added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
-    await io.ftruncate(fd, Math.ceil((measured + added) / UNIT))
-  }))
+  await unless(['ENOENT'], () =>
+    withFile(counterPath(root), constants.O_WRONLY, async fd => {
+      const added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
+      await io.ftruncate(fd, Math.ceil((measured + added) / UNIT))
+      const now = Date.now() / 1000
+      await io.futimes(fd, now, now)
+    }),
+  )
 }

@@ -12,6 +12,7 @@ import { unless } from '../errors'
 import { diskSizeOf, inWholeBlocks } from '../io/files'
 import { type LongCallOptions, track } from '../io/progress'
 import { type Blob, BlobTable } from './blob-table'
+import { countCheckouts } from './checkouts'
 import { type Item, Ledger } from './ledger'
 import { SHARD_LEVELS, walkTree } from './walk'
 
@@ -61,7 +62,10 @@ export class Survey {
   /** Children before their parent. */
   readonly folders: Item[] = []
 
-  constructor(readonly root: string, private readonly options: SurveyOptions) {}
+  constructor(
+    readonly root: string,
+    private readonly options: SurveyOptions,
+  ) {}
 
   /** Content comes first, so that a blob published during the survey is unknown to it, and cannot be taken for garbage. */
   async run(): Promise<this> {
@@ -73,6 +77,7 @@ export class Survey {
       onFile: (leaf, name, stat) => this.blobs.add(leaf, name, stat),
       onShard: track(this.options, 'listing content', 'items'),
     })
+    await countCheckouts(root, this.blobs, ledger)
     await walkTree(indexFolder(root), {
       ledger,
       folders,
@@ -120,14 +125,26 @@ export class Survey {
 
   async #addBucket(leaf: Item, name: string, stat: Stats, path: string): Promise<void> {
     const read = await unless(['ENOENT'], () =>
-      withBucketBytes(path, bytes => ({ checksum: checksumOf(bytes), ...decodeRecords(bytes) })))
+      withBucketBytes(path, bytes => ({ checksum: checksumOf(bytes), ...decodeRecords(bytes) })),
+    )
     if (!read) return
     const { checksum, records, damaged } = read
     const keys = currentRecords(records).map(current => this.usable(current))
     const kept = keys.flat()
-    const bucket: Bucket = { name, parent: leaf, diskSize: diskSizeOf(stat), holds: 0, checksum, entries: [], state: 'tidy' }
+    const bucket: Bucket = {
+      name,
+      parent: leaf,
+      diskSize: diskSizeOf(stat),
+      holds: 0,
+      checksum,
+      entries: [],
+      state: 'tidy',
+    }
     if (damaged || kept.length < records.length) bucket.state = 'untidy'
-    if (kept.length === 0 || records.some(({ fields }) => fields.integrity && !kept.some(other => other.fields.integrity === fields.integrity))) {
+    if (
+      kept.length === 0 ||
+      records.some(({ fields }) => fields.integrity && !kept.some(other => other.fields.integrity === fields.integrity))
+    ) {
       bucket.state = 'stale'
       bucket.diskSize = Math.min(bucket.diskSize, inWholeBlocks(encodeRecords(kept).length))
     }

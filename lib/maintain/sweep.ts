@@ -16,6 +16,7 @@ import { type Lock, type LockName, withBriefLock } from '../io/lock'
 import { track } from '../io/progress'
 import type { Target } from '../io/target'
 import { FILE_CONCURRENCY, forEach, inBatches } from '../io/wait'
+import type { OnFailure } from './attempt'
 import { type Blob, digestOfBlob } from './blob-table'
 import { type Item, pathOf } from './ledger'
 import { type Bucket, type Entry, Survey, type SurveyOptions, checksumOf, keyHashOf } from './survey'
@@ -30,7 +31,7 @@ export interface SweepOptions extends SurveyOptions {
   onRemovedEntry: (entry: Entry, record: IndexRecord) => void
   onRemovedBlob: (blob: Blob) => void
   /** Called for what could not be deleted. The sweep goes on. */
-  onFailure: (error: NodeJS.ErrnoException, path: string) => void
+  onFailure: OnFailure
 }
 
 /** What writers are about to refer to. */
@@ -72,7 +73,8 @@ export class Sweep {
     const { root } = target
     const ration = typeof lockOrRation === 'number' ? lockOrRation : undefined
     await recoverNow(root)
-    const newlyClaimed = typeof lockOrRation === 'number' ? () => pinnedDigests(root) : await openRescueLog(target, lockOrRation)
+    const newlyClaimed =
+      typeof lockOrRation === 'number' ? () => pinnedDigests(root) : await openRescueLog(target, lockOrRation)
     const claimed = await claimedDigests(root)
     const survey = await new Survey(root, options).run()
     survey.claim(claimed)
@@ -111,13 +113,22 @@ export class Sweep {
     const unheld = folders.filter(folder => folder.holds === 0)
     const advance = track(this.options, 'removing folders', 'items', unheld.length)
     for (const depth of [...new Set(unheld.map(depthOf))].sort((a, b) => b - a)) {
-      await forEach(unheld.filter(folder => depthOf(folder) === depth), FILE_CONCURRENCY, async folder => {
-        await this.#attempt(folder, () => ledger.hold(folder), async () => {
-          // A symlink to a folder is somebody's arrangement, and stays.
-          if (folder.holds === 0 && !(await unless(['ENOTDIR'], () => removeIfEmpty(pathOf(folder), pooledIo)))) ledger.hold(folder)
-        })
-        advance()
-      })
+      await forEach(
+        unheld.filter(folder => depthOf(folder) === depth),
+        FILE_CONCURRENCY,
+        async folder => {
+          await this.#attempt(
+            folder,
+            () => ledger.hold(folder),
+            async () => {
+              // A symlink to a folder is somebody's arrangement, and stays.
+              if (folder.holds === 0 && !(await unless(['ENOTDIR'], () => removeIfEmpty(pathOf(folder), pooledIo))))
+                ledger.hold(folder)
+            },
+          )
+          advance()
+        },
+      )
     }
   }
 
@@ -148,7 +159,11 @@ export class Sweep {
         const run = async (lock?: Lock): Promise<void> => {
           await steps.prepare?.()
           await forEach([...left], FILE_CONCURRENCY, async item => {
-            await this.#attempt(item, () => steps.spare(item), () => steps.remove(item, lock))
+            await this.#attempt(
+              item,
+              () => steps.spare(item),
+              () => steps.remove(item, lock),
+            )
             left.delete(item)
           })
         }
@@ -173,13 +188,23 @@ export class Sweep {
     const { survey } = this
     const path = pathOf(bucket)
     const records = await unless(['ENOENT'], () =>
-      withBucketBytes(path, bytes => (checksumOf(bytes) === bucket.checksum ? decodeRecords(bytes).records : undefined)))
+      withBucketBytes(path, bytes =>
+        checksumOf(bytes) === bucket.checksum ? decodeRecords(bytes).records : undefined,
+      ),
+    )
     if (!records) return this.#spare(bucket)
     for (const entry of bucket.entries) if (await this.#wasUsedSince(entry)) survey.keep(entry)
     const keys = currentRecords(records)
     const kept = new Set(keys.flatMap((current, slot) => (bucket.entries[slot].reason ? [] : survey.usable(current))))
     if (kept.size === records.length && bucket.state === 'tidy') return
-    if (lock) await replaceBucket(this.target, lock, keyHashOf(bucket), records.filter(record => kept.has(record)), { sync: true })
+    if (lock)
+      await replaceBucket(
+        this.target,
+        lock,
+        keyHashOf(bucket),
+        records.filter(record => kept.has(record)),
+        { sync: true },
+      )
     else if (kept.size === 0) await removeFile(path)
     else return this.#spare(bucket)
     bucket.entries.forEach((entry, slot) => {

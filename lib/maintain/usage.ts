@@ -34,7 +34,10 @@ const AGES: [string, number][] = [
 ]
 
 /** Writes nothing. With a filter it counts only the entries that pass, and nothing as reclaimable. */
-export async function measureUsage(root: string, options: LongCallOptions & { filter?: (record: IndexRecord) => unknown }): Promise<Usage> {
+export async function measureUsage(
+  root: string,
+  options: LongCallOptions & { filter?: (record: IndexRecord) => unknown },
+): Promise<Usage> {
   const now = Date.now()
   const byLastUse = AGES.map(([label, within]) => ({ label, within, entries: 0, size: 0 }))
   let largest: Usage['largest'] = []
@@ -64,5 +67,14 @@ export async function measureUsage(root: string, options: LongCallOptions & { fi
   const diskSize = options.filter ? ledger.held : ledger.found
   const sum = (field: 'entries' | 'size'): number => byLastUse.reduce((total, group) => total + group[field], 0)
   const reclaimableSize = diskSize - ledger.held
-  return { entries: sum('entries'), size: sum('size'), savedBySharing, diskSize, liveSize: ledger.held, reclaimableSize, largest, byLastUse }
+  return {
+    entries: sum('entries'),
+    size: sum('size'),
+    savedBySharing,
+    diskSize,
+    liveSize: ledger.held,
+    reclaimableSize,
+    largest,
+    byLastUse,
+  }
 }

@@ -4,6 +4,7 @@ import { type Lock, withLock } from '../io/lock'
 import type { LongCallOptions } from '../io/progress'
 import { type Target, hasOwner } from '../io/target'
 import { checkContent } from './check-content'
+import { removeOrphanCheckouts } from './checkouts'
 import { recordLastRun } from './last-run'
 import { removeIdleFolders, removeLeftovers } from './leftovers'
 import { repairOwnership } from './ownership'
@@ -11,7 +12,8 @@ import type { Reason } from './survey'
 import { Sweep } from './sweep'
 
 /** The steps have cacache's names. */
-type Step = 'markStartTime' | 'fixPerms' | 'garbageCollect' | 'rebuildIndex' | 'cleanTmp' | 'writeVerifile' | 'markEndTime'
+type Step =
+  'markStartTime' | 'fixPerms' | 'garbageCollect' | 'rebuildIndex' | 'cleanTmp' | 'writeVerifile' | 'markEndTime'
 
 /** Sizes are the lengths of content files, in bytes. */
 export interface VerifyStats {
@@ -44,7 +46,15 @@ export interface VerifyPolicy extends LongCallOptions {
 
 async function verifyLocked(target: Target, lock: Lock, policy: VerifyPolicy): Promise<VerifyStats> {
   const startTime = new Date()
-  const runTime = { markStartTime: 0, fixPerms: 0, garbageCollect: 0, rebuildIndex: 0, cleanTmp: 0, writeVerifile: 0, markEndTime: 0 }
+  const runTime = {
+    markStartTime: 0,
+    fixPerms: 0,
+    garbageCollect: 0,
+    rebuildIndex: 0,
+    cleanTmp: 0,
+    writeVerifile: 0,
+    markEndTime: 0,
+  }
   const counts = { reclaimedCount: 0, reclaimedSize: 0, badContentCount: 0, missingContent: 0, rejectedEntries: 0 }
   const failures: Error[] = []
   const onFailure = (error: Error): void => void failures.push(error)
@@ -55,32 +65,42 @@ async function verifyLocked(target: Target, lock: Lock, policy: VerifyPolicy): P
   }
 
   if (hasOwner(target)) await step('fixPerms', 'repairing ownership', () => repairOwnership(target, policy.signal))
-  const sweep = await step('garbageCollect', 'reading the index', () => Sweep.begin(target, lock, {
-    ...policy,
-    onFailure,
-    onRemovedEntry: ({ listed, reason }, record) => {
-      if (!listed) return
-      counts.rejectedEntries++
-      if (reason === 'damaged') counts.missingContent++
-      policy.onRemoved?.(record, reason as Reason)
-    },
-    onRemovedBlob: blob => {
-      counts.reclaimedCount++
-      counts.reclaimedSize += blob.size
-      if (blob.state === 'corrupt') counts.badContentCount++
-    },
-  }))
+  const sweep = await step('garbageCollect', 'reading the index', () =>
+    Sweep.begin(target, lock, {
+      ...policy,
+      onFailure,
+      onRemovedEntry: ({ listed, reason }, record) => {
+        if (!listed) return
+        counts.rejectedEntries++
+        if (reason === 'damaged') counts.missingContent++
+        policy.onRemoved?.(record, reason as Reason)
+      },
+      onRemovedBlob: blob => {
+        counts.reclaimedCount++
+        counts.reclaimedSize += blob.size
+        if (blob.state === 'corrupt') counts.badContentCount++
+      },
+    }),
+  )
   const { survey } = sweep
   await step('garbageCollect', 'checking content', () =>
-    checkContent(target.root, survey.blobs.where(blob => blob.holds > 0), policy.concurrency, policy))
+    checkContent(
+      target.root,
+      survey.blobs.where(blob => blob.holds > 0),
+      policy.concurrency,
+      policy,
+    ),
+  )
   for (const entry of survey.entries()) {
-    const isCorrupt = !entry.reason && entry.blobs.some((blob, index) => index < entry.needed && blob.state === 'corrupt')
+    const isCorrupt =
+      !entry.reason && entry.blobs.some((blob, index) => index < entry.needed && blob.state === 'corrupt')
     if (isCorrupt) survey.drop(entry, 'damaged')
     else if (entry.blobs.some(blob => blob.state === 'corrupt')) entry.bucket.state = 'stale'
   }
   await step('rebuildIndex', 'dropping bad records', () => sweep.removeRecords(bucket => bucket.state !== 'tidy'))
   await step('garbageCollect', 'collecting garbage', () => sweep.removeBlobs().then(() => sweep.removeEmptyFolders()))
   await step('cleanTmp', 'clearing temp files', () => removeLeftovers(target, 0, onFailure))
+  await step('cleanTmp', 'clearing unused checkouts', () => removeOrphanCheckouts(target.root, onFailure))
   if (failures.length > 0) throw failures[0]
   await step('writeVerifile', 'recording the run', () => recordLastRun(target))
 

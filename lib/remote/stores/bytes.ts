@@ -1,20 +1,11 @@
 import { badOption, codedError, describe } from '../../errors'
+import { toBuffer } from '../../io/source'
+import { abortable } from '../../io/wait'
 import type { ByteStream, StorePutOptions } from '../store'
-import { abortable } from './abort'
-
-export function asBuffer(bytes: Uint8Array): Buffer {
-  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength)
-}
 
 export async function* streamOf(bytes: Uint8Array, signal?: AbortSignal): ByteStream {
   signal?.throwIfAborted()
   if (bytes.length > 0) yield bytes
-}
-
-export async function collect(stream: ByteStream): Promise<Buffer> {
-  const chunks: Uint8Array[] = []
-  for await (const chunk of stream) chunks.push(chunk)
-  return Buffer.concat(chunks)
 }
 
 /** Frees a stream that nobody will read. */
@@ -107,7 +98,7 @@ export async function* blocks(body: Uint8Array | ByteStream, size: number): Asyn
     return block
   }
   for await (const chunk of body instanceof Uint8Array ? [body] : body) {
-    for (let rest = asBuffer(chunk); rest.length > 0;) {
+    for (let rest = toBuffer(chunk); rest.length > 0;) {
       const part = rest.subarray(0, size - length)
       rest = rest.subarray(part.length)
       parts.push(part)

@@ -1,9 +1,10 @@
 import assert from 'node:assert/strict'
 import { createHash, randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { collect } from '../../io/source'
 import { HOUR, KiB, MINUTE, SECOND } from '../../units'
 import type { ByteStream, Store, StoredObject } from '../store'
-import { collect, discard } from './bytes'
+import { discard } from './bytes'
 
 export interface Subject {
   store: Store

@@ -6,11 +6,10 @@ import { pathToFileURL } from 'node:url'
 import { badOption, codedError, describe, hasCode, unless } from '../../errors'
 import { KiB, MiB } from '../../units'
 import type { ByteStream, Store, StoredObject } from '../store'
-import { abortable, onAbort } from './abort'
+import { abortable, onAbort, mapAll } from '../../io/wait'
 import { checkedBody, streamOf, withRelease } from './bytes'
 import { closedError } from './failures'
 import { checkName, checkPrefix, isName } from './names'
-import { mapAhead } from './overlap'
 
 const TEMP_FOLDER = 'tmp'
 const MISSING = ['ENOENT', 'ENOTDIR']
@@ -141,7 +140,7 @@ async function* walk(root: string, folder: string, prefix: string, signal?: Abor
   const found = (await abortable(signal, () => unless(MISSING, readFolder))) ?? []
   const entries = found.filter(({ name }) => isName(name) && (folder + name).startsWith(prefix))
   const names = entries.filter(entry => !entry.isDirectory()).map(entry => folder + entry.name)
-  const stats = await abortable(signal, () => mapAhead(names, STAT_WIDTH, name => statFile(path.join(root, name))))
+  const stats = await abortable(signal, () => mapAll(names, STAT_WIDTH, name => statFile(path.join(root, name))))
   for (const [index, file] of stats.entries()) {
     if (file) yield { name: names[index], size: file.size, modified: Math.floor(file.mtimeMs) }
   }

@@ -1,11 +1,12 @@
 import { randomBytes } from 'node:crypto'
+import { mapAll } from '../../io/wait'
 import { MINUTE, SECOND } from '../../units'
 import type { ByteStream, StorePutOptions } from '../store'
 import { blocks, checkedBody, chunkGone } from './bytes'
 import * as format from './keyv-format'
 import { ABANDONED_AFTER, LooseChunks } from './keyv-loose-chunks'
 import type { KeyvValues } from './keyv-values'
-import { mapAhead, writeBehind } from './overlap'
+import { writeBehind } from './overlap'
 import { Turns } from './turns'
 
 /** A put notes this many chunks ahead of those it has written, and renews its note at least this often. */
@@ -140,7 +141,7 @@ export class KeyvWriter {
   }
 
   async #allPresent(chunks: format.ChunkSet, signal?: AbortSignal): Promise<boolean> {
-    const found = await mapAhead(format.chunkKeys(chunks), format.VALUES_UNDER_WAY, key => this.values.has(key, signal))
+    const found = await mapAll(format.chunkKeys(chunks), format.VALUES_UNDER_WAY, key => this.values.has(key, signal))
     return found.every(Boolean)
   }
 

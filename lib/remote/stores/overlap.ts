@@ -16,13 +16,6 @@ export async function* readAhead<T>(
   }
 }
 
-/** `items.map(work)`, with up to `width` calls under way. */
-export async function mapAhead<Item, T>(items: Item[], width: number, work: (item: Item) => Promise<T>): Promise<T[]> {
-  const results: T[] = []
-  for await (const result of readAhead(items.length, width, index => work(items[index]))) results.push(result)
-  return results
-}
-
 /**
  * Calls `write` for each item, with up to `width` calls under way, and gives the number of items.
  * On failure it waits for the calls that have started, so that cleaning up cannot race with them.
@@ -46,8 +39,4 @@ export async function writeBehind<Item>(
   } finally {
     await Promise.allSettled(underWay)
   }
-}
-
-export function inBatches<Item>(items: Item[], size: number): Item[][] {
-  return Array.from({ length: Math.ceil(items.length / size) }, (_, at) => items.slice(at * size, (at + 1) * size))
 }

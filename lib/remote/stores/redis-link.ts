@@ -124,7 +124,6 @@ export class RedisLink {
 }
 
 function createClient({ host, port, db, username, password, tls, cluster }: RedisAddress): RedisClient {
-  // eslint-disable-next-line @typescript-eslint/no-require-imports
   const { Redis, Cluster } = loadPeer('ioredis', () => require('ioredis') as typeof Ioredis)
   const redisOptions = {
     username,

@@ -1,7 +1,7 @@
 import http from 'node:http'
 import https from 'node:https'
 import type * as Sdk from '@aws-sdk/client-s3'
-import { abortable } from './abort'
+import { abortable } from '../../io/wait'
 import { closedError, loadPeer, safeError } from './failures'
 import type { S3StoreOptions } from './s3-options'
 
@@ -60,7 +60,6 @@ export class S3Connection {
   }
 
   #load(): { sdk: typeof Sdk; client: Sdk.S3Client } {
-    // eslint-disable-next-line @typescript-eslint/no-require-imports
     const sdk = loadPeer('@aws-sdk/client-s3', () => require('@aws-sdk/client-s3') as typeof Sdk)
     const { client, endpoint, region, credentials, forcePathStyle } = this.#options
     if (client) return { sdk, client: client as Sdk.S3Client }

@@ -1,5 +1,6 @@
+import { collect } from '../../io/source'
 import type { ByteStream, Store, StoreCallOptions } from '../store'
-import { checkedBody, collect, discard, withRelease } from '../stores/bytes'
+import { checkedBody, discard, withRelease } from '../stores/bytes'
 import { checkPrefix } from '../stores/names'
 import { decryptBody, encryptBody, encryptedSize, SEGMENT_LENGTH } from './encrypt-body'
 import { checkKeys, deriveKeys, type DerivedKeys, type EncryptionKey } from './encrypt-keys'

@@ -1,0 +1,101 @@
+// Changing an entry's record and keeping its content. Atomic, so that it can never undo another process's put.
+import { findBlob } from '../content/read'
+import { type IndexRecord, type RecordFields, amend, draftOf, expiryAfter, isLive } from '../entries/record'
+import { appendAtomically } from '../entries/rewrite'
+import { codedError, describe } from '../errors'
+import { type LongCallOptions, track } from '../io/progress'
+import { FILE_CONCURRENCY, mapAll } from '../io/wait'
+import type { Duration } from '../units'
+import { fullKeys, lookUpMany, readLocal } from './lookup'
+import { ttlFor } from './settings'
+import type { Entry } from './types'
+import type { View } from './view'
+
+export interface TouchOptions extends LongCallOptions {
+  /** The new life, from now. Default: the cache's `ttl`, or without one the span from the entry's last write to its expiry. */
+  ttl?: Duration
+}
+
+/** Fields to set; `undefined` removes one. A function makes them from the current metadata, and may be called again. */
+export type MetadataPatch = Record<string, unknown> | ((metadata: Record<string, unknown>) => Record<string, unknown>)
+
+type Change = (fields: RecordFields, now: number) => Partial<RecordFields>
+
+async function amendAll(
+  view: View,
+  keys: readonly string[],
+  change: Change,
+  options: LongCallOptions,
+): Promise<(IndexRecord | undefined)[]> {
+  const { core } = view
+  const distinct = [...new Set(fullKeys(view, keys))]
+  return core.write(async target => {
+    const found = await lookUpMany(
+      core,
+      distinct,
+      key => readLocal(core, key, record => findBlob(core.root, record.digests)),
+      options,
+    )
+    const advance = track(options, 'updating', 'items', distinct.length)
+    return mapAll(
+      distinct.filter((_key, index) => found[index]),
+      FILE_CONCURRENCY,
+      async key => {
+        const record = await appendAtomically(target, key, newest => {
+          const now = Date.now()
+          // Always later than the record that it replaces, because machines choose between records by time.
+          return isLive(newest)
+            ? amend(newest, { ...change(newest.fields, now), time: Math.max(now, newest.fields.time + 1 || 0) })
+            : undefined
+        })
+        if (record) await core.tiers?.uploads.add(record)
+        advance()
+        return record
+      },
+    )
+  })
+}
+
+export async function touch(view: View, keys: string | readonly string[], options: TouchOptions = {}): Promise<number> {
+  const { settings } = view.core
+  ttlFor(settings, options.ttl, 0)
+  const records = await amendAll(
+    view,
+    typeof keys === 'string' ? [keys] : keys,
+    ({ time, expires = Infinity }, now) => ({
+      expires: expiryAfter(
+        ttlFor(settings, options.ttl, settings.ttl === Infinity ? expires - time : settings.ttl),
+        now,
+      ),
+    }),
+    options,
+  )
+  return records.filter(Boolean).length
+}
+
+async function changeMetadata(
+  view: View,
+  key: string,
+  next: (metadata: unknown) => unknown,
+): Promise<Entry | undefined> {
+  const [record] = await amendAll(view, [key], ({ metadata }) => ({ metadata: next(metadata) }), {})
+  return record && view.entryOf(record)
+}
+
+export async function setMetadata(view: View, key: string, metadata: unknown): Promise<Entry | undefined> {
+  draftOf(key, { metadata })
+  return changeMetadata(view, key, () => metadata)
+}
+
+function fieldsOf(value: unknown, what: string): Record<string, unknown> {
+  if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value as Record<string, unknown>
+  throw codedError('EBADMETADATA', `${what} must be an object to be merged, not ${describe(value)}`)
+}
+
+export async function updateMetadata(view: View, key: string, patch: MetadataPatch): Promise<Entry | undefined> {
+  if (typeof patch !== 'function') fieldsOf(patch, 'The patch')
+  return changeMetadata(view, key, metadata => {
+    const current = fieldsOf(metadata ?? {}, "The entry's metadata")
+    return { ...current, ...fieldsOf(typeof patch === 'function' ? patch(current) : patch, 'The patch') }
+  })
+}

@@ -1,0 +1,108 @@
+import { createReadStream } from 'node:fs'
+import { pipeline } from 'node:stream/promises'
+import { checkPath, replaceFile } from '../io/output-file'
+import { Pins, withPins } from '../content/pins'
+import { startBucket } from '../entries/append'
+import { recover } from '../entries/journal'
+import { type IndexRecord, isLive } from '../entries/record'
+import { appendAtomically } from '../entries/rewrite'
+import { presentContent } from '../entries/write'
+import { codedError, describe, refuseUnknown } from '../errors'
+import { CHUNK_BYTES } from '../io/long-file'
+import type { LongCallOptions } from '../io/progress'
+import { holdErrors, isStreamed } from '../io/source'
+import { targetOf } from '../io/target'
+import { FILE_CONCURRENCY, forEach } from '../io/wait'
+import { archiveChunks, unpackArchive } from '../trees/archive'
+import { FILTER_OPTIONS, localRecords, recordTest } from './query'
+import type { KeyFilter } from './types'
+import type { View } from './view'
+
+export interface ExportOptions extends KeyFilter, LongCallOptions {}
+
+export interface ArchiveReport {
+  /** Entries written to the archive, or taken from it. */
+  entries: number
+  /** Entries left out: on export those that had lost their content, on import those for which the cache has a value as new. */
+  skipped: number
+}
+
+/** Writes to a path, in one step, or to a stream, which is ended. */
+export async function exportEntries(
+  view: View,
+  dest: string | NodeJS.WritableStream,
+  options: ExportOptions = {},
+): Promise<ArchiveReport> {
+  const { core } = view
+  const { signal } = options
+  refuseUnknown(options, [...FILTER_OPTIONS, 'onProgress'], 'export')
+  const test = recordTest(view, options)
+  const report = { entries: 0, skipped: 0 }
+
+  async function* whole(): AsyncGenerator<IndexRecord[]> {
+    for await (const records of localRecords(view, test, signal)) {
+      const pins = new Pins(targetOf(core.root))
+      try {
+        const present = []
+        for (const record of records)
+          if (await presentContent(core.root, record, core.settings.readOnly ? undefined : pins)) present.push(record)
+        report.entries += present.length
+        report.skipped += records.length - present.length
+        yield present
+      } finally {
+        await pins.release()
+      }
+    }
+  }
+  const chunks = archiveChunks(core.root, whole(), options)
+  if (typeof (dest as NodeJS.WritableStream)?.write === 'function')
+    await pipeline(chunks, dest as NodeJS.WritableStream)
+  else await replaceFile(checkPath(dest, 'The archive'), chunks, { signal })
+  return report
+}
+
+/** Adds no entry unless the whole archive is sound. Where the cache has a key too, the newer value stays. */
+export async function importEntries(
+  view: View,
+  source: string | AsyncIterable<Uint8Array>,
+  options: LongCallOptions = {},
+): Promise<ArchiveReport> {
+  const { core } = view
+  view.assertOpen()
+  holdErrors(source)
+  const path = isStreamed(source) ? undefined : checkPath(source, 'The archive')
+  return core.write(target =>
+    withPins(target, async pins => {
+      const chunks =
+        path === undefined
+          ? (source as AsyncIterable<Uint8Array>)
+          : createReadStream(path, { highWaterMark: CHUNK_BYTES })
+      const records = (await unpackArchive(pins, chunks, { ...options, limit: core.settings.limit })).filter(record =>
+        view.owns(record),
+      )
+      await forEach(records, FILE_CONCURRENCY, async record => {
+        if (await presentContent(core.root, record, pins)) return
+        throw codedError(
+          'EBADARCHIVE',
+          `The archive has a record for ${describe(record.fields.key)}, but not all of its content`,
+        )
+      })
+      options.signal?.throwIfAborted()
+      await recover(core.root)
+      const report = { entries: 0, skipped: 0 }
+      try {
+        await forEach(records, FILE_CONCURRENCY, async record => {
+          const isNewer = (newest?: IndexRecord): boolean => !isLive(newest) || newest.fields.time < record.fields.time
+          const added =
+            (await startBucket(target, record)) ||
+            (await appendAtomically(target, record.fields.key, newest => (isNewer(newest) ? record : undefined)))
+          report[added ? 'entries' : 'skipped']++
+          if (added) await core.announce(record)
+        })
+      } finally {
+        core.tiers?.uploads.holdForQueued(pins)
+      }
+      return report
+    }),
+  )
+}

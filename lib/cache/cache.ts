@@ -1,0 +1,286 @@
+import { resolve } from 'node:path'
+import type { EntryStream } from '../api/get-stream'
+import type { PruneOptions, VerifyOptions } from '../api/maintenance'
+import type { TreeItem } from '../entries/manifest'
+import { badOption } from '../errors'
+import { checkPath } from '../io/output-file'
+import type { LongCallOptions } from '../io/progress'
+import type { Data } from '../io/source'
+import type { PruneReport } from '../maintain/prune'
+import type { Usage } from '../maintain/usage'
+import type { VerifyStats } from '../maintain/verify'
+import type { RemotePruneReport } from '../remote/prune'
+import type { RestoreOptions } from '../trees/lay-out'
+import { type MetadataPatch, type TouchOptions, setMetadata, touch, updateMetadata } from './amend'
+import type { ArchiveReport, ExportOptions } from './archives'
+import { type Load, fetchValue } from './fetch'
+import { JsonCache, type Schema } from './json'
+import type { Build, Lease, UseOptions } from './leases'
+import { entries, keys } from './query'
+import { asIs, copy, get, getMany, infoMany } from './read'
+import { EVENTS, type Listener } from './scope'
+import { type CacheOptions, defaultFolder, settingsOf } from './settings'
+import { type StreamOptions, stream } from './stream'
+import type { RemotePruneOptions, SyncOptions, SyncReport } from './sync'
+import { type Transaction, transaction } from './transaction'
+import type { ListTreeOptions, PutTreeOptions } from './trees'
+import type * as Types from './types'
+import type { Entry, EntryWithData, ReadOptions } from './types'
+import type { LoadOptions, StoreOptions } from './urls'
+import { Core, View } from './view'
+import { deleteEach, put, putFile, putMany } from './write'
+
+// These load on first use.
+const archives = (): typeof import('./archives') => require('./archives')
+const leases = (): typeof import('./leases') => require('./leases')
+const sync = (): typeof import('./sync') => require('./sync')
+const trees = (): typeof import('./trees') => require('./trees')
+const upkeep = (): typeof import('./upkeep') => require('./upkeep')
+const urls = (): typeof import('./urls') => require('./urls')
+
+/** A key-value cache on a folder. A miss is `undefined`, and so is content that is expired or corrupt. */
+export class Cache implements AsyncDisposable {
+  readonly #view: View
+  #closing: Promise<void> | undefined
+
+  /** @internal */
+  constructor(view: View) {
+    this.#view = view
+  }
+
+  /** @internal For the package's other ways in. */
+  get view(): View {
+    return this.#view
+  }
+
+  /** The cache's folder, as an absolute path. */
+  get dir(): string {
+    return this.#view.core.root
+  }
+
+  /** Stores a value. `undefined` if a condition failed. A stream is read to its end, or destroyed. */
+  put(key: string, data: Data, options?: Types.Unconditional<Types.CachePutOptions>): Promise<Entry>
+  put(key: string, data: Data, options?: Types.CachePutOptions): Promise<Entry | undefined>
+  put(key: string, data: Data, options?: Types.CachePutOptions): Promise<Entry | undefined> {
+    return put(this.#view, key, data, options)
+  }
+
+  /** Stores a copy of a file. */
+  putFile(key: string, path: string, options?: Types.Unconditional<Types.CachePutOptions>): Promise<Entry>
+  putFile(key: string, path: string, options?: Types.CachePutOptions): Promise<Entry | undefined>
+  putFile(key: string, path: string, options?: Types.CachePutOptions): Promise<Entry | undefined> {
+    return putFile(this.#view, key, path, options)
+  }
+
+  /** The entry and its checked content. */
+  get(key: string, options?: ReadOptions): Promise<EntryWithData | undefined> {
+    return get(this.#view, key, asIs, options)
+  }
+
+  /** The entry. It reads no content, and so does not see corruption. */
+  async info(key: string, options?: ReadOptions): Promise<Entry | undefined> {
+    return (await infoMany(this.#view, [key], options))[0]
+  }
+
+  async has(key: string, options?: ReadOptions): Promise<boolean> {
+    return (await this.info(key, options)) !== undefined
+  }
+
+  /** False if the key had no value. */
+  async delete(key: string): Promise<boolean> {
+    return (await deleteEach(this.#view, [key]))[0]
+  }
+
+  /** Copies the content to a file, which changes only if the content is sound. */
+  copy(key: string, dest: string, options?: LongCallOptions): Promise<Entry | undefined> {
+    return copy(this.#view, key, dest, options)
+  }
+
+  /** Streams a value or a hash URL. A miss is an ENOENT error, and damage found on the way is EINTEGRITY. */
+  stream(key: string, options?: StreamOptions): EntryStream {
+    return stream(this.#view, key, options)
+  }
+
+  /** Gets the value, or loads and puts it. Of all callers in all processes, one loads. */
+  fetch(key: string, load: Load<Data>, options?: Types.ValueOptions): Promise<EntryWithData> {
+    return fetchValue(this.#view, key, load, asIs, options)
+  }
+
+  getMany(keys: readonly string[], options?: LongCallOptions): Promise<(EntryWithData | undefined)[]> {
+    return getMany(this.#view, keys, asIs, options)
+  }
+
+  async hasMany(keys: readonly string[], options?: LongCallOptions): Promise<boolean[]> {
+    return (await infoMany(this.#view, keys, options)).map(entry => entry !== undefined)
+  }
+
+  /** Resolves to the number of values removed. */
+  async deleteMany(keys: readonly string[], options?: LongCallOptions): Promise<number> {
+    return (await deleteEach(this.#view, keys, options)).filter(Boolean).length
+  }
+
+  /** Not atomic: see `transaction`. Of items with the same key, the last wins. */
+  putMany(items: readonly Types.PutItem[], options?: LongCallOptions): Promise<(Entry | undefined)[]> {
+    return putMany(this.#view, items, options)
+  }
+
+  /** Renews the keys that have a value, and resolves to their number. */
+  touch(keys: string | readonly string[], options?: TouchOptions): Promise<number> {
+    return touch(this.#view, keys, options)
+  }
+
+  setMetadata(key: string, metadata: unknown): Promise<Entry | undefined> {
+    return setMetadata(this.#view, key, metadata)
+  }
+
+  /** Merges fields into the metadata, atomically across processes. */
+  updateMetadata(key: string, patch: MetadataPatch): Promise<Entry | undefined> {
+    return updateMetadata(this.#view, key, patch)
+  }
+
+  /** In no particular order. */
+  keys(query?: Types.Query): AsyncGenerator<string> {
+    return keys(this.#view, query)
+  }
+
+  entries<Field extends keyof Entry = keyof Entry>(
+    query?: Types.EntryQuery<Field>,
+  ): AsyncGenerator<Pick<Entry, Field>> {
+    return entries(this.#view, query)
+  }
+
+  /** Applies all the block's changes, or none. Other processes may see the keys appear one by one. */
+  transaction<T>(block: (tx: Transaction) => T | Promise<T>, options?: ReadOptions): Promise<T> {
+    return transaction(this.#view, block, options)
+  }
+
+  /** A Cache whose keys are stored as `name:key`. */
+  namespace(name: string): Cache {
+    if (typeof name !== 'string' || name === '') throw badOption('A namespace', 'a name', name)
+    return new Cache(new View(this.#view.core, this.#view.scope.child(name), this.#view))
+  }
+
+  /** The same keys, with values that are JSON. */
+  json<Input = unknown, Output = Input>(schema?: Schema<Input, Output>): JsonCache<Input, Output> {
+    return new JsonCache(this.#view, schema)
+  }
+
+  /** Stores a folder. Symlinks are kept and never followed. */
+  putTree(key: string, folder: string, options?: Types.Unconditional<PutTreeOptions>): Promise<Entry>
+  putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined>
+  putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined> {
+    return trees().putTree(this.#view, key, folder, options)
+  }
+
+  /** Restores a folder, every file checked. After a miss, `dest` is as it was. */
+  copyTree(key: string, dest: string, options?: RestoreOptions): Promise<Entry | undefined> {
+    return trees().copyTree(this.#view, key, dest, options)
+  }
+
+  /** Lists a folder of a tree, by key or hash URL. Paths are from the tree's root. */
+  listTree(key: string, subpath?: string, options?: ListTreeOptions): Promise<TreeItem[] | undefined> {
+    return trees().listTree(this.#view, key, subpath, options)
+  }
+
+  /** Stores a file, a folder or data, and resolves to its hash URL. A string is a path. */
+  store(pathOrData: Data, options?: StoreOptions): Promise<string> {
+    return urls().store(this.#view, pathOrData, options)
+  }
+
+  /** Resolves a hash URL to a checked path. */
+  load(url: string, options?: LoadOptions): Promise<string | undefined> {
+    return urls().load(this.#view, url, options)
+  }
+
+  /** Shares a folder between processes: the first caller builds it, and the last release deletes it. */
+  use(name: string, build: Build, options?: UseOptions): Promise<Lease> {
+    return leases().use(this.#view, name, build, options)
+  }
+
+  /** Writes entries as a tar archive, to a path or a stream. */
+  export(dest: string | NodeJS.WritableStream, options?: ExportOptions): Promise<ArchiveReport> {
+    return archives().exportEntries(this.#view, dest, options)
+  }
+
+  /** Merges an archive, checking every byte. Where both have a key, the newer value stays. */
+  import(source: string | AsyncIterable<Uint8Array>, options?: LongCallOptions): Promise<ArchiveReport> {
+    return archives().importEntries(this.#view, source, options)
+  }
+
+  /** Copies to each writable remote what it lacks. */
+  push(options?: SyncOptions): Promise<SyncReport> {
+    return sync().push(this.#view, options)
+  }
+
+  /** Copies from the remotes what this cache lacks. */
+  pull(options?: SyncOptions): Promise<SyncReport> {
+    return sync().pull(this.#view, options)
+  }
+
+  /** Deletes expired records and old orphans on each writable remote. */
+  pruneRemotes(options?: RemotePruneOptions): Promise<RemotePruneReport[]> {
+    return sync().pruneRemotes(this.#view, options)
+  }
+
+  /** Removes this namespace's local entries, and frees their space. Remotes keep theirs. */
+  clear(options?: LongCallOptions): Promise<void> {
+    return upkeep().clear(this.#view, options)
+  }
+
+  /** Measures this namespace's entries with a scan. */
+  usage(options?: LongCallOptions): Promise<Usage> {
+    return upkeep().usage(this.#view, options)
+  }
+
+  /** `maxSize` defaults to the cache's. */
+  prune(options?: PruneOptions<Entry>): Promise<PruneReport> {
+    return upkeep().prune(this.#view, options)
+  }
+
+  verify(options?: VerifyOptions<Entry>): Promise<VerifyStats> {
+    return upkeep().verify(this.#view, options)
+  }
+
+  /** Waits for writes, uploads and trimming under way. Fails with EUPLOAD if an upload has failed since the last flush. */
+  flush(): Promise<void> {
+    return this.#view.core.flush()
+  }
+
+  /** Flushes, and closes the connections that the cache opened. Closing a namespace leaves its parent open. */
+  close(): Promise<void> {
+    const view = this.#view
+    view.closed = true
+    // A failure is reported once.
+    if (this.#closing) return this.#closing.catch(() => {})
+    return (this.#closing = view.parent ? view.core.flush() : view.core.close())
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
+  }
+
+  /** A snapshot. */
+  get stats(): Types.CacheStats {
+    const { scope, core } = this.#view
+    return { ...scope.counts, remotes: core.tiers?.remotes.map(remote => ({ ...remote.stats })) ?? [] }
+  }
+
+  on<Event extends keyof Types.CacheEvents>(event: Event, listener: Listener<Event>): this {
+    if (!EVENTS.includes(event)) throw badOption('The event', `one of ${EVENTS.join(', ')}`, event)
+    if (typeof listener !== 'function') throw badOption('The listener', 'a function', listener)
+    this.#view.scope.on(event, listener)
+    return this
+  }
+
+  off<Event extends keyof Types.CacheEvents>(event: Event, listener: Listener<Event>): this {
+    this.#view.scope.off(event, listener)
+    return this
+  }
+}
+
+export function openCache(dirOrOptions?: string | CacheOptions, options?: CacheOptions): Cache {
+  const hasDir = typeof dirOrOptions !== 'object' || dirOrOptions instanceof URL
+  const dir = hasDir && dirOrOptions !== undefined ? checkPath(dirOrOptions, 'The cache folder') : defaultFolder()
+  const core = new Core(resolve(dir), settingsOf((hasDir ? options : (dirOrOptions ?? options)) ?? {}))
+  return new Cache(new View(core, core.events))
+}

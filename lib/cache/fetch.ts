@@ -1,0 +1,112 @@
+// Get, or load once across all processes and put.
+import { hash } from 'node:crypto'
+import { type Digest, strongest, toDigests } from '../content/digest'
+import { blobBytes, openBlob } from '../content/read'
+import { hashKey } from '../entries/bucket'
+import { badOption, codedError } from '../errors'
+import { LASTING, withLock } from '../io/lock'
+import { type Data, abandon, checkData, holdErrors } from '../io/source'
+import { targetOf } from '../io/target'
+import { abortable } from '../io/wait'
+import { count, lookUp } from './lookup'
+import { type Decode, valueReader, withData } from './read'
+import type { ReadOptions, ValueOptions } from './types'
+import type { View } from './view'
+import { checkPut, putData } from './write'
+
+/** What `fetch()` resolves to, from any implementation. */
+export interface ResponseLike {
+  ok: boolean
+  status: number
+  body: unknown
+  url?: string
+}
+
+/** Gives the value of a key. It has the shape of the global `fetch`, which so can load a key that is a URL. */
+export type Load<Value> = (key: string, options: ReadOptions) => Value | ResponseLike | Promise<Value | ResponseLike>
+
+export function isResponse(value: unknown): value is ResponseLike {
+  const response = value as Partial<ResponseLike & { arrayBuffer: unknown }> | undefined
+  return (
+    typeof response?.ok === 'boolean' &&
+    typeof response.status === 'number' &&
+    typeof response.arrayBuffer === 'function'
+  )
+}
+
+export function bodyOf({ ok, status, body, url = '' }: ResponseLike): Data {
+  if (ok) return checkData(body ?? '')
+  abandon(body)
+  // Without credentials or a query, which may hold a signature.
+  const shown = url.replace(/\/\/[^/]*@/, '//').replace(/[?#].*/s, '')
+  throw codedError('EHTTP', `${shown || 'The server'} answered ${status}`, { status, url: shown })
+}
+
+function matches(data: Buffer, integrity: readonly Digest[] | undefined): boolean {
+  if (!integrity) return true
+  const wanted = strongest(integrity)
+  const actual = hash(wanted[0].algorithm, data)
+  return wanted.some(({ hex }) => hex === actual)
+}
+
+async function getOrLoad<T>(
+  view: View,
+  key: string,
+  load: Load<Data>,
+  decode: Decode<T>,
+  options: ValueOptions,
+): Promise<T> {
+  const { core } = view
+  const { signal } = options
+  const fullKey = view.fullKey(key)
+  if (typeof load !== 'function') throw badOption('load', 'a function', load)
+  const integrity = options.integrity == null ? undefined : toDigests(options.integrity)
+  const read = valueReader(view, entry => (matches(entry.data, integrity) ? decode(entry) : undefined), signal)
+  const hit = await lookUp(core, fullKey, read, signal)
+  count(core, fullKey, hit?.size)
+  if (hit) return hit.value
+  const put = checkPut(view, key, { ...options, ifAbsent: false, ifPresent: false })
+
+  const loadAndPut = async (): Promise<T> => {
+    const loaded = await abortable(signal, async () => load(key, { signal }))
+    const data = isResponse(loaded) ? bodyOf(loaded) : checkData(loaded)
+    let value: T | undefined
+    holdErrors(data)
+    // Read back while pinned: by the next moment it may have expired, or been overwritten or evicted.
+    await putData(core, put, data, async record => {
+      value = await decode(withData(view, record, await blobBytes(await openBlob(core.root, record.digests, 'use'))))
+    })
+    return value as T
+  }
+
+  // Callers in this process wait for the one that is ahead, and then read side by side.
+  for (let ahead = core.fetching.get(fullKey); ahead; ahead = core.fetching.get(fullKey)) {
+    const succeeded = await abortable(signal, () =>
+      ahead.then(
+        () => true,
+        () => false,
+      ),
+    )
+    const loaded = succeeded && (await read(fullKey))
+    if (loaded) return loaded.value
+  }
+  const lock = { name: `fetch-${hashKey(fullKey).slice(0, 32)}`, patience: LASTING }
+  const loading = withLock(
+    targetOf(core.root),
+    lock,
+    async () => read(fullKey).then(loaded => (loaded ? loaded.value : loadAndPut())),
+    signal,
+  ).finally(() => core.fetching.delete(fullKey))
+  core.fetching.set(fullKey, loading)
+  return loading
+}
+
+export async function fetchValue<T>(
+  view: View,
+  key: string,
+  load: Load<Data>,
+  decode: Decode<T>,
+  options: ValueOptions = {},
+): Promise<T> {
+  return view.core.awaitedAtClose(getOrLoad(view.admitted(), key, load, decode, options))
+}

@@ -1,0 +1,135 @@
+// Typed values, stored as JSON.
+import { toJson } from '../entries/record'
+import { badOption, codedError, describe, messageOf } from '../errors'
+import type { LongCallOptions } from '../io/progress'
+import { collect, isStreamed, toBuffer } from '../io/source'
+import { type Load, type ResponseLike, bodyOf, fetchValue, isResponse } from './fetch'
+import { type Decode, get, getMany } from './read'
+import type { CachePutOptions, Entry, PutItem, ReadOptions, Unconditional, ValueOptions } from './types'
+import type { View } from './view'
+import { deleteEach, put, putMany } from './write'
+
+export interface SchemaIssue {
+  readonly message: string
+  readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined
+}
+
+type Verdict<Output> =
+  { readonly value: Output; readonly issues?: undefined } | { readonly issues: readonly SchemaIssue[] }
+
+/** A validator that follows Standard Schema, as Zod, Valibot and ArkType do. */
+export interface Schema<Input = unknown, Output = Input> {
+  readonly '~standard': {
+    readonly validate: (value: unknown) => Verdict<Output> | Promise<Verdict<Output>>
+    readonly types?: { readonly input: Input; readonly output: Output } | undefined
+  }
+}
+
+function describeIssue({ message, path = [] }: SchemaIssue): string {
+  const where = path.map(step => String(typeof step === 'object' ? step.key : step)).join('.')
+  return where ? `${where}: ${message}` : message
+}
+
+async function jsonOfResponse(response: ResponseLike): Promise<unknown> {
+  const body = bodyOf(response)
+  const text = String(isStreamed(body) ? await collect(body) : toBuffer(body))
+  try {
+    return JSON.parse(text.replace(/^\uFEFF/, ''))
+  } catch (cause) {
+    throw codedError('EBADDATA', `The response is not JSON: ${messageOf(cause)}`, { cause })
+  }
+}
+
+/** Values go in as the schema's input, and come out as its output. */
+export class JsonCache<Input, Output = Input> {
+  readonly #view: View
+  readonly #schema: Schema<Input, Output> | undefined
+
+  /** @internal */
+  constructor(view: View, schema?: Schema<Input, Output>) {
+    if (schema !== undefined && typeof schema?.['~standard']?.validate !== 'function')
+      throw badOption('schema', 'a Standard Schema validator', schema)
+    this.#view = view
+    this.#schema = schema
+  }
+
+  // What is checked is the value as it will be read back, so that whatever a put accepts, a get can give.
+  async #encode(key: string, value: unknown): Promise<string> {
+    const json = toJson(value, 'EBADDATA', `The value of ${describe(key)}`)
+    const { issues } = (await this.#schema?.['~standard'].validate(JSON.parse(json))) ?? {}
+    if (!issues) return json
+    throw codedError(
+      'ESCHEMA',
+      `The value of ${describe(key)} fails its schema: ${issues.map(describeIssue).join('; ')}`,
+      { issues },
+    )
+  }
+
+  readonly #decode: Decode<Output> = async ({ data }) => {
+    let value: unknown
+    try {
+      value = JSON.parse(data.toString())
+    } catch {
+      return undefined
+    }
+    const verdict = this.#schema ? await this.#schema['~standard'].validate(value) : { value: value as Output }
+    return verdict.issues ? undefined : verdict.value
+  }
+
+  /** `undefined` for a miss, and for a value that is not JSON or fails the schema. */
+  get(key: string, options?: ReadOptions): Promise<Output | undefined> {
+    return get(this.#view, key, this.#decode, options)
+  }
+
+  /** Fails with ESCHEMA if the value fails the schema. */
+  put(key: string, value: Input, options?: Unconditional<CachePutOptions>): Promise<Entry>
+  put(key: string, value: Input, options: CachePutOptions): Promise<Entry | undefined>
+  put(key: string, value: Input, options?: CachePutOptions): Promise<Entry | undefined> {
+    return this.#whenEncoded(
+      () => this.#encode(key, value),
+      (view, json) => put(view, key, json, options),
+    )
+  }
+
+  /** A `Response` is read as JSON. */
+  fetch(key: string, load: Load<Input>, options?: ValueOptions): Promise<Output> {
+    const loadJson: Load<string> = async (...args) => {
+      const loaded = await load(...args)
+      return this.#encode(key, isResponse(loaded) ? await jsonOfResponse(loaded) : loaded)
+    }
+    return fetchValue(this.#view, key, loadJson, this.#decode, options)
+  }
+
+  getMany(keys: readonly string[], options?: LongCallOptions): Promise<(Output | undefined)[]> {
+    return getMany(this.#view, keys, this.#decode, options)
+  }
+
+  /** Writes nothing unless every value passes the schema. */
+  putMany(items: readonly PutItem<Input>[], options?: LongCallOptions): Promise<(Entry | undefined)[]> {
+    const encodeAll = async (): Promise<PutItem[]> => {
+      if (!Array.isArray(items)) throw badOption('items', 'a list', items)
+      return Promise.all(
+        items.map(async (item: PutItem<Input>) => ({ ...item, data: await this.#encode(item?.key, item?.data) })),
+      )
+    }
+    return this.#whenEncoded(encodeAll, (view, encoded) => putMany(view, encoded, options))
+  }
+
+  /** Reads each value, since one that fails the schema is a miss. */
+  async hasMany(keys: readonly string[], options?: LongCallOptions): Promise<boolean[]> {
+    return (await this.getMany(keys, options)).map(value => value !== undefined)
+  }
+
+  async deleteMany(keys: readonly string[], options?: LongCallOptions): Promise<number> {
+    return (await deleteEach(this.#view, keys, options)).filter(Boolean).length
+  }
+
+  /** A write that was called before `close` is finished, though its validation is still to come. */
+  async #whenEncoded<Encoded, Result>(
+    encode: () => Promise<Encoded>,
+    write: (view: View, encoded: Encoded) => Promise<Result>,
+  ): Promise<Result> {
+    const view = this.#view.admitted()
+    return view.core.awaited(encode().then(encoded => write(view, encoded)))
+  }
+}

@@ -1,0 +1,113 @@
+import { resolve } from 'node:path'
+import { checkPath } from '../io/output-file'
+import { findRecord } from '../entries/read'
+import { badOption, checkCount, codedError, describe, refuseUnknown } from '../errors'
+import type { LongCallOptions } from '../io/progress'
+import { acquireLease, conflict, releaseHoldOf } from '../trees/lease'
+import type { Loader } from '../trees/loaders/loader'
+import { parseStack } from '../trees/loaders/stack'
+import { restore } from '../trees/restore'
+import { type Duration, SECOND, type Size, optionalDuration, optionalSize } from '../units'
+import { putTree, withTree } from './trees'
+import type { ReadOptions } from './types'
+import type { View } from './view'
+
+/** Fills the empty folder that it is given, which is moved afterwards; or a stack of loaders, run from left to right. */
+export type Build = ((folder: string, options: ReadOptions) => unknown) | readonly (string | Loader)[]
+
+export interface UseOptions extends LongCallOptions {
+  /** Also keep what was built as a tree under the name, and restore that instead of building again. Default: false. */
+  keep?: boolean
+  /** The free space that the folder needs. Default: not checked. */
+  size?: Size
+  /** Where the folder may go; the first with `size` free is taken. Default: the cache folder. */
+  folders?: readonly string[]
+  /** How long a download may go without progress. Default: 30 s. */
+  timeout?: Duration
+  /** Further attempts after a download fails in a way that may pass. Default: 3. */
+  retries?: number
+  /** The most that `tar` may unpack. Default: 64 GiB. */
+  maxUnpackedSize?: Size
+}
+
+export interface Lease extends AsyncDisposable {
+  /** The shared folder. */
+  readonly path: string
+  /** The last release deletes the folder. Idempotent. */
+  release(): Promise<void>
+}
+
+const OPTIONS = ['keep', 'size', 'folders', 'timeout', 'retries', 'maxUnpackedSize', 'signal', 'onProgress']
+const DEFAULT_LIMITS = { timeout: 30 * SECOND, retries: 3, maxUnpackedSize: 64 * 2 ** 30 }
+
+function loaderFor(build: Build, options: UseOptions): Loader {
+  if (typeof build === 'function') return { id: 'a function', load: ({ folder, signal }) => build(folder, { signal }) }
+  return parseStack(build, {
+    timeout: optionalDuration(options.timeout, 'timeout') ?? DEFAULT_LIMITS.timeout,
+    retries: checkCount(options.retries ?? DEFAULT_LIMITS.retries, 'retries'),
+    maxUnpackedSize: optionalSize(options.maxUnpackedSize, 'maxUnpackedSize') ?? DEFAULT_LIMITS.maxUnpackedSize,
+  })
+}
+
+function rootsFor(view: View, folders: readonly string[] | undefined): string[] {
+  if (folders === undefined) return [view.core.root]
+  if (!Array.isArray(folders) || folders.length === 0) throw badOption('folders', 'a list of paths', folders)
+  return folders.map(folder => resolve(checkPath(folder, 'A folder')))
+}
+
+/** `holderPid` holds it for another process, such as the calling shell. */
+export async function use(
+  view: View,
+  name: string,
+  build: Build,
+  options: UseOptions = {},
+  holderPid?: number,
+): Promise<Lease> {
+  const { core } = view
+  const { signal, onProgress, keep } = options
+  const fullName = view.fullKey(name)
+  const admitted = view.admitted()
+  core.assertWritable()
+  refuseUnknown(options, OPTIONS, 'use')
+  const loader = loaderFor(build, options)
+
+  const restoreKept = (folder: string): Promise<boolean | undefined> =>
+    withTree(core, fullName, signal, async (items, { fields }) => {
+      const recipe = (fields.metadata as { recipe?: unknown } | undefined)?.recipe
+      if (recipe === undefined) return undefined
+      if (recipe !== loader.id) throw conflict(name, String(recipe), loader.id)
+      await restore(core.root, items, folder, { signal, onProgress })
+      return true
+    })
+  const keepTree = async (folder: string): Promise<void> => {
+    await putTree(admitted, name, folder, { metadata: { recipe: loader.id }, signal, onProgress })
+  }
+  let built = false
+  const held = await acquireLease(core.root, {
+    name: fullName,
+    recipe: loader.id,
+    roots: rootsFor(view, options.folders),
+    size: optionalSize(options.size, 'size'),
+    holderPid,
+    signal,
+    build: async (folder, scratch) => {
+      built = true
+      if (await restoreKept(folder)) return
+      await loader.load({ folder, scratch, signal, onProgress })
+      // Now, and not at the last release: by then a holder may have changed it, or died.
+      if (keep) await keepTree(folder)
+    },
+  })
+  try {
+    if (keep && !built && !(await findRecord(core.root, fullName))) await keepTree(held.path)
+  } catch (error) {
+    await held.release()
+    throw error
+  }
+  return { ...held, [Symbol.asyncDispose]: held.release }
+}
+
+export async function unuse(view: View, name: string, holderPid: number, folders?: readonly string[]): Promise<void> {
+  if (await releaseHoldOf(holderPid, rootsFor(view, folders), view.fullKey(name))) return
+  throw codedError('ENOENT', `Process ${holderPid} does not hold ${describe(name)}`)
+}

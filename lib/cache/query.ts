@@ -1,0 +1,114 @@
+import { isDeepStrictEqual } from 'node:util'
+import { readNewest } from '../entries/bucket'
+import { listRecords } from '../entries/list'
+import { type IndexRecord, isLive, toJson } from '../entries/record'
+import { badOption, hasCode, refuseUnknown } from '../errors'
+import type { Remote } from '../remote/remote'
+import type { Entry, EntryQuery, KeyFilter } from './types'
+import type { View } from './view'
+
+const FIELDS = ['key', 'integrity', 'size', 'time', 'expires', 'metadata', 'path', 'tree']
+export const FILTER_OPTIONS = ['prefix', 'glob', 'where', 'signal']
+
+export type RecordTest = (record: IndexRecord) => boolean
+
+/** Passes the live records of the view's namespace that match the filter. */
+export function recordTest(view: View, { prefix = '', glob, where }: KeyFilter): RecordTest {
+  view.assertOpen()
+  if (typeof prefix !== 'string') throw badOption('prefix', 'a string', prefix)
+  if (glob !== undefined && (typeof glob !== 'string' || glob === '')) throw badOption('glob', 'a pattern', glob)
+  if (where !== undefined && (typeof where !== 'object' || where === null || Array.isArray(where)))
+    throw badOption('where', 'an object', where)
+  const start = view.scope.prefix + prefix
+  const matchesGlob =
+    glob === undefined
+      ? undefined
+      : (require('picomatch') as typeof import('picomatch'))(glob, { dot: true, windows: false })
+  // Through JSON, as the metadata has been.
+  const asStored = where && (JSON.parse(toJson(where, 'EBADMETADATA', 'where')) as Record<string, unknown>)
+  const wanted = Object.keys(where ?? {})
+  return record => {
+    const { key, metadata } = record.fields
+    if (!key.startsWith(start) || !isLive(record) || matchesGlob?.(key.slice(view.scope.prefix.length)) === false)
+      return false
+    return wanted.every(field =>
+      isDeepStrictEqual((metadata as Record<string, unknown> | undefined)?.[field], asStored?.[field]),
+    )
+  }
+}
+
+export async function* localRecords(
+  { core }: View,
+  test: RecordTest,
+  signal?: AbortSignal,
+): AsyncGenerator<IndexRecord[]> {
+  for await (const records of listRecords(core.root, core.access)) {
+    signal?.throwIfAborted()
+    yield records.filter(test)
+  }
+}
+
+/** A bucket that cannot be read goes to `onError`. */
+export async function* remoteRecords(
+  remote: Remote,
+  test: RecordTest,
+  onError: (error: unknown) => void,
+  signal?: AbortSignal,
+): AsyncGenerator<IndexRecord[]> {
+  const { eachBucket } = require('../remote/objects') as typeof import('../remote/objects')
+  for await (const buckets of eachBucket(remote, signal)) {
+    for (const { outcome } of buckets) if (outcome?.error) onError(outcome.error)
+    yield buckets.flatMap(({ outcome }) => outcome?.value?.filter(test) ?? [])
+  }
+}
+
+/** What a read would get from the remotes, for keys that have no value here. */
+async function* onlyRemote({ core }: View, test: RecordTest, signal?: AbortSignal): AsyncGenerator<IndexRecord> {
+  const { supersedes } = require('../remote/download') as typeof import('../remote/download')
+  const remotes = core.tiers?.readable ?? []
+  const seen = new Set<string>()
+  for (const remote of remotes) {
+    const batches = remoteRecords(remote, isLive, error => remote.report('list', error), signal)
+    const next = (): Promise<IteratorResult<IndexRecord[]>> =>
+      batches.next().catch((error: unknown) => {
+        if (hasCode(error, 'ENOLIST') || signal?.aborted) throw error
+        remote.report('list', error)
+        return { done: true, value: undefined }
+      })
+    for (let batch = await next(); !batch.done; batch = await next()) {
+      for (const record of batch.value) {
+        const { key } = record.fields
+        if (seen.has(key)) continue
+        if (remote !== remotes.at(-1)) seen.add(key)
+        const local = test(record) && (await readNewest(core.root, key))
+        if (local !== false && !isLive(local) && supersedes(record, local)) yield record
+      }
+    }
+  }
+}
+
+export async function* entries<Field extends keyof Entry>(
+  view: View,
+  query: EntryQuery<Field> = {},
+): AsyncGenerator<Pick<Entry, Field>> {
+  refuseUnknown(query, [...FILTER_OPTIONS, 'select', 'remote'], 'a query')
+  const { select, signal } = query
+  const unknown =
+    select === undefined
+      ? []
+      : Array.isArray(select)
+        ? select.filter((field: string) => !FIELDS.includes(field))
+        : [select]
+  if (unknown.length > 0) throw badOption('select', `a list of these: ${FIELDS.join(', ')}`, unknown[0])
+  const test = recordTest(view, query)
+  const shape = (record: IndexRecord): Pick<Entry, Field> => {
+    const entry = view.entryOf(record)
+    return select ? (Object.fromEntries(select.map(field => [field, entry[field]])) as Pick<Entry, Field>) : entry
+  }
+  for await (const records of localRecords(view, test, signal)) for (const record of records) yield shape(record)
+  if (query.remote && view.core.tiers) for await (const record of onlyRemote(view, test, signal)) yield shape(record)
+}
+
+export async function* keys(view: View, query: EntryQuery = {}): AsyncGenerator<string> {
+  for await (const { key } of entries(view, { ...query, select: undefined })) yield key
+}

@@ -1,0 +1,109 @@
+import { homedir } from 'node:os'
+import { isAbsolute, join } from 'node:path'
+import type { Memoize } from '../api/memo'
+import { DEFAULT_ALGORITHM, checkAlgorithm } from '../content/digest'
+import type { SizeLimit } from '../content/stage'
+import { badOption, checkFlag, codedError, refuseUnknown } from '../errors'
+import type { RemoteSpec } from '../remote/options'
+import { type Duration, type Size, optionalDuration, optionalSize } from '../units'
+
+export interface CacheOptions {
+  /** How long entries live, unless a put says otherwise. Default: for ever. */
+  ttl?: Duration
+  /** A shorter `ttl` is raised to this. Default: 0. */
+  minTtl?: Duration
+  /** A longer `ttl`, or none, is lowered to this. Default: no limit. */
+  maxTtl?: Duration
+  /** The cache trims itself to this disk use, least recently used first. Costs a scan for each trim. Default: no limit. */
+  maxSize?: Size
+  /** A larger value, or tree, is refused with ETOOLARGE. Default: `maxSize`. */
+  maxEntrySize?: Size
+  /** The hash for new content. Default: 'sha512'. */
+  algorithm?: string
+  /** Keep values in memory. Other processes' writes can then go unseen for three minutes. Default: false. */
+  memoize?: Memoize
+  /** Sync files and folders, so that writes survive a power cut. Costs several disk flushes each. Default: false. */
+  durable?: boolean
+  /** Refuse writes with EREADONLY, and write nothing at all. Default: false. */
+  readOnly?: boolean
+  /** Asked in order on a miss; writes go to all that are writable. Default: none. */
+  remotes?: readonly RemoteSpec[]
+  /** Ask the remotes for a newer value before every read. Costs a round trip each. Default: false. */
+  refresh?: boolean
+}
+
+export interface Settings {
+  ttl: number
+  minTtl: number
+  maxTtl: number
+  maxSize: number | undefined
+  limit: SizeLimit | undefined
+  algorithm: string
+  memoize: Memoize
+  durable: boolean
+  readOnly: boolean
+  remotes: readonly RemoteSpec[]
+  refresh: boolean
+}
+
+const OPTIONS = [
+  'ttl',
+  'minTtl',
+  'maxTtl',
+  'maxSize',
+  'maxEntrySize',
+  'algorithm',
+  'memoize',
+  'durable',
+  'readOnly',
+  'remotes',
+  'refresh',
+]
+
+function limitOf(maxSize: number | undefined, maxEntrySize: number | undefined): SizeLimit | undefined {
+  if (maxEntrySize !== undefined && maxEntrySize <= (maxSize ?? Infinity))
+    return { bytes: maxEntrySize, name: 'maxEntrySize' }
+  return maxSize === undefined ? undefined : { bytes: maxSize, name: 'maxSize' }
+}
+
+export function settingsOf(options: CacheOptions): Settings {
+  if (typeof options !== 'object' || options === null) throw badOption('The options', 'an object', options)
+  refuseUnknown(options, OPTIONS, 'openCache')
+  const maxSize = optionalSize(options.maxSize, 'maxSize')
+  const settings = {
+    ttl: optionalDuration(options.ttl, 'ttl') ?? Infinity,
+    minTtl: optionalDuration(options.minTtl, 'minTtl') ?? 0,
+    maxTtl: optionalDuration(options.maxTtl, 'maxTtl') ?? Infinity,
+    maxSize: maxSize === Infinity ? undefined : maxSize,
+    limit: limitOf(maxSize, optionalSize(options.maxEntrySize, 'maxEntrySize')),
+    algorithm: checkAlgorithm(options.algorithm ?? DEFAULT_ALGORITHM),
+    memoize: (typeof options.memoize === 'object' && options.memoize) || checkFlag(options.memoize, 'memoize'),
+    durable: checkFlag(options.durable, 'durable'),
+    readOnly: checkFlag(options.readOnly, 'readOnly'),
+    remotes: options.remotes ?? [],
+    refresh: checkFlag(options.refresh, 'refresh'),
+  }
+  if (settings.minTtl > settings.maxTtl) throw badOption('minTtl', 'no longer than maxTtl', options.minTtl)
+  // Not shown, because a URL given in its place may hold credentials.
+  if (!Array.isArray(settings.remotes)) throw codedError('EBADOPTION', 'remotes must be a list', { option: 'remotes' })
+  if (settings.readOnly && settings.remotes.length > 0) {
+    const message =
+      'A readOnly cache cannot keep what remotes send. To only read from a remote, set readOnly on that remote'
+    throw codedError('EBADOPTION', message, { option: 'readOnly' })
+  }
+  return settings
+}
+
+/** Milliseconds, or `Infinity`. */
+export function ttlFor({ minTtl, maxTtl }: Settings, ttl: Duration | undefined, fallback: number): number {
+  return Math.min(Math.max(optionalDuration(ttl, 'ttl') ?? fallback, minTtl), maxTtl)
+}
+
+export function defaultFolder(): string {
+  const { HASHKEEP_CACHE, LOCALAPPDATA, XDG_CACHE_HOME } = process.env
+  if (HASHKEEP_CACHE) return HASHKEEP_CACHE
+  if (process.platform === 'win32')
+    return join(LOCALAPPDATA || join(homedir(), 'AppData', 'Local'), 'hashkeep', 'Cache')
+  if (process.platform === 'darwin') return join(homedir(), 'Library', 'Caches', 'hashkeep')
+  return join(XDG_CACHE_HOME && isAbsolute(XDG_CACHE_HOME) ? XDG_CACHE_HOME : join(homedir(), '.cache'), 'hashkeep')
+}

@@ -1,0 +1,195 @@
+// Copying whole sets of entries between the local cache and its remotes, and cleaning the remotes.
+import { withPins } from '../content/pins'
+import { bucketName, hashKey, readNewest } from '../entries/bucket'
+import { type IndexRecord, isLive, newestOf, tombstone } from '../entries/record'
+import { appendAtomically } from '../entries/rewrite'
+import { presentContent } from '../entries/write'
+import { codedError, hasCode, refuseUnknown } from '../errors'
+import { type LongCallOptions, track } from '../io/progress'
+import { FILE_CONCURRENCY, forEach, mapAll } from '../io/wait'
+import { type Download, supersedes } from '../remote/download'
+import { REMOTE_BATCH, REMOTE_CONCURRENCY, deleteObjects, hasBlobs, readBuckets } from '../remote/objects'
+import { type RemotePruneReport, pruneRemote } from '../remote/prune'
+import type { Remote, RemoteFailure } from '../remote/remote'
+import { upload } from '../remote/upload'
+import { DAY, type Duration, optionalDuration } from '../units'
+import { FILTER_OPTIONS, type RecordTest, localRecords, recordTest, remoteRecords } from './query'
+import type { KeyFilter } from './types'
+import type { View } from './view'
+
+export interface SyncOptions extends KeyFilter, LongCallOptions {
+  /** Also remove the matching entries that the source does not have. Default: false. */
+  delete?: boolean
+  /** Report what would be done, and change nothing. Default: false. */
+  dryRun?: boolean
+}
+
+/** With several remotes, an entry counts once for each. */
+export interface SyncReport {
+  copied: number
+  /** The copied entries' sizes, added up. */
+  size: number
+  /** Entries that the other side already had, as new or newer. */
+  skipped: number
+  deleted: number
+  failures: RemoteFailure[]
+  dryRun: boolean
+}
+
+export interface RemotePruneOptions extends LongCallOptions {
+  /** Spare content younger than this, which may belong to an upload under way. Default: 1 day. */
+  grace?: Duration
+  /** Report what would go, and change nothing. Default: false. */
+  dryRun?: boolean
+}
+
+function remotesFor(view: View, access: 'readable' | 'writable'): Remote[] {
+  view.assertOpen()
+  const remotes = view.core.tiers?.[access] ?? []
+  if (remotes.length === 0)
+    throw codedError('EBADOPTION', `This needs a ${access} remote, and the cache has none`, { option: 'remotes' })
+  return remotes
+}
+
+function begin(view: View, options: SyncOptions, call: string): { test: RecordTest; report: SyncReport } {
+  refuseUnknown(options, [...FILTER_OPTIONS, 'onProgress', 'delete', 'dryRun'], call)
+  return {
+    test: recordTest(view, options),
+    report: { copied: 0, size: 0, skipped: 0, deleted: 0, failures: [], dryRun: Boolean(options.dryRun) },
+  }
+}
+
+function countCopy(report: SyncReport, { fields }: IndexRecord): void {
+  report.copied++
+  report.size += Number(fields.size) || 0
+}
+
+const namesOf = (records: IndexRecord[]): string[] => records.map(({ fields }) => bucketName(hashKey(fields.key)))
+
+/** The local records in batches that are worth a round trip. */
+async function* localBatches(view: View, test: RecordTest, signal?: AbortSignal): AsyncGenerator<IndexRecord[]> {
+  const batch: IndexRecord[] = []
+  for await (const records of localRecords(view, test, signal))
+    if (batch.push(...records) >= REMOTE_BATCH) yield batch.splice(0)
+  if (batch.length > 0) yield batch
+}
+
+export async function push(view: View, options: SyncOptions = {}): Promise<SyncReport> {
+  const { core } = view
+  const { signal, dryRun } = options
+  const remotes = remotesFor(view, 'writable')
+  const { test, report } = begin(view, options, 'push')
+  const advance = track(options, 'pushing', 'items')
+  const pushOne = (remote: Remote, record: IndexRecord, theirs: IndexRecord | undefined): Promise<void> =>
+    core.write(target =>
+      withPins(target, async pins => {
+        const content = await presentContent(core.root, record, dryRun ? undefined : pins)
+        // A record that has lost its content over there is sent again.
+        const isWhole = async (): Promise<boolean> => !(await hasBlobs(remote, content ?? [], signal)).includes(false)
+        const isThere =
+          isLive(theirs) && (theirs.json === record.json ? await isWhole() : theirs.fields.time > record.fields.time)
+        if (!content || isThere) return void report.skipped++
+        if (!dryRun) await upload(remote, core.root, record, signal)
+        countCopy(report, record)
+      }),
+    )
+  for (const remote of remotes) {
+    for await (const records of localBatches(view, test, signal)) {
+      const outcomes = remote.settings.readable ? await readBuckets(remote, namesOf(records), signal) : []
+      await forEach(records, REMOTE_CONCURRENCY, async (record, index) => {
+        const { key } = record.fields
+        try {
+          // Not knowing what is there, we might replace something newer.
+          if (outcomes[index]?.error && !hasCode(outcomes[index].error, 'EINTEGRITY')) throw outcomes[index].error
+          await pushOne(remote, record, newestOf(outcomes[index]?.value ?? [], key))
+        } catch (error) {
+          signal?.throwIfAborted()
+          report.failures.push(remote.report('put', error, key))
+        }
+        advance()
+      })
+    }
+    if (!options.delete) continue
+    for await (const records of remoteRecords(
+      remote,
+      test,
+      error => report.failures.push(remote.report('list', error)),
+      signal,
+    )) {
+      const local = await mapAll(records, FILE_CONCURRENCY, ({ fields }) => readNewest(core.root, fields.key))
+      const extra = records.filter((_record, index) => !isLive(local[index]))
+      if (!dryRun) await deleteObjects(remote, namesOf(extra), signal)
+      report.deleted += extra.length
+    }
+  }
+  return report
+}
+
+async function deleteLocalExtras(
+  view: View,
+  remotes: Remote[],
+  test: RecordTest,
+  report: SyncReport,
+  signal?: AbortSignal,
+): Promise<void> {
+  const { core } = view
+  for await (let extra of localBatches(view, test, signal)) {
+    for (const remote of remotes) {
+      const outcomes = await readBuckets(remote, namesOf(extra), signal)
+      // Only a remote's clear "no" counts.
+      extra = extra.filter(({ fields: { key } }, index) => {
+        if (outcomes[index]?.error) report.failures.push(remote.report('get', outcomes[index].error, key))
+        return !outcomes[index]?.error && !isLive(newestOf(outcomes[index]?.value ?? [], key))
+      })
+    }
+    await forEach(extra, FILE_CONCURRENCY, async ({ fields: { key }, json }) => {
+      const remove = (): Promise<unknown> =>
+        core.write(target =>
+          appendAtomically(target, key, newest => (newest?.json === json ? tombstone(key) : undefined)),
+        )
+      if (!report.dryRun && !(await remove())) return
+      if (!report.dryRun) core.events.emit('delete', { key })
+      report.deleted++
+    })
+  }
+}
+
+export async function pull(view: View, options: SyncOptions = {}): Promise<SyncReport> {
+  const { core } = view
+  const { signal, dryRun } = options
+  const remotes = remotesFor(view, 'readable')
+  const { test, report } = begin(view, options, 'pull')
+  const advance = track(options, 'pulling', 'items')
+  const lacking = async (record: IndexRecord): Promise<Download[]> => {
+    const local = await readNewest(core.root, record.fields.key)
+    // Asked for by name, so a local removal does not hide it as it does from a read.
+    if (!isLive(local) || supersedes(record, local)) return [{ record, local, force: true }]
+    const isDamaged = local.fields.integrity === record.fields.integrity && !(await presentContent(core.root, local))
+    return isDamaged ? [{ record, local }] : []
+  }
+  for (const remote of remotes) {
+    for await (const records of remoteRecords(
+      remote,
+      test,
+      error => report.failures.push(remote.report('list', error)),
+      signal,
+    )) {
+      const downloads = (await mapAll(records, FILE_CONCURRENCY, lacking)).flat()
+      if (!dryRun) await core.tiers?.download(remote, downloads, signal)
+      for (const { record, error } of downloads) {
+        if (error) report.failures.push(remote.report('get', error, record.fields.key))
+        else countCopy(report, record)
+      }
+      report.skipped += records.length - downloads.length
+      advance(records.length)
+    }
+  }
+  if (options.delete) await deleteLocalExtras(view, remotes, test, report, signal)
+  return report
+}
+
+export async function pruneRemotes(view: View, options: RemotePruneOptions = {}): Promise<RemotePruneReport[]> {
+  refuseUnknown(options, ['grace', 'dryRun', 'signal', 'onProgress'], 'pruneRemotes')
+  const policy = { ...options, grace: optionalDuration(options.grace, 'grace') ?? DAY, dryRun: Boolean(options.dryRun) }
+  return mapAll(remotesFor(view, 'writable'), 1, remote => pruneRemote(remote, policy))
+}

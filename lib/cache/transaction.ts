@@ -1,0 +1,137 @@
+import { hash } from 'node:crypto'
+import { formatIntegrity } from '../content/digest'
+import { withPins } from '../content/pins'
+import { discard } from '../content/publish'
+import { corruptContent } from '../content/read'
+import { type Staged, stage } from '../content/stage'
+import { commitRecords } from '../entries/journal'
+import { findRecord } from '../entries/read'
+import { type Draft, type IndexRecord, newRecord, tombstone } from '../entries/record'
+import { publishEntry } from '../entries/write'
+import { badOption, codedError } from '../errors'
+import { readFile } from '../io/files'
+import { type Data, abandon, checkData, holdErrors, isStreamed } from '../io/source'
+import { type Target, targetOf } from '../io/target'
+import { FILE_CONCURRENCY, mapAll } from '../io/wait'
+import { asIs, get, withData } from './read'
+import type { CachePutOptions, EntryWithData, ReadOptions, ValueOptions } from './types'
+import type { View } from './view'
+import { checkPut } from './write'
+
+/** If any call of it fails, the whole transaction does. */
+export interface Transaction {
+  put(key: string, data: Data, options?: ValueOptions): Promise<void>
+  delete(key: string): Promise<void>
+  /** Sees the transaction's own changes. It takes no lock: another process may change what it has read. */
+  get(key: string): Promise<EntryWithData | undefined>
+}
+
+/** Without `staged`, a removal. */
+type Change = { draft: Draft; staged: Staged } | { draft?: undefined; staged?: undefined }
+
+class OpenTransaction implements Transaction {
+  readonly #latest = new Map<string, Promise<Change>>()
+  readonly #all: Promise<Change>[] = []
+  #open = true
+
+  constructor(
+    private readonly view: View,
+    private readonly signal: AbortSignal | undefined,
+  ) {}
+
+  #fullKey(key: string): string {
+    if (!this.#open) throw codedError('ECLOSED', 'This transaction has ended')
+    return this.view.fullKey(key)
+  }
+
+  #add(key: string, make: () => Promise<Change>): Promise<void> {
+    const change: Promise<Change> = (async () => {
+      const fullKey = this.#fullKey(key)
+      const made = make()
+      this.#latest.set(fullKey, made)
+      return made
+    })()
+    this.#all.push(change)
+    const done = change.then(() => {})
+    // The commit reports the failure of a call that was not awaited.
+    if (this.#open) done.catch(() => {})
+    return done
+  }
+
+  put = (key: string, data: Data, options: CachePutOptions = {}): Promise<void> => {
+    holdErrors(data)
+    const done = this.#add(key, async () => {
+      if (options.ifAbsent || options.ifPresent)
+        throw codedError('EBADOPTION', 'A put in a transaction takes neither ifAbsent nor ifPresent')
+      const { core } = this.view
+      const { draft, staging } = checkPut(this.view, key, { signal: this.signal, ...options })
+      return { draft, staged: await stage(targetOf(core.root, core.settings), checkData(data), staging) }
+    })
+    if (isStreamed(data)) done.catch(() => abandon(data))
+    return done
+  }
+
+  delete = (key: string): Promise<void> => this.#add(key, async () => ({}))
+
+  get = async (key: string): Promise<EntryWithData | undefined> => {
+    const change = await this.#latest.get(this.#fullKey(key))
+    if (!change) return get(this.view, key, asIs)
+    if (!change.staged) return undefined
+    const { temp, digests, size } = change.staged
+    const data = await readFile(temp)
+    if (!data || hash(digests[0].algorithm, data) !== digests[0].hex) throw corruptContent(digests[0], temp)
+    return withData(this.view, newRecord(change.draft, formatIntegrity(digests), size), data)
+  }
+
+  commit(target: Target): Promise<void> {
+    const { core } = this.view
+    this.#open = false
+    return withPins(target, async pins => {
+      await Promise.all(this.#all)
+      const existed = new Set<string>()
+      const records = await mapAll([...this.#latest], FILE_CONCURRENCY, async ([key, change]): Promise<IndexRecord> => {
+        const { draft, staged } = await change
+        if (staged) return publishEntry(pins, draft, staged)
+        if (await findRecord(core.root, key)) existed.add(key)
+        return tombstone(key)
+      })
+      if (records.length > 0) await commitRecords(target, records, this.signal)
+      const queued = records.map(record =>
+        record.digests.length > 0 || existed.has(record.fields.key)
+          ? core.announce(record)
+          : core.tiers?.uploads.add(record),
+      )
+      core.tiers?.uploads.holdForQueued(pins)
+      await Promise.all(queued)
+    })
+  }
+
+  /** Waits for calls that are still running, and removes the temp files that were not published. */
+  async end(): Promise<void> {
+    this.#open = false
+    for (const result of await Promise.allSettled(this.#all)) {
+      if (result.status === 'fulfilled' && result.value.staged) await discard(result.value.staged)
+    }
+  }
+}
+
+export async function transaction<T>(
+  view: View,
+  block: (tx: Transaction) => T | Promise<T>,
+  { signal }: ReadOptions = {},
+): Promise<T> {
+  const admitted = view.admitted()
+  if (typeof block !== 'function') throw badOption('The transaction', 'a function', block)
+  view.core.assertWritable()
+  const tx = new OpenTransaction(admitted, signal)
+  const run = async (): Promise<T> => {
+    try {
+      const result = await block({ put: tx.put, delete: tx.delete, get: tx.get })
+      await view.core.write(target => tx.commit(target))
+      return result
+    } finally {
+      await tx.end()
+    }
+  }
+  return view.core.awaitedAtClose(run())
+}

@@ -1,0 +1,120 @@
+import { checkPath } from '../io/output-file'
+import type { Pins } from '../content/pins'
+import { findBlob, openBlob } from '../content/read'
+import { type TreeItem, checkRelativePath, filesOf, readManifest, sizeOfTree, tidyPath } from '../entries/manifest'
+import type { Draft, IndexRecord } from '../entries/record'
+import { prepareEntry } from '../entries/write'
+import { badOption } from '../errors'
+import type { LongCallOptions } from '../io/progress'
+import { FILE_CONCURRENCY, forEach } from '../io/wait'
+import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../trees/hash-url'
+import type { RestoreOptions } from '../trees/lay-out'
+import { restore } from '../trees/restore'
+import { snapshot } from '../trees/snapshot'
+import { count, lookUp, readLocal } from './lookup'
+import type { Conditions, Entry, ReadOptions, WriteOptions } from './types'
+import type { Core, View } from './view'
+import { checkPut, commitPut } from './write'
+
+export interface PutTreeOptions extends WriteOptions, Conditions {}
+
+/** Stores the files and the manifest, pinned, and makes the record. */
+export async function prepareTree(
+  core: Core,
+  pins: Pins,
+  draft: Draft,
+  folder: string,
+  options: LongCallOptions & { algorithm?: string },
+): Promise<IndexRecord> {
+  const { signal, onProgress, algorithm = core.settings.algorithm } = options
+  const manifest = await snapshot(pins, folder, { algorithm, limit: core.settings.limit, signal, onProgress })
+  return prepareEntry(pins, draft, manifest, { algorithms: [algorithm], signal })
+}
+
+export async function putTree(
+  view: View,
+  key: string,
+  folder: string,
+  options: PutTreeOptions = {},
+): Promise<Entry | undefined> {
+  const put = checkPut(view, key, options, true)
+  const source = checkPath(folder, 'The folder')
+  const record = await commitPut(view.core, put, pins => prepareTree(view.core, pins, put.draft, source, options))
+  return record && view.entryOf(record)
+}
+
+/** Runs `read` on the key's tree. An entry that is no tree is a miss: stock cacache's verify leaves trees so. */
+export function withTree<T>(
+  core: Core,
+  fullKey: string,
+  signal: AbortSignal | undefined,
+  read: (items: TreeItem[], record: IndexRecord) => Promise<T | undefined>,
+): Promise<T | undefined> {
+  return lookUp(
+    core,
+    fullKey,
+    () =>
+      readLocal(core, fullKey, async record =>
+        record.fields.tree ? read(await readManifest(core.root, record.digests, core.access), record) : undefined,
+      ),
+    signal,
+  )
+}
+
+export function checkMode({ mode }: RestoreOptions): void {
+  if (mode !== undefined && mode !== 'copy' && mode !== 'link') throw badOption('mode', "'copy' or 'link'", mode)
+}
+
+export async function copyTree(
+  view: View,
+  key: string,
+  dest: string,
+  options: RestoreOptions = {},
+): Promise<Entry | undefined> {
+  const { core } = view
+  const fullKey = view.fullKey(key)
+  const path = checkPath(dest, 'The destination')
+  checkMode(options)
+  const hit = await withTree(core, fullKey, options.signal, async (items, record) => {
+    await restore(core.root, items, path, options)
+    return { entry: view.entryOf(record), size: sizeOfTree(items) }
+  })
+  count(core, fullKey, hit?.size)
+  return hit?.entry
+}
+
+/** What is directly in the folder at `subpath`, or the one item if that is no folder; `undefined` if there is no such path. */
+function itemsAt(items: readonly TreeItem[], subpath: string, recursive: boolean): TreeItem[] | undefined {
+  const item = items.find(({ path }) => path === subpath)
+  if (subpath !== '' && item?.type !== 'directory') return item && [item]
+  const prefix = subpath && `${subpath}/`
+  return items.filter(({ path }) => path.startsWith(prefix) && (recursive || !path.includes('/', prefix.length)))
+}
+
+export interface ListTreeOptions extends ReadOptions {
+  /** Also list what is in the subfolders. Default: false. */
+  recursive?: boolean
+}
+
+export async function listTree(
+  view: View,
+  key: string,
+  subpath = '',
+  options: ListTreeOptions = {},
+): Promise<TreeItem[] | undefined> {
+  if (typeof subpath !== 'string') throw badOption('subpath', 'a string', subpath)
+  const url = looksLikeHashUrl(key) ? parseHashUrl(key) : undefined
+  const path = [url?.subpath ?? '', tidyPath(subpath)].filter(Boolean).join('/')
+  if (path) checkRelativePath(path)
+  const { core } = view
+  const items = await withTree(core, view.fullKey(url ? keyOfUrl(url) : key), options.signal, async items => {
+    // A tree that has lost a file is a miss. Opening it fails in the way that says so.
+    await forEach(
+      filesOf(items),
+      FILE_CONCURRENCY,
+      async file => (await findBlob(core.root, [file])) ?? (await openBlob(core.root, [file], 'inspect')).file?.close(),
+    )
+    return items
+  })
+  return items && itemsAt(items, path, Boolean(options.recursive))
+}

@@ -1,0 +1,105 @@
+import type { IntegrityLike } from '../content/digest'
+import type { LongCallOptions } from '../io/progress'
+import type { Data } from '../io/source'
+import type { Reason } from '../maintain/survey'
+import type { RemoteFailure, RemoteStats } from '../remote/remote'
+import type { Duration } from '../units'
+
+export interface Entry {
+  /** Without the namespace. */
+  key: string
+  integrity: string
+  /** In bytes. For a tree, the size of its manifest. */
+  size: number
+  /** When it was last written, in epoch milliseconds. */
+  time: number
+  /** In epoch milliseconds; `undefined` if it never expires. */
+  expires: number | undefined
+  metadata: unknown
+  /** The content's file. Reading it directly skips the check. */
+  path: string
+  /** Present only for a tree. */
+  tree?: true
+}
+
+export interface EntryWithData extends Entry {
+  data: Buffer
+}
+
+export interface ReadOptions {
+  /** Stops the call; it rejects with the signal's reason. Default: none. */
+  signal?: AbortSignal
+}
+
+export interface WriteOptions extends LongCallOptions {
+  /** Any JSON value, kept with the entry. Default: none. */
+  metadata?: unknown
+  /** How long the entry lives; `Infinity` is for ever. Clamped by `minTtl` and `maxTtl`. Default: the cache's `ttl`. */
+  ttl?: Duration
+}
+
+export interface ValueOptions extends WriteOptions {
+  /** Fail with EINTEGRITY unless the content matches. Default: any content. */
+  integrity?: IntegrityLike
+  /** Fail with EBADSIZE unless the content has this many bytes. Default: any size. */
+  size?: number
+}
+
+export interface Conditions {
+  /** Write only if the key has no value. Atomic across processes. Default: false. */
+  ifAbsent?: boolean
+  /** Write only if the key has a value. Atomic across processes. Default: false. */
+  ifPresent?: boolean
+}
+
+export interface CachePutOptions extends ValueOptions, Conditions {}
+
+/** Options with which a put always gives an entry. */
+export type Unconditional<Options> = Options & { ifAbsent?: false; ifPresent?: false }
+
+export interface PutItem<Value = Data> extends CachePutOptions {
+  key: string
+  data: Value
+}
+
+export interface KeyFilter {
+  /** Keys that start with this. Default: all. */
+  prefix?: string
+  /** Keys that match this glob, in which `*` stops at `/` and `**` does not. Default: all. */
+  glob?: string
+  /** Entries whose metadata has each of these fields, with an equal value. Default: all. */
+  where?: Record<string, unknown>
+}
+
+export interface Query extends KeyFilter, ReadOptions {
+  /** Also list what only the remotes have. Default: false. */
+  remote?: boolean
+}
+
+export interface EntryQuery<Field extends keyof Entry = keyof Entry> extends Query {
+  /** The fields to give. Default: all. */
+  select?: readonly Field[]
+}
+
+/** Counts of what this object has done. A namespace counts its own keys; `remotes` is for the whole cache. */
+export interface CacheStats {
+  hits: number
+  misses: number
+  puts: number
+  deletes: number
+  evictions: number
+  bytesRead: number
+  bytesWritten: number
+  remotes: RemoteStats[]
+}
+
+/** What each event's listener is given. A listener that throws is reported as a process warning. */
+export interface CacheEvents {
+  hit: { key: string; size: number }
+  miss: { key: string }
+  put: { key: string; size: number }
+  delete: { key: string }
+  evict: { key: string; size: number; reason: Reason }
+  corrupt: { key: string; error: Error }
+  remoteError: RemoteFailure
+}

@@ -1,0 +1,160 @@
+// Storing and loading by hash URL. The entry's key is the URL without its label.
+import { basename, join, resolve } from 'node:path'
+import { copyBlob } from '../content/copy'
+import { checkPath } from '../io/output-file'
+import { type Digest, formatIntegrity, sameDigest } from '../content/digest'
+import { blobPath } from '../content/path'
+import { checkBlob, findBlob, openBlob } from '../content/read'
+import { checkLimit } from '../content/stage'
+import { readNewest } from '../entries/bucket'
+import { type TreeItem, digestOf, sizeOfTree } from '../entries/manifest'
+import type { OpenEntry } from '../entries/read'
+import { type IndexRecord, amend, draftOf, newRecord } from '../entries/record'
+import { prepareEntry } from '../entries/write'
+import { badOption, codedError, describe, unless } from '../errors'
+import { pathData } from '../io/file-source'
+import { io } from '../io/io'
+import { track } from '../io/progress'
+import { type Data, abandon, checkData, holdErrors } from '../io/source'
+import { checkOut } from '../trees/checkout'
+import { type HashUrl, URL_ALGORITHMS, formatHashUrl, keyOfUrl, parseHashUrl } from '../trees/hash-url'
+import type { RestoreOptions } from '../trees/lay-out'
+import { restore, subtree } from '../trees/restore'
+import { count, lookUp, readLocal } from './lookup'
+import { checkMode, prepareTree, withTree } from './trees'
+import type { WriteOptions } from './types'
+import type { View } from './view'
+import { checkPut, commitPut } from './write'
+
+export interface StoreOptions extends WriteOptions {
+  /** The URL's label. Default: the file's or folder's name, and none for data. */
+  name?: string
+  /** 'sha512', 'sha384', 'sha256', 'sha1' or 'md5'. Default: the cache's `algorithm`. */
+  algorithm?: string
+}
+
+export interface LoadOptions extends RestoreOptions {
+  /** The path to copy the file or folder to. Default: none; the result is a path in the cache, which must not be changed. */
+  dest?: string
+}
+
+/** A string is a path. To store text, pass it as bytes. */
+export async function store(
+  view: View,
+  pathOrData: string | URL | Exclude<Data, string>,
+  options: StoreOptions = {},
+): Promise<string> {
+  const { core } = view
+  holdErrors(pathOrData)
+  try {
+    const { algorithm = core.settings.algorithm } = options
+    if (!URL_ALGORITHMS.includes(algorithm))
+      throw codedError('EBADALGORITHM', `A hash URL takes ${URL_ALGORITHMS.join(', ')}, not ${describe(algorithm)}`)
+    const path =
+      typeof pathOrData === 'string' || pathOrData instanceof URL ? checkPath(pathOrData, 'The path') : undefined
+    const label = options.name ?? (path === undefined ? '' : basename(resolve(path)))
+    if (typeof label !== 'string') throw badOption('name', 'a string', label)
+    const put = checkPut(view, '', { ...options, ifAbsent: false, ifPresent: false })
+    const record = (await commitPut(core, put, async pins => {
+      const isTree = path !== undefined && Boolean((await io.stat(path))?.isDirectory())
+      const source = path === undefined ? { data: checkData(pathOrData) } : isTree ? undefined : await pathData(path)
+      checkLimit(source?.size, core.settings.limit)
+      const unnamed = source
+        ? await prepareEntry(pins, put.draft, source.data, {
+            ...put.staging,
+            algorithms: [algorithm],
+            onBytes: track(options, 'storing', 'bytes', source.size),
+          })
+        : await prepareTree(core, pins, { ...put.draft, tree: true }, path as string, options)
+      return amend(unnamed, { key: view.scope.prefix + keyOfUrl({ digest: unnamed.digests[0], isTree }) })
+    })) as IndexRecord
+    return formatHashUrl(record.digests[0], Boolean(record.fields.tree), label)
+  } catch (error) {
+    abandon(pathOrData)
+    throw error
+  }
+}
+
+/** What a URL names. A file's record is made up if it has none of its own. */
+type Resolved = { file: Digest; record: IndexRecord; executable?: boolean } | { file?: undefined; items: TreeItem[] }
+
+const recordFor = (key: string, digest: Digest, size?: number): IndexRecord =>
+  newRecord(draftOf(key, {}), formatIntegrity([digest]), size)
+
+/** Runs `use` on what the URL names; `undefined` if that is missing or damaged. */
+async function withResolved<T>(
+  view: View,
+  url: HashUrl,
+  signal: AbortSignal | undefined,
+  use: (resolved: Resolved) => Promise<T>,
+): Promise<T | undefined> {
+  const { core } = view
+  const { digest, subpath } = url
+  const key = view.fullKey(keyOfUrl(url))
+  // Anybody can put anything under that key. Only the digest in the URL is believed.
+  const isGenuine = ({ digests }: IndexRecord): boolean => digests.some(other => sameDigest(other, digest))
+  if (url.isTree) {
+    return withTree(core, key, signal, async (items, record) => {
+      const item = items.find(({ path }) => path === subpath)
+      if (record.digests.length > 1 || !isGenuine(record) || (subpath !== '' && !item)) return undefined
+      if (item?.type === 'symlink')
+        throw codedError(
+          'EBADURL',
+          `${describe(subpath)} is a symlink to ${describe(item.target)}, which is never followed`,
+        )
+      return use(
+        item?.type === 'file'
+          ? { file: digestOf(item), record: recordFor(key, digestOf(item), item.size), executable: item.executable }
+          : { items },
+      )
+    })
+  }
+  return lookUp(
+    core,
+    key,
+    async () => {
+      if (await readNewest(core.root, key))
+        return readLocal(core, key, async record => (isGenuine(record) ? use({ file: digest, record }) : undefined))
+      // Content that was put under some other key answers to its URL as well.
+      const found = await findBlob(core.root, [digest])
+      return (
+        found && unless(['EINTEGRITY'], () => use({ file: digest, record: recordFor(key, digest, found.stat.size) }))
+      )
+    },
+    signal,
+  )
+}
+
+export function openUrl(view: View, url: string, signal?: AbortSignal): Promise<OpenEntry | undefined> {
+  return withResolved(view, parseHashUrl(url), signal, async resolved => {
+    if (!resolved.file)
+      throw codedError('EBADURL', `${describe(url)} names a folder; add the path of a file in it, or use load`)
+    return { record: resolved.record, blob: await openBlob(view.core.root, [resolved.file], view.core.access) }
+  })
+}
+
+export async function load(view: View, url: string, options: LoadOptions = {}): Promise<string | undefined> {
+  const { core } = view
+  const { root } = core
+  const { signal } = options
+  const parsed = parseHashUrl(url)
+  const dest = options.dest === undefined ? undefined : checkPath(options.dest, 'dest')
+  checkMode(options)
+  const hit = await withResolved(view, parsed, signal, async resolved => {
+    if (resolved.file) {
+      const onBytes = track(options, 'copying', 'bytes', resolved.record.fields.size)
+      const blob = await openBlob(root, [resolved.file], core.access)
+      await (dest
+        ? copyBlob(blob, dest, { signal, onBytes, executable: resolved.executable })
+        : checkBlob(blob, signal))
+      return { path: dest ?? blobPath(root, resolved.file), size: blob.size }
+    }
+    const items = subtree(resolved.items, parsed.subpath)
+    if (dest) await restore(root, items, dest, options)
+    const path =
+      dest ?? join(await core.write(target => checkOut(target, parsed.digest, resolved.items, options)), parsed.subpath)
+    return { path, size: sizeOfTree(items) }
+  })
+  count(core, view.scope.prefix + keyOfUrl(parsed), hit?.size)
+  return hit?.path
+}

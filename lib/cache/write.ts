@@ -1,0 +1,213 @@
+import { Memoizer } from '../api/memo'
+import { checkPath } from '../io/output-file'
+import { toDigests } from '../content/digest'
+import { type Pins, withPins } from '../content/pins'
+import { checkBlob, openBlob } from '../content/read'
+import { type StageOptions, checkLimit } from '../content/stage'
+import { findRecord } from '../entries/read'
+import { type Draft, type IndexRecord, draftOf, isLive, tombstone } from '../entries/record'
+import { appendAtomically } from '../entries/rewrite'
+import { addRecord, prepareEntry } from '../entries/write'
+import { badOption, checkCount, codedError } from '../errors'
+import { pathData } from '../io/file-source'
+import { type LongCallOptions, track } from '../io/progress'
+import { type Data, abandon, checkData, holdErrors, isStreamed } from '../io/source'
+import { FILE_CONCURRENCY, forEach } from '../io/wait'
+import { findRecords, fullKeys, lookUp, readLocal } from './lookup'
+import { ttlFor } from './settings'
+import type { CachePutOptions, Conditions, Entry, PutItem, WriteOptions } from './types'
+import type { Core, View } from './view'
+
+/** A put whose arguments have passed every check that needs no disk. */
+export interface Put {
+  draft: Draft
+  staging: StageOptions
+  conditions: Conditions
+}
+
+export function draftFor(view: View, key: string, { metadata, ttl }: WriteOptions, tree?: true): Draft {
+  const { settings } = view.core
+  const draft = draftOf(view.fullKey(key), { metadata, tree, ttl: ttlFor(settings, ttl, settings.ttl) })
+  view.core.assertWritable()
+  return draft
+}
+
+export function checkPut(view: View, key: string, options: CachePutOptions, tree?: true): Put {
+  const { algorithm, limit } = view.core.settings
+  const { ifAbsent, ifPresent, signal } = options
+  const draft = draftFor(view, key, options, tree)
+  if (ifAbsent && ifPresent) throw codedError('EBADOPTION', 'A put cannot be both ifAbsent and ifPresent')
+  const size = options.size == null ? undefined : checkCount(options.size, 'size')
+  checkLimit(size, limit)
+  const integrity = options.integrity == null ? undefined : toDigests(options.integrity)
+  const onBytes = options.onProgress && track(options, 'writing', 'bytes', size)
+  return {
+    draft,
+    staging: { algorithms: [algorithm], integrity, size, limit, signal, onBytes },
+    conditions: { ifAbsent, ifPresent },
+  }
+}
+
+/** Looks at the key now, and returns the test to make again under the lock; `undefined` if it has already failed. */
+async function conditionFor(
+  core: Core,
+  { draft, conditions, staging }: Put,
+): Promise<((newest?: IndexRecord) => boolean) | undefined> {
+  let damaged: IndexRecord | undefined
+  const present = await lookUp(
+    core,
+    draft.key,
+    key =>
+      readLocal(core, key, async record => {
+        damaged = record
+        await checkBlob(await openBlob(core.root, record.digests, 'inspect'), staging.signal)
+        damaged = undefined
+        return true
+      }),
+    staging.signal,
+  )
+  const wanted = Boolean(conditions.ifPresent)
+  return Boolean(present) === wanted
+    ? newest => (isLive(newest) && newest.json !== damaged?.json) === wanted
+    : undefined
+}
+
+/** The Cache's one write: `prepare` stores the content, pinned. `undefined` if a condition failed. */
+export function commitPut(
+  core: Core,
+  put: Put,
+  prepare: (pins: Pins) => Promise<IndexRecord>,
+  whilePinned?: (record: IndexRecord) => unknown,
+): Promise<IndexRecord | undefined> {
+  const isConditional = put.conditions.ifAbsent || put.conditions.ifPresent
+  return core.write(target =>
+    withPins(target, async pins => {
+      const holds = isConditional ? await conditionFor(core, put) : undefined
+      if (isConditional && !holds) return undefined
+      const prepared = await prepare(pins)
+      const record = await (holds
+        ? appendAtomically(target, put.draft.key, newest => (holds(newest) ? prepared : undefined))
+        : addRecord(target, prepared))
+      if (record && whilePinned) await whilePinned(record)
+      if (record) await core.announce(record, pins)
+      return record
+    }),
+  )
+}
+
+export async function putData(
+  core: Core,
+  put: Put,
+  data: Data,
+  whilePinned?: (record: IndexRecord) => unknown,
+): Promise<IndexRecord | undefined> {
+  const { root, trimmer, settings } = core
+  const bytes = isStreamed(data) ? undefined : (data as Buffer)
+  checkLimit(bytes?.length, settings.limit)
+  const memoizer =
+    bytes && settings.memoize ? new Memoizer(root, put.draft.key, settings.memoize, 1).add(bytes) : undefined
+  const commit = (): Promise<IndexRecord | undefined> =>
+    commitPut(core, put, pins => prepareEntry(pins, put.draft, data, put.staging), whilePinned)
+  const record = await (trimmer && bytes ? core.awaited(trimmer.admit(bytes.length, commit)) : commit())
+  if (record) memoizer?.keep(record.digests, record)
+  return record
+}
+
+export async function put(
+  view: View,
+  key: string,
+  data: Data,
+  options: CachePutOptions = {},
+): Promise<Entry | undefined> {
+  let record: IndexRecord | undefined
+  holdErrors(data)
+  try {
+    record = await putData(view.core, checkPut(view, key, options), checkData(data))
+    return record && view.entryOf(record)
+  } finally {
+    if (!record) abandon(data)
+  }
+}
+
+export async function putFile(
+  view: View,
+  key: string,
+  path: string,
+  options: CachePutOptions = {},
+): Promise<Entry | undefined> {
+  const checked = checkPut(view, key, options)
+  const source = checkPath(path, 'The file')
+  const record = await commitPut(view.core, checked, async pins => {
+    const { data, size } = await pathData(source)
+    checkLimit(size, checked.staging.limit)
+    return prepareEntry(pins, checked.draft, data, {
+      ...checked.staging,
+      onBytes: track(options, 'writing', 'bytes', size),
+    })
+  })
+  return record && view.entryOf(record)
+}
+
+/** All items are checked before any is written. Items with the same key are written in order. */
+export async function putMany(
+  view: View,
+  items: readonly PutItem[],
+  options: LongCallOptions = {},
+): Promise<(Entry | undefined)[]> {
+  view.assertOpen()
+  view.core.assertWritable()
+  if (!Array.isArray(items)) throw badOption('items', 'a list', items)
+  const entries = new Array<Entry | undefined>(items.length).fill(undefined)
+  items.forEach((item: PutItem) => holdErrors(item?.data))
+  try {
+    const byKey = new Map<string, { index: number; checked: Put; data: Data }[]>()
+    items.forEach((item: PutItem, index) => {
+      if (typeof item !== 'object' || item === null) throw badOption('An item', 'an object with key and data', item)
+      const job = {
+        index,
+        checked: checkPut(view, item.key, { signal: options.signal, ...item }),
+        data: checkData(item.data),
+      }
+      if (byKey.get(item.key)?.push(job) === undefined) byKey.set(item.key, [job])
+    })
+    const advance = track(options, 'writing', 'items', items.length)
+    await view.core.awaited(
+      forEach([...byKey.values()], FILE_CONCURRENCY, async jobs => {
+        for (const { index, checked, data } of jobs) {
+          const record = await putData(view.core, checked, data)
+          entries[index] = record && view.entryOf(record)
+          advance()
+        }
+      }),
+    )
+    return entries
+  } finally {
+    items.forEach((item: PutItem, index) => entries[index] || abandon(item?.data))
+  }
+}
+
+/** For each key, whether this removed a value. A key that is named twice is removed the first time. */
+export async function deleteEach(
+  view: View,
+  keys: readonly string[],
+  options: LongCallOptions = {},
+): Promise<boolean[]> {
+  const { core } = view
+  const full = fullKeys(view, keys)
+  const distinct = [...new Set(full)]
+  const removed = new Set<string>()
+  await core.write(async target => {
+    const found = await findRecords(core, distinct, options)
+    const advance = track(options, 'deleting', 'items', distinct.length)
+    await forEach(distinct, FILE_CONCURRENCY, async (key, index) => {
+      // A damaged entry goes too, or a later put of its content would bring it back. So does one on an unreachable remote.
+      if (found[index] || core.tiers || (await findRecord(core.root, key))) {
+        const record = await addRecord(target, tombstone(key))
+        await (found[index] ? core.announce(record) : core.tiers?.uploads.add(record))
+      }
+      if (found[index]) removed.add(key)
+      advance()
+    })
+  })
+  return full.map(key => removed.delete(key))
+}

@@ -1,0 +1,37 @@
+import { execSync } from 'node:child_process'
+import { homedir } from 'node:os'
+import { join, resolve } from 'node:path'
+import { listFolder } from '../io/files'
+import { isCacheName } from '../maintain/ownership'
+import { wrongUsage } from './failure'
+
+const COMMAND_NOT_FOUND = [127, 9009]
+
+function askNpm(): string {
+  try {
+    // Through a shell, because on Windows npm is a script. The folder may be set in any of npm's config files.
+    return execSync('npm config get cache --workspaces=false --logs-max=0 --no-update-notifier', {
+      encoding: 'utf8',
+      stdio: 'pipe',
+    }).trim()
+  } catch (error) {
+    if (!COMMAND_NOT_FOUND.includes((error as { status: number }).status)) throw error
+    return process.platform === 'win32'
+      ? join(process.env.LOCALAPPDATA ?? homedir(), 'npm-cache')
+      : join(homedir(), '.npm')
+  }
+}
+
+export function npmCacheFolder(): string {
+  const given = process.env.npm_config_cache || process.env.NPM_CONFIG_CACHE
+  return resolve(given?.replace(/^~(?=[/\\])/, homedir()) ?? askNpm(), '_cacache')
+}
+
+/** Cleaning empties `tmp/`, so a mistyped path must not be taken for a cache. */
+export async function refuseForeignFolder(dir: string): Promise<void> {
+  const names = (await listFolder(dir)).filter(name => !name.startsWith('.'))
+  if (names.length === 0 || names.some(name => name !== 'tmp' && isCacheName(name))) return
+  throw wrongUsage(
+    `${dir} does not look like a cache${names.includes('_cacache') ? `; npm's is ${join(dir, '_cacache')}` : ''}`,
+  )
+}

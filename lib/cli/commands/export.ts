@@ -1,0 +1,25 @@
+import type { KeyFilter } from '../../cache/types'
+import { wrongUsage } from '../failure'
+import { filterOf, filterOptions } from '../options'
+import type { CommandSpec } from '../session'
+import { plural } from '../text'
+
+export const exportArchive: CommandSpec<KeyFilter> = {
+  usage: 'export <file>',
+  summary: 'Write entries to a tar file, or stdout (-), that is a cache folder when unpacked',
+  examples: ['hashkeep export release.tar --prefix release/', 'hashkeep export - | gzip > cache.tgz'],
+  options: filterOptions(),
+  async run(session, [file], options) {
+    if (file === '-' && (process.stdout.isTTY || session.json))
+      throw wrongUsage('An archive on stdout cannot go to a terminal, or with --json')
+    const report = await session.cache.export(file === '-' ? process.stdout : file, {
+      ...filterOf(options),
+      ...session.long,
+    })
+    if (report.skipped > 0)
+      session.warn(
+        `Left out ${plural(report.skipped, 'entry', 'entries')} without content. 'hashkeep verify' removes such entries`,
+      )
+    if (file !== '-') await session.result(report, `Exported ${plural(report.entries, 'entry', 'entries')} to ${file}`)
+  },
+}

@@ -1,0 +1,77 @@
+import { InvalidArgumentError, Option } from 'commander'
+import { NotFoundError } from '../../api/not-found'
+import { replaceFile } from '../../io/output-file'
+import { collect } from '../../io/source'
+import { looksLikeHashUrl } from '../../trees/hash-url'
+import { miss, wrongUsage } from '../failure'
+import { linkOption } from '../options'
+import type { CommandSpec, Session } from '../session'
+
+interface GetOptions {
+  output?: string
+  range?: { start?: number; end?: number }
+  link?: boolean
+}
+
+function parseRange(text: string): GetOptions['range'] {
+  const [whole, start, end] = /^(\d*)[:-](\d*)$/.exec(text) ?? []
+  // In HTTP, `-500` is the last 500 bytes. Here it would be the first, so it is refused.
+  if (!whole || text.startsWith('-'))
+    throw new InvalidArgumentError('It must be START:END, such as 0:1024, 1024: or :1024')
+  return { start: start ? Number(start) : undefined, end: end ? Number(end) : undefined }
+}
+
+async function streamOut(session: Session, key: string, { output, range }: GetOptions): Promise<void> {
+  const { cache, long } = session
+  const facts: Record<string, unknown> = { key }
+  // A bar and the content cannot share a terminal.
+  const stream = cache.stream(key, {
+    ...range,
+    signal: long.signal,
+    onProgress: output || !process.stdout.isTTY ? long.onProgress : undefined,
+  })
+  for (const fact of ['integrity', 'size', 'metadata'] as const)
+    stream.on(fact, (value: unknown) => (facts[fact] = value))
+  // The loops below report it.
+  stream.on('error', () => {})
+  if (output !== undefined) {
+    await replaceFile(output, stream, {}).finally(() => stream.destroy())
+    return session.result({ ...facts, output })
+  }
+  if (session.json) {
+    const data = (await collect(stream)).toString('base64')
+    return session.result({ ...facts, encoding: 'base64', data })
+  }
+  for await (const chunk of stream) await session.write(chunk)
+}
+
+export const get: CommandSpec<GetOptions> = {
+  usage: 'get <key>',
+  summary: 'Print the checked content of a key or hash URL',
+  examples: ['hashkeep get report -o report.pdf', 'hashkeep get log --range 0:1024'],
+  options: [
+    new Option('-o, --output <path>', 'write to this file, or for a tree to this folder'),
+    new Option('--range <start:end>', 'only these bytes; the end is exclusive').argParser(parseRange),
+    linkOption(),
+  ],
+  async run(session, [key], options) {
+    const { cache, long } = session
+    const { output, range } = options
+    const restoring = { ...long, mode: options.link ? ('link' as const) : undefined }
+    if (looksLikeHashUrl(key) && output !== undefined && !range) {
+      if (!(await cache.load(key, { dest: output, ...restoring }))) throw miss([key], cache.dir)
+      return session.result({ key, output })
+    }
+    const entry = looksLikeHashUrl(key) ? null : await cache.info(key, long)
+    if (entry === undefined) throw miss([key], cache.dir)
+    if (!entry?.tree) {
+      return streamOut(session, key, options).catch((error: unknown) => {
+        throw error instanceof NotFoundError ? miss([key], cache.dir) : error
+      })
+    }
+    if (output === undefined || range)
+      throw wrongUsage('That key holds a tree; restore it with -o FOLDER, and without --range')
+    if (!(await cache.copyTree(key, output, restoring))) throw miss([key], cache.dir)
+    return session.result({ ...entry, output })
+  },
+}

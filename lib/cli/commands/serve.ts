@@ -1,0 +1,40 @@
+import { Option } from 'commander'
+import { onAbort } from '../../io/wait'
+import type { Channels } from '../../server/channels'
+import { countOption } from '../options'
+import type { CommandSpec } from '../session'
+
+const DEFAULT_PORT = 7373
+
+function channelsFrom(file: string | undefined): Channels | undefined {
+  if (file !== undefined) return (require('../../config') as typeof import('../../config')).loadChannels(file)
+  // From the environment, because every user of a machine can read a command line.
+  const token = process.env.HASHKEEP_TOKEN
+  return token === undefined ? undefined : { HASHKEEP_TOKEN: { token, write: true } }
+}
+
+export const serve: CommandSpec<{ host?: string; port?: number; channels?: string }> = {
+  usage: 'serve',
+  summary: 'Share the cache over HTTP, as a remote for other machines',
+  examples: ['hashkeep serve', 'hashkeep serve --host 0.0.0.0 --channels channels.yaml'],
+  options: [
+    new Option('--host <address>', 'any but a loopback address needs tokens (default: 127.0.0.1)'),
+    countOption('--port <port>', `0 takes a free one (default: ${DEFAULT_PORT})`),
+    new Option(
+      '--channels <file>',
+      'YAML or JSON with tokens and their rights (default: $HASHKEEP_TOKEN may read and write)',
+    ),
+  ],
+  runsUntilStopped: true,
+  async run(session, _args, { host, port = DEFAULT_PORT, channels }) {
+    const { serve: start } = require('../../server/serve') as typeof import('../../server/serve')
+    await using server = await start(session.cache, {
+      host,
+      port,
+      channels: channelsFrom(channels),
+      onError: error => session.warn(error.message),
+    })
+    await session.result({ url: server.url }, `Serving ${session.cache.dir} at ${server.url}`)
+    await new Promise(resolve => onAbort(session.long.signal, resolve))
+  },
+}

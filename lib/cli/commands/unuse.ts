@@ -1,0 +1,15 @@
+import * as leases from '../../cache/leases'
+import { callingShell } from '../calling-shell'
+import { type LeaseOptions, leaseOptions } from '../options'
+import type { CommandSpec } from '../session'
+
+export const unuse: CommandSpec<LeaseOptions> = {
+  usage: 'unuse',
+  summary: "Release the calling shell's hold on a shared folder; the last release deletes it",
+  examples: ['hashkeep unuse --name data'],
+  options: leaseOptions(),
+  async run(session, _args, { name, folder, pid }) {
+    await leases.unuse(session.cache.view, name, pid ?? callingShell(), folder)
+    await session.result({ name, released: true })
+  },
+}

@@ -1,0 +1,69 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { Option } from 'commander'
+import * as leases from '../../cache/leases'
+import { hasCode } from '../../errors'
+import { onAbort } from '../../io/wait'
+import { callingShell } from '../calling-shell'
+import { wrongUsage } from '../failure'
+import { type LeaseOptions, countOption, durationOption, leaseOptions, sizeOption } from '../options'
+import { type CommandSpec, type Session, exitCodeFor } from '../session'
+
+type UseOptions = LeaseOptions & Pick<leases.UseOptions, 'keep' | 'size' | 'timeout' | 'retries' | 'maxUnpackedSize'>
+
+/** As shells report it. */
+const COMMAND_NOT_FOUND = 127
+
+async function runCommand(session: Session, [file, ...args]: string[], path: string): Promise<number> {
+  session.endProgress()
+  const child = spawn(file, args, { stdio: 'inherit', env: { ...process.env, HASHKEEP_PATH: path } })
+  // A terminal sends Ctrl-C to the command itself, and many take a second one as an order to skip their clean-up.
+  const stopForwarding = onAbort(
+    session.long.signal,
+    reason => (reason === 'SIGINT' && process.stdin.isTTY) || child.kill(reason as NodeJS.Signals),
+  )
+  try {
+    const [code, signal] = (await once(child, 'exit')) as [number | null, NodeJS.Signals]
+    return code ?? exitCodeFor(signal)
+  } catch (error) {
+    if (!hasCode(error, 'ENOENT')) throw error
+    session.warn(`There is no command ${file}. Check its name, and PATH`)
+    return COMMAND_NOT_FOUND
+  } finally {
+    stopForwarding()
+  }
+}
+
+export const use: CommandSpec<UseOptions> = {
+  usage: 'use <loaders...>',
+  summary: 'Build or join a shared folder, and hold it for the calling shell, or while the command after -- runs',
+  examples: [
+    'DATA=$(hashkeep use --name data --size 10GB http:https://example.com/data.tgz md5:SUM tar)',
+    'hashkeep use --name data file:data.tgz tar -- sh -c \'ls "$HASHKEEP_PATH"\'',
+  ],
+  options: [
+    ...leaseOptions(),
+    sizeOption('--size <size>', 'the free space that it needs'),
+    new Option('--keep', 'also keep it as a tree, so that the next use need not build it'),
+    durationOption('--timeout <duration>', 'how long a download may stall (default: 30s)'),
+    countOption('--retries <count>', 'further attempts at a download (default: 3)'),
+    sizeOption('--max-unpacked-size <size>', 'the most that tar may unpack (default: 64GiB)'),
+  ],
+  async run(session, args, { name, folder, pid, keep, size, timeout, retries, maxUnpackedSize }) {
+    // Commander drops the `--`, and adds what follows it to the arguments.
+    const separator = process.argv.indexOf('--')
+    const command = separator < 0 ? undefined : process.argv.slice(separator + 1)
+    if (command?.length === 0) throw wrongUsage('A command must follow --')
+    const stack = args.slice(0, args.length - (command?.length ?? 0))
+    const options = { folders: folder, keep, size, timeout, retries, maxUnpackedSize, ...session.long }
+    const lease = await leases.use(
+      session.cache.view,
+      name,
+      stack,
+      options,
+      command ? undefined : (pid ?? callingShell()),
+    )
+    if (!command) return session.result({ name, path: lease.path }, lease.path)
+    return runCommand(session, command, lease.path).finally(() => lease.release())
+  },
+}

@@ -1,0 +1,96 @@
+// Options that several commands take, and how their text is read.
+import { InvalidArgumentError, Option } from 'commander'
+import type { KeyFilter } from '../cache/types'
+import { messageOf } from '../errors'
+import { parseDuration, parseSize } from '../units'
+
+export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value]
+
+function orInvalid<T>(read: (text: string) => T): (text: string) => T {
+  return text => {
+    try {
+      return read(text)
+    } catch (error) {
+      throw new InvalidArgumentError(messageOf(error))
+    }
+  }
+}
+
+export function sizeOption(flags: string, description: string): Option {
+  return new Option(flags, description).argParser(orInvalid(text => parseSize(text, 'It')))
+}
+
+export function durationOption(flags: string, description: string): Option {
+  return new Option(flags, description).argParser(
+    orInvalid(text => {
+      // `--max-age 30` would be 30 ms, and empty the cache.
+      if (/^[\d.\s]+$/.test(text) && Number(text) !== 0) throw new Error("It needs a unit, as in '30s' or '30d'")
+      return parseDuration(text, 'It')
+    }),
+  )
+}
+
+export function countOption(flags: string, description: string): Option {
+  return new Option(flags, description).argParser(text => {
+    if (!/^\d+$/.test(text)) throw new InvalidArgumentError('It must be a whole number')
+    return Number(text)
+  })
+}
+
+function parseCondition(text: string): Record<string, unknown> {
+  if (text.startsWith('{')) return JSON.parse(text) as Record<string, unknown>
+  const [, field, value] = /^([^=]+)=(.*)$/s.exec(text) ?? []
+  if (!field) throw new Error('It must be FIELD=VALUE, or a JSON object')
+  try {
+    return { [field]: JSON.parse(value) as unknown }
+  } catch {
+    return { [field]: value }
+  }
+}
+
+export const filterOptions = (): Option[] => [
+  new Option('--prefix <text>', 'only keys that start with this'),
+  new Option('--glob <pattern>', 'only keys that match this'),
+  new Option(
+    '--where <field=value>',
+    'only entries with this metadata; the value is JSON, or else text; may be repeated',
+  ).argParser((text: string, earlier?: object) => ({ ...earlier, ...orInvalid(parseCondition)(text) })),
+]
+
+export const filterOf = ({ prefix, glob, where }: KeyFilter): KeyFilter => ({ prefix, glob, where })
+
+export interface EntryOptions {
+  ttl?: number
+  metadata?: string
+}
+
+export const entryOptions = (): Option[] => [
+  durationOption('--ttl <duration>', 'how long the entry lives, such as 90s or 2d'),
+  // Kept as text until it is used, because commander would take a parsed `null` for no value.
+  new Option('--metadata <json>', 'JSON to keep with the entry').argParser(
+    orInvalid(text => JSON.stringify(JSON.parse(text))),
+  ),
+]
+
+export function entryOptionsOf({ ttl, metadata }: EntryOptions): { ttl?: number; metadata?: unknown } {
+  return { ttl, metadata: metadata === undefined ? undefined : (JSON.parse(metadata) as unknown) }
+}
+
+export const dryRunOption = (): Option => new Option('--dry-run', 'report what would be done, and change nothing')
+
+export const linkOption = (): Option =>
+  new Option('--link', 'restore a tree with hard links; a write to one then damages the cache')
+
+export const leaseOptions = (): Option[] => [
+  new Option('--name <name>', "the shared folder's name").makeOptionMandatory(),
+  new Option('--folder <dir>', 'where it may go, best first (default: the cache folder); may be repeated').argParser(
+    repeated,
+  ),
+  countOption('--pid <pid>', 'the process that holds it (default: the calling shell)'),
+]
+
+export interface LeaseOptions {
+  name: string
+  folder?: string[]
+  pid?: number
+}

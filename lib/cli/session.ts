@@ -1,0 +1,153 @@
+// What all commands share: the common options, opening and closing the cache, output, signals and exit codes.
+import { once } from 'node:events'
+import { constants } from 'node:os'
+import { type Command, Option } from 'commander'
+import { type Cache, openCache } from '../cache/cache'
+import type { CacheOptions } from '../cache/settings'
+import { hasCode } from '../errors'
+import type { LongCallOptions } from '../io/progress'
+import type { RemoteOptions } from '../remote/options'
+import { npmCacheFolder } from './cache-folder'
+import { describeFailure, errorLine } from './failure'
+import { repeated } from './options'
+import { ProgressBar } from './progress-bar'
+import { escapeText } from './text'
+
+export interface CommonOptions {
+  cache?: string
+  npm?: boolean
+  namespace?: string
+  config?: string
+  remote?: string[]
+  json?: boolean
+}
+
+export interface CommandSpec<Options = never> {
+  /** The name and its arguments, as `--help` shows them. */
+  usage: string
+  summary: string
+  examples: string[]
+  options?: Option[]
+  /** Stopping is its normal end, not an interruption. */
+  runsUntilStopped?: boolean
+  /** Failures of remotes are part of its own result. */
+  reportsRemoteFailures?: boolean
+  /** Returns the exit code, if not 0. */
+  run(session: Session, args: string[], options: Options & CommonOptions): Promise<number | void>
+}
+
+const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
+
+export const exitCodeFor = (signal: NodeJS.Signals): number => 128 + constants.signals[signal]
+
+export class Session {
+  readonly #bar = new ProgressBar()
+  /** For calls that may take long. */
+  readonly long: LongCallOptions & { signal: AbortSignal }
+
+  constructor(
+    readonly cache: Cache,
+    readonly json: boolean,
+    signal: AbortSignal,
+  ) {
+    this.long = { signal, onProgress: this.#bar.onProgress }
+  }
+
+  /** Writes to stdout, as fast as it is read. */
+  async write(chunk: string | Uint8Array): Promise<void> {
+    this.long.signal.throwIfAborted()
+    if (!process.stdout.write(chunk)) await once(process.stdout, 'drain', { signal: this.long.signal })
+  }
+
+  /** In a pipe the text stays as it is, so that a key can be passed back in. */
+  print(lines: string[]): Promise<void> {
+    this.endProgress()
+    return this.write(lines.map(line => `${process.stdout.isTTY ? escapeText(line) : line}\n`).join(''))
+  }
+
+  /** Prints `value` with `--json`, and the lines without. */
+  result(value: unknown, ...lines: string[]): Promise<void> {
+    return this.print(this.json ? [JSON.stringify(value)] : lines)
+  }
+
+  warn(message: string): void {
+    this.endProgress()
+    process.stderr.write(errorLine(message))
+  }
+
+  endProgress(): void {
+    this.#bar.clear()
+  }
+}
+
+function cacheOptions({ config = process.env.HASHKEEP_CONFIG || undefined, remote }: CommonOptions): CacheOptions {
+  const options = config === undefined ? {} : (require('../config') as typeof import('../config')).loadConfig(config)
+  const configured = (url: string): RemoteOptions | undefined =>
+    options.remotes?.find((spec): spec is RemoteOptions => (spec as RemoteOptions).url === url)
+  return remote ? { ...options, remotes: remote.map(url => configured(url) ?? url) } : options
+}
+
+async function execute<Options>(
+  spec: CommandSpec<Options>,
+  args: string[],
+  options: Options & CommonOptions,
+): Promise<number> {
+  const abort = new AbortController()
+  let stoppedWith: number | undefined
+  const stop = (exitCode: number, reason?: unknown): void => {
+    stoppedWith ??= exitCode
+    abort.abort(reason)
+  }
+  // A second Ctrl-C finds no handler, and ends the process at once.
+  for (const signal of STOP_SIGNALS)
+    process.once(signal, () => stop(spec.runsUntilStopped ? 0 : exitCodeFor(signal), signal))
+  // A reader that has left, as `head` does, is no failure.
+  process.stdout.on('error', error => (hasCode(error, 'EPIPE') ? stop(0) : abort.abort(error)))
+  let session: Session | undefined
+  try {
+    await using whole = openCache(options.npm ? npmCacheFolder() : options.cache, cacheOptions(options))
+    session = new Session(
+      options.namespace === undefined ? whole : whole.namespace(options.namespace),
+      Boolean(options.json),
+      abort.signal,
+    )
+    whole.on('remoteError', ({ remote, operation, error }) => {
+      const isReportedLater = spec.reportsRemoteFailures || operation === 'put' || operation === 'delete'
+      if (!isReportedLater) session?.warn(`${remote} was skipped: ${error.message}`)
+    })
+    const exitCode = await spec.run(session, args, options)
+    session.endProgress()
+    // A write that fails is reported a moment later.
+    if (process.stdout.writable) await new Promise(resolve => process.stdout.write('', resolve))
+    if (stoppedWith === undefined) abort.signal.throwIfAborted()
+    return exitCode ?? stoppedWith ?? 0
+  } catch (error) {
+    session?.endProgress()
+    if (stoppedWith !== undefined) return stoppedWith
+    const { line, exitCode } = describeFailure((error as { suppressed?: unknown }).suppressed ?? error)
+    process.stderr.write(line)
+    return exitCode
+  }
+}
+
+export function addCommand<Options>(program: Command, spec: CommandSpec<Options>): void {
+  const command = program.command(spec.usage).description(spec.summary)
+  const common = [
+    new Option('--cache <dir>', 'the cache folder (default: $HASHKEEP_CACHE, or the user cache folder)'),
+    new Option('--npm', "use npm's own cache").conflicts('cache'),
+    new Option('--namespace <name>', 'work inside a namespace'),
+    new Option('--remote <url>', 'use this remote, in place of those in the config; may be repeated').argParser(
+      repeated,
+    ),
+    new Option('--config <file>', 'YAML or JSON with the options of openCache (default: $HASHKEEP_CONFIG)'),
+    new Option('--json', 'print the result as JSON'),
+  ]
+  for (const option of [...(spec.options ?? []), ...common]) command.addOption(option)
+  command.addHelpText(
+    'after',
+    `\nExample${spec.examples.length > 1 ? 's' : ''}:\n${spec.examples.map(example => `  ${example}`).join('\n')}`,
+  )
+  command.action(async () => {
+    process.exitCode = await execute(spec, command.args, command.opts() as Options & CommonOptions)
+  })
+}

@@ -1,0 +1,41 @@
+// What `push` and `pull` share.
+import { Option } from 'commander'
+import type { SyncOptions } from '../cache/sync'
+import { codedError, describe } from '../errors'
+import { formatSize } from '../units'
+import { dryRunOption, filterOf, filterOptions } from './options'
+import type { CommandSpec } from './session'
+import { plural } from './text'
+
+export function syncCommand(
+  direction: 'push' | 'pull',
+  text: { summary: string; deletes: string; examples: string[] },
+): CommandSpec<SyncOptions> {
+  return {
+    usage: direction,
+    summary: text.summary,
+    examples: text.examples,
+    options: [...filterOptions(), new Option('--delete', text.deletes), dryRunOption()],
+    reportsRemoteFailures: true,
+    async run(session, _args, options) {
+      const report = await session.cache[direction]({
+        ...filterOf(options),
+        delete: options.delete,
+        dryRun: options.dryRun,
+        ...session.long,
+      })
+      const { copied, size, skipped, deleted, dryRun } = report
+      const failures = report.failures.map(({ error, ...failure }) => ({ ...failure, message: error.message }))
+      await session.result(
+        { ...report, failures },
+        `${dryRun ? 'Would copy' : 'Copied'} ${plural(copied, 'entry', 'entries')} (${formatSize(size)}), ${dryRun ? 'skip' : 'skipped'} ${skipped}, ${dryRun ? 'delete' : 'deleted'} ${deleted}`,
+      )
+      if (failures.length === 0) return
+      const [{ key, remote, message }] = failures
+      throw codedError(
+        'EREMOTE',
+        `${failures.length} failed. The first was ${key === undefined ? 'a record' : describe(key)} on ${remote}: ${message}`,
+      )
+    },
+  }
+}

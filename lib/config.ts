@@ -1,0 +1,93 @@
+// Settings from a YAML or JSON file.
+import { readFileSync } from 'node:fs'
+import { LineCounter, parseDocument } from 'yaml'
+import { type CacheOptions, settingsOf } from './cache/settings'
+import { codeOf, codedError, messageOf } from './errors'
+import { checkPath } from './io/output-file'
+import { remoteSettings } from './remote/options'
+import { type Channels, checkChannels } from './server/channels'
+
+const VARIABLE = /\$(\$?)\{([^}]*)\}?/g
+/** A variable's value is text. For these settings, it stands for what the text spells. */
+const FLAGS = ['memoize', 'durable', 'readOnly', 'writeOnly', 'refresh', 'compress', 'read', 'write']
+const NUMBERS = ['retries']
+/** An empty setting is an absent one, except that these must never be dropped by accident. */
+const NEVER_BLANK = ['encryptionKey', 'token', 'prefix', 'url']
+
+type Env = Record<string, string | undefined>
+
+const problem = (message: string): Error => codedError('EBADCONFIG', message)
+
+function decode(bytes: Buffer): string {
+  // Without a mark, UTF-16 shows in the zero half of its first character, which in YAML and JSON is ASCII.
+  const littleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] !== 0 && bytes[1] === 0)
+  const bigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0
+  try {
+    return new TextDecoder(littleEndian ? 'utf-16le' : bigEndian ? 'utf-16be' : 'utf-8', { fatal: true }).decode(bytes)
+  } catch {
+    throw problem('it is neither UTF-8 nor UTF-16; save it as UTF-8')
+  }
+}
+
+function parse(text: string): unknown {
+  const lineCounter = new LineCounter()
+  // Pretty errors quote the line, which may hold a secret.
+  const document = parseDocument(text.replace(/\r\n?/g, '\n'), { lineCounter, prettyErrors: false, merge: true })
+  const [error] = [...document.errors, ...document.warnings]
+  if (error) throw problem(`line ${lineCounter.linePos(error.pos[0]).line}: ${error.message}`)
+  try {
+    return document.toJS()
+  } catch (cause) {
+    throw problem(messageOf(cause))
+  }
+}
+
+function substitute(text: string, setting: string, env: Env): string {
+  return text.replace(VARIABLE, (whole: string, escaped: string, inside: string) => {
+    if (escaped) return whole.slice(1)
+    const [, name, fallback] = (whole.endsWith('}') && /^([A-Za-z_]\w*)(?::-(.*))?$/s.exec(inside)) || []
+    if (!name) throw problem(`${setting} has a variable that is neither \${VAR} nor \${VAR:-default}`)
+    const value = fallback === undefined ? env[name] : env[name] || fallback
+    if (value === undefined) throw problem(`${setting} uses \${${name}}, which is not set`)
+    return value
+  })
+}
+
+/** Variables are filled in after parsing, so that no value of one can change the file's structure. */
+function expand(value: unknown, setting: string, env: Env): unknown {
+  const isKept = (item: unknown, name: string): boolean => (item !== null && item !== '') || NEVER_BLANK.includes(name)
+  if (Array.isArray(value)) return value.map(item => expand(item, setting, env)).filter(item => isKept(item, setting))
+  if (typeof value === 'object' && value !== null) {
+    const fields = Object.entries(value).map(([name, item]) => [name, expand(item, name, env)] as const)
+    return Object.fromEntries(fields.map(([name, item]) => [name, isKept(item, name) ? item : undefined]))
+  }
+  if (typeof value !== 'string') return value
+  const text = substitute(value, setting, env)
+  if (FLAGS.includes(setting) && /^(true|false)$/i.test(text)) return text.toLowerCase() === 'true'
+  return NUMBERS.includes(setting) && /^\d+$/.test(text) ? Number(text) : text
+}
+
+function load<T extends object>(file: string | URL, env: Env, check: (settings: T) => void): T {
+  const path = checkPath(file, 'The config file')
+  const bytes = readFileSync(path)
+  try {
+    const settings = expand(parse(decode(bytes)) ?? {}, 'The file', env)
+    if (typeof settings !== 'object' || Array.isArray(settings)) throw problem('it must hold settings, as name: value')
+    check(settings as T)
+    return settings as T
+  } catch (cause) {
+    if (!codeOf(cause)?.startsWith('EBAD')) throw cause
+    throw codedError('EBADCONFIG', `${path}: ${messageOf(cause)}`, { path, cause })
+  }
+}
+
+export function loadConfig(file: string | URL, env: Env = process.env): CacheOptions {
+  return load<CacheOptions>(file, env, options => {
+    if (typeof options.memoize === 'object') throw problem('memoize must be true or false')
+    settingsOf(options).remotes.forEach(remoteSettings)
+  })
+}
+
+export function loadChannels(file: string, env: Env = process.env): Channels {
+  return load<Channels>(file, env, checkChannels)
+}

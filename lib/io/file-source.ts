@@ -1,0 +1,40 @@
+import { type Stats, constants, createReadStream } from 'node:fs'
+import { codedError } from '../errors'
+import { closing, openFile, withFile } from './descriptors'
+import { readAt } from './files'
+import { INLINE_BYTES, io } from './io'
+import { LongFile, fileChunks } from './long-file'
+import type { Data } from './source'
+
+async function* largeFile(path: string, flags: number, stat: Stats): AsyncGenerator<Buffer> {
+  let size = 0
+  for await (const chunk of fileChunks(new LongFile(path, flags), 0, stat.size)) {
+    size += chunk.length
+    yield chunk
+  }
+  // The file may have been opened more than once, and is read over some time.
+  const after = await withFile(path, flags, fd => io.fstat(fd))
+  if (size !== stat.size || after.ino !== stat.ino || after.mtimeMs !== stat.mtimeMs) {
+    throw codedError('EBADDATA', `${path} changed while it was being read`, { path })
+  }
+}
+
+/** A file of the user's as data, within the descriptor budget. `stat` is the file's own, just taken. */
+export async function fileData(path: string, stat: Stats, flags: number = constants.O_RDONLY): Promise<Data> {
+  if (stat.size > INLINE_BYTES) return largeFile(path, flags, stat)
+  return closing(await openFile(path, flags), async fd => {
+    const bytes = await readAt(fd, 0, stat.size + 1)
+    // Longer than it said: a file of /proc, or one that is growing.
+    return bytes.length > stat.size ? streamOf(path) : bytes
+  })
+}
+
+async function* streamOf(path: string): AsyncGenerator<Buffer> {
+  yield* createReadStream(path)
+}
+
+/** Like `fileData`, for any path: a pipe or device is streamed, and the rest fail with the system's own error. */
+export async function pathData(path: string): Promise<{ data: Data; size?: number }> {
+  const stat = await io.stat(path)
+  return stat?.isFile() ? { data: await fileData(path, stat), size: stat.size } : { data: streamOf(path) }
+}

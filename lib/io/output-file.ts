@@ -1,0 +1,90 @@
+// Writing files at paths that the user names.
+import type { Stats } from 'node:fs'
+import { dirname, join, resolve } from 'node:path'
+import { badOption, unless } from '../errors'
+import { newToken } from './claim'
+import { openFile } from './descriptors'
+import { bestEffort, moveFile, removeFile, writeAt } from './files'
+import { io, ioFor } from './io'
+import { LongFile } from './long-file'
+import { fillFile, targetOf } from './target'
+
+export interface OutputOptions {
+  signal?: AbortSignal
+  /** Called with the length of each chunk. */
+  onBytes?: (size: number) => void
+  /** For a new file; one that is replaced keeps its mode. */
+  executable?: boolean
+}
+
+export type Content = Buffer | AsyncIterable<Buffer>
+
+/** Without an owner to set, or syncing. */
+const PLAIN = targetOf('.')
+
+export function checkPath(path: unknown, name: string): string {
+  if (path instanceof URL) return (require('node:url') as typeof import('node:url')).fileURLToPath(path)
+  const text = Buffer.isBuffer(path) ? path.toString() : path
+  if (typeof text !== 'string' || text === '' || text.includes('\0')) throw badOption(name, 'a path', path)
+  return text
+}
+
+async function writeTo(
+  path: string,
+  flags: string,
+  mode: number,
+  content: Content,
+  { signal, onBytes }: OutputOptions,
+): Promise<void> {
+  signal?.throwIfAborted()
+  const fd = await openFile(path, flags, mode)
+  if (Buffer.isBuffer(content)) {
+    await fillFile(PLAIN, fd, content)
+    return onBytes?.(content.length)
+  }
+  const file = new LongFile(path, 'a', fd)
+  try {
+    for await (const chunk of content) {
+      signal?.throwIfAborted()
+      await file.use(open => writeAt(open, null, chunk))
+      onBytes?.(chunk.length)
+    }
+    await file.close()
+  } finally {
+    await bestEffort(() => file.close())
+  }
+}
+
+const modeFor = ({ executable }: OutputOptions): number => (executable ? 0o777 : 0o666)
+
+/** Fails if anything is at `path`, even a symlink. After any other failure the file holds a part of the content. */
+export function writeNewFile(path: string, content: Content, options: OutputOptions): Promise<void> {
+  return writeTo(path, 'wx', modeFor(options), content, options)
+}
+
+/** Where writing to `path` would land, even through a symlink whose target does not exist yet. */
+export async function followLinks(path: string): Promise<{ path: string; stat: Stats | undefined }> {
+  const stat = await io.stat(path)
+  if (stat && !stat.isFile() && !stat.isDirectory()) return { path, stat }
+  if (!(await io.lstat(path))?.isSymbolicLink()) return { path, stat }
+  return followLinks(resolve(await io.realpath(dirname(path)), await io.readlink(path)))
+}
+
+/** `dest` changes in one step, and only if all the content arrives. A symlink stays one, and a file keeps its mode. */
+export async function replaceFile(dest: string, content: Content, options: OutputOptions): Promise<void> {
+  const { path, stat } = await followLinks(dest)
+  // A device or pipe, such as /dev/stdout, must be written to, not replaced. A folder fails here with EISDIR.
+  if (stat && !stat.isFile()) return writeTo(path, 'w', modeFor(options), content, options)
+  const draft = join(dirname(path), `.${newToken()}`)
+  try {
+    await writeTo(draft, 'wx', stat ? (stat.mode & 0o777) | 0o200 : modeFor(options), content, options)
+    if (stat) {
+      await io.chmod(draft, stat.mode & 0o777)
+      await unless(['EPERM', 'EINVAL'], () => io.lchown(draft, stat.uid, stat.gid))
+    }
+    await moveFile(draft, path, ioFor(stat?.size ?? 0))
+  } catch (error) {
+    await bestEffort(() => removeFile(draft))
+    throw error
+  }
+}

@@ -1,0 +1,151 @@
+// `hashkeep/keyv`: a storage adapter for Keyv 5 and Keyv 6.
+import { EventEmitter } from 'node:events'
+import { deserialize, serialize } from 'node:v8'
+import { type Cache, openCache } from './cache/cache'
+import type { CacheOptions } from './cache/settings'
+import type { EntryWithData, PutItem } from './cache/types'
+import { deleteEach } from './cache/write'
+import { codedError, describe, messageOf } from './errors'
+import { inBatches } from './io/wait'
+
+/** An expiry before March 1973 can only be meant as a duration. */
+const EARLIEST_EXPIRY = 1e11
+const ITERATOR_BATCH = 64
+const SERIALIZED = { keyv: 'v8' }
+
+export interface KeyvHashkeepOptions extends CacheOptions {
+  /** The cache's folder. Default: as for `openCache`. */
+  dir?: string
+}
+
+export interface KeyvItem {
+  key: string
+  value: unknown
+  /** From Keyv 5: milliseconds from now. */
+  ttl?: number
+  /** From Keyv 6: epoch milliseconds. */
+  expires?: number
+}
+
+function encode(key: string, value: unknown): Pick<PutItem, 'data' | 'metadata'> {
+  // UTF-8 cannot hold a lone surrogate.
+  if (typeof value === 'string' && !/\p{Surrogate}/u.test(value)) return { data: value }
+  try {
+    return { data: serialize(value), metadata: SERIALIZED }
+  } catch (cause) {
+    throw codedError('EBADDATA', `The value of ${describe(key)} cannot be stored: ${messageOf(cause)}`, { cause })
+  }
+}
+
+function decode<Value>(entry: EntryWithData | undefined): Value | undefined {
+  const isSerialized = (entry?.metadata as typeof SERIALIZED | undefined)?.keyv === SERIALIZED.keyv
+  return entry && ((isSerialized ? deserialize(entry.data) : entry.data.toString()) as Value)
+}
+
+/** Under either version of Keyv, a key is stored as `namespace:key`, as `cache.namespace` stores it. */
+export class KeyvHashkeep extends EventEmitter {
+  /** Set by Keyv. */
+  namespace: string | undefined
+  /** Tells Keyv 6 to pass expiry as a time. */
+  readonly capabilities = { expires: true } as const
+  /** Keyv 5 offers an iterator only to the dialects that it knows. */
+  readonly opts: { readonly dialect: string; readonly url: string }
+  readonly cache: Cache
+  readonly #ownsCache: boolean
+  #isKeyv5 = false
+
+  /** Takes a folder, options, or a Cache, which it never closes. */
+  constructor(source?: string | KeyvHashkeepOptions | Cache) {
+    super()
+    this.#ownsCache = typeof (source as Cache | undefined)?.getMany !== 'function'
+    const { dir, ...options } =
+      typeof source === 'string' ? { dir: source } : (((this.#ownsCache && source) || {}) as KeyvHashkeepOptions)
+    this.cache = this.#ownsCache ? openCache(dir, options) : (source as Cache)
+    // The two versions differ in three calls, and only Keyv 5 asks for the dialect, as it takes the adapter on.
+    const dialect = (): string => {
+      this.#isKeyv5 = true
+      return 'sqlite'
+    }
+    this.opts = Object.defineProperty({ url: this.cache.dir }, 'dialect', { get: dialect }) as KeyvHashkeep['opts']
+  }
+
+  /** Keyv 5 adds the namespace itself. */
+  #prefix(): string {
+    return this.#isKeyv5 || !this.namespace ? '' : `${this.namespace}:`
+  }
+
+  #keys(keys: string[]): string[] {
+    return keys.map(key => this.#prefix() + key)
+  }
+
+  #item({ key, value, ttl, expires }: KeyvItem): PutItem {
+    const life = expires === undefined ? ttl || undefined : expires - Date.now()
+    return { key: this.#prefix() + key, ...encode(key, value), ttl: life === undefined ? undefined : Math.max(0, life) }
+  }
+
+  async get<Value>(key: string): Promise<Value | undefined> {
+    return decode<Value>(await this.cache.get(this.#prefix() + key))
+  }
+
+  async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
+    return (await this.cache.getMany(this.#keys(keys))).map(entry => decode<Value>(entry))
+  }
+
+  /** `expiry` is a duration from Keyv 5, and a time from Keyv 6. */
+  async set(key: string, value: unknown, expiry?: number): Promise<boolean> {
+    const isDuration = this.#isKeyv5 || expiry == null || expiry < EARLIEST_EXPIRY
+    const item = this.#item({ key, value, [isDuration ? 'ttl' : 'expires']: expiry })
+    await this.cache.put(item.key, item.data, item)
+    return true
+  }
+
+  /** Typed to suit both versions: it resolves to one `true` for each item. */
+  async setMany(items: KeyvItem[]): Promise<boolean[] & void> {
+    return (await this.cache.putMany(items.map(item => this.#item(item)))).map(() => true) as boolean[] & void
+  }
+
+  async has(key: string): Promise<boolean> {
+    return this.cache.has(this.#prefix() + key)
+  }
+
+  async hasMany(keys: string[]): Promise<boolean[]> {
+    return this.cache.hasMany(this.#keys(keys))
+  }
+
+  async delete(key: string): Promise<boolean> {
+    return this.cache.delete(this.#prefix() + key)
+  }
+
+  /** For Keyv 5, whether any key was removed. For Keyv 6, whether each was. */
+  async deleteMany(keys: string[]): Promise<boolean[] & boolean> {
+    const removed = await deleteEach(this.cache.view, this.#keys(keys))
+    return (this.#isKeyv5 ? removed.includes(true) : removed) as boolean[] & boolean
+  }
+
+  async #storedKeys(namespace: string | undefined, remote: boolean): Promise<string[]> {
+    const keys = []
+    for await (const key of this.cache.keys({ prefix: namespace ? `${namespace}:` : '', remote })) keys.push(key)
+    return keys
+  }
+
+  /** Clears the namespace, or without one the whole cache. Remotes too, or the values would come back. */
+  async clear(): Promise<void> {
+    const { cache, namespace } = this
+    if (cache.stats.remotes.length > 0) await cache.deleteMany(await this.#storedKeys(namespace, true))
+    else await (namespace ? cache.namespace(namespace) : cache).clear()
+  }
+
+  async *iterator<Value>(namespace = this.namespace): AsyncGenerator<[string, Awaited<Value>], void> {
+    const skipped = this.#isKeyv5 || !namespace ? 0 : namespace.length + 1
+    for (const keys of inBatches(await this.#storedKeys(namespace, false), ITERATOR_BATCH)) {
+      for (const entry of await this.cache.getMany(keys))
+        if (entry) yield [entry.key.slice(skipped), decode(entry) as Awaited<Value>]
+    }
+  }
+
+  async disconnect(): Promise<void> {
+    await (this.#ownsCache ? this.cache.close() : this.cache.flush())
+  }
+}
+
+export default KeyvHashkeep

@@ -1,0 +1,13 @@
+import { isSystemError } from '../io/files'
+
+export type OnFailure = (error: NodeJS.ErrnoException, path: string) => void
+
+/** One thing that cannot be deleted must not stop the others. */
+export async function attempt(path: string, onFailure: OnFailure, remove: () => Promise<unknown>): Promise<void> {
+  try {
+    await remove()
+  } catch (error) {
+    if (!isSystemError(error)) throw error
+    onFailure(error, path)
+  }
+}

@@ -1,0 +1,41 @@
+// A checkout is a tree laid out as a folder inside the cache. It lives as long as its manifest, and counts as part of it.
+import { sep } from 'node:path'
+import type { Digest } from '../content/digest'
+import { findBlob } from '../content/read'
+import { diskSizeOfTree, listFolder, removeTree } from '../io/files'
+import { stateFolder } from '../io/lock'
+import { type OnFailure, attempt } from './attempt'
+import type { BlobTable } from './blob-table'
+import type { Ledger } from './ledger'
+
+export function checkoutsFolder(root: string): string {
+  return `${stateFolder(root)}${sep}trees`
+}
+
+export function checkoutPath(root: string, { algorithm, hex }: Digest): string {
+  return `${checkoutsFolder(root)}${sep}${algorithm}-${hex}`
+}
+
+async function listCheckouts(root: string): Promise<Digest[]> {
+  return (await listFolder(checkoutsFolder(root))).flatMap(name => {
+    const match = /^([a-z0-9]+)-([0-9a-f]{6,})$/.exec(name)
+    return match ? { algorithm: match[1], hex: match[2] } : []
+  })
+}
+
+/** Call it before anything holds the blobs. */
+export async function countCheckouts(root: string, blobs: BlobTable, ledger: Ledger): Promise<void> {
+  for (const digest of await listCheckouts(root)) {
+    const diskSize = await diskSizeOfTree(checkoutPath(root, digest))
+    const manifest = blobs.find(digest)
+    if (manifest) manifest.diskSize += diskSize
+    ledger.found += diskSize
+  }
+}
+
+export async function removeOrphanCheckouts(root: string, onFailure: OnFailure): Promise<void> {
+  for (const digest of await listCheckouts(root)) {
+    const path = checkoutPath(root, digest)
+    if (!(await findBlob(root, [digest]))) await attempt(path, onFailure, () => removeTree(path))
+  }
+}

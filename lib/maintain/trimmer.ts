@@ -1,0 +1,93 @@
+// Keeps a cache within a size as it is written.
+import { MAINTENANCE_LOCK } from '../content/pins'
+import { Fifo } from '../io/fifo'
+import { type Lock, ifUnlocked, waitOut } from '../io/lock'
+import { targetOf } from '../io/target'
+import { MINUTE } from '../units'
+import { type PrunePolicy, Pruning } from './prune'
+import { ENTRY_OVERHEAD, addToCounter, readCounter, startCounter } from './size-counter'
+
+// As shares of the cap. A scan costs the same whatever it frees, so each trim frees enough to pay for it.
+const TRIM_TO = 0.75
+/** If removing garbage alone gets below this, no entry is evicted. */
+const EVICT_ABOVE = 0.95
+/** Above this, writers wait for the trim. The rest of the promised 25% is for writes under way. */
+const WAIT_ABOVE = 1.1
+const IN_FLIGHT = 0.05
+/** Other programs add to the cache without counting, so it is measured again this often while it is written. */
+const REMEASURE_MS = 10 * MINUTE
+const FOREIGN_TEMP_GRACE_MS = 5 * MINUTE
+/** A writer waits for this many trims at most: others may be refilling the cache, or it may be unable to shrink. */
+const WAITS = 3
+
+export class Trimmer {
+  #trimming: Promise<void> | undefined
+  #inFlight = 0
+  readonly #waiting = new Fifo<() => void>()
+
+  constructor(
+    private readonly root: string,
+    private readonly maxSize: number,
+    private readonly onRemoved: PrunePolicy['onRemoved'],
+  ) {}
+
+  /** Bounds the bytes that this process has on disk but not yet counted. `write` must not wait for another write. */
+  async admit<T>(size: number, write: () => Promise<T>): Promise<T> {
+    const cost = size + ENTRY_OVERHEAD
+    while (this.#inFlight > 0 && this.#inFlight + cost > this.maxSize * IN_FLIGHT) {
+      await new Promise<void>(resolve => this.#waiting.push(resolve))
+    }
+    this.#inFlight += cost
+    try {
+      return await write()
+    } finally {
+      this.#inFlight -= cost
+      // Two, so that the number under way can grow back after one large write.
+      this.#waiting.shift()?.()
+      this.#waiting.shift()?.()
+    }
+  }
+
+  /** Counts a finished write and trims if that is due. The write has succeeded, so a failure here is only a warning. */
+  async wrote(bytes: number): Promise<void> {
+    try {
+      const counter = await addToCounter(this.root, bytes)
+      if (!counter) await startCounter(targetOf(this.root))
+      let estimate = counter?.estimate ?? 0
+      if (!counter || estimate > this.maxSize || Date.now() - counter.measuredAt > REMEASURE_MS) void this.#trim()
+      for (let waits = 0; estimate > this.maxSize * WAIT_ABOVE && waits < WAITS; waits++) {
+        await this.#trim()
+        await waitOut(this.root, MAINTENANCE_LOCK)
+        estimate = (await readCounter(this.root)) ?? 0
+      }
+    } catch (error) {
+      process.emitWarning(error as Error)
+    }
+  }
+
+  /** Waits for the trim under way, and runs one more if writes have overtaken it. */
+  async settle(): Promise<void> {
+    if (!this.#trimming) return
+    await this.#trimming
+    if (((await readCounter(this.root)) ?? 0) > this.maxSize) await this.#trim()
+  }
+
+  /** Does nothing if another process is cleaning. Never rejects. */
+  #trim(): Promise<void> {
+    const { maxSize, onRemoved } = this
+    const target = targetOf(this.root)
+    const policy = {
+      maxSize: maxSize * TRIM_TO,
+      evictAbove: maxSize * EVICT_ABOVE,
+      grace: 0,
+      tempGrace: FOREIGN_TEMP_GRACE_MS,
+      onRemoved,
+    }
+    const ifFree = (pass: (lock: Lock) => Promise<boolean>): Promise<unknown> =>
+      ifUnlocked(target, MAINTENANCE_LOCK, pass)
+    return (this.#trimming ??= new Pruning(target, policy)
+      .run(ifFree)
+      .catch((error: Error) => process.emitWarning(error))
+      .finally(() => (this.#trimming = undefined)))
+  }
+}

@@ -1,0 +1,153 @@
+// Bringing entries from a remote into the local cache, through the normal write path.
+import { type Digest, formatIntegrity, strongest } from '../content/digest'
+import { blobName } from '../content/path'
+import { type Pins, withPins } from '../content/pins'
+import { storeContent } from '../content/publish'
+import { findBlob, isIntact } from '../content/read'
+import { type SizeLimit, checkLimit } from '../content/stage'
+import { startBucket } from '../entries/append'
+import { digestOf, isFile, readManifest, sizeOfTree } from '../entries/manifest'
+import { type IndexRecord, isLive } from '../entries/record'
+import { appendAtomically } from '../entries/rewrite'
+import { codedError, hasCode } from '../errors'
+import { type Target, inRoot } from '../io/target'
+import { FILE_CONCURRENCY, forEach } from '../io/wait'
+import { MiB } from '../units'
+import { readObjects } from './objects'
+import type { Remote } from './remote'
+
+/** Suspects remembered for each remote. */
+const MAX_SUSPECTS = 10_000
+
+export interface Download {
+  record: IndexRecord
+  /** The key's newest local record when the remote's was chosen. If that has changed, the local write stays. */
+  local: IndexRecord | undefined
+  /** Take the record even if the local one is newer. */
+  force?: boolean
+  /** Set by `download` if the entry could not be brought. */
+  error?: unknown
+}
+
+export interface DownloadOptions {
+  limit?: SizeLimit
+  signal?: AbortSignal
+}
+
+interface Wanted {
+  digest: Digest
+  size: unknown
+  neededBy: Download[]
+}
+
+/** Whether a remote's record should replace what is here. A local removal or expiry hides all that is older. */
+export function supersedes(record: IndexRecord, local: IndexRecord | undefined): boolean {
+  return isLive(record) && (!local || record.fields.time > local.fields.time)
+}
+
+/** Ends a body that goes on for ever. It has slack, because cacache records a text's length in characters. */
+function boundFor(size: unknown, limit: SizeLimit | undefined): SizeLimit | undefined {
+  const bytes = typeof size === 'number' ? size * 3 + MiB : Infinity
+  return limit && limit.bytes <= bytes ? limit : { bytes, name: 'its record allows' }
+}
+
+function isLocalFailure({ root }: Target, error: unknown): boolean {
+  return (
+    hasCode(error, 'ENOSPC', 'EDQUOT') || Boolean((error as NodeJS.ErrnoException).path?.startsWith(inRoot(root, '')))
+  )
+}
+
+async function isHere(pins: Pins, digest: Digest): Promise<boolean> {
+  if (!(await findBlob(pins.target.root, [digest]))) return false
+  await pins.add(digest)
+  return isIntact(pins.target.root, digest)
+}
+
+function want(wanted: Map<string, Wanted>, digest: Digest, size: unknown, by: Download): void {
+  const name = blobName(digest)
+  if (wanted.get(name)?.neededBy.push(by) === undefined) wanted.set(name, { digest, size, neededBy: [by] })
+}
+
+async function fetchBlobs(
+  remote: Remote,
+  pins: Pins,
+  wanted: Map<string, Wanted>,
+  { limit, signal }: DownloadOptions,
+): Promise<void> {
+  const missing: Wanted[] = []
+  await forEach(
+    [...wanted.values()],
+    FILE_CONCURRENCY,
+    async each => (await isHere(pins, each.digest)) || missing.push(each),
+  )
+  const names = missing.map(({ digest }) => blobName(digest))
+  const storing: Promise<unknown>[] = []
+  const outcomes = await readObjects(
+    remote,
+    names,
+    (body, index, attempt) => {
+      const { digest, size } = missing[index]
+      const checks = {
+        algorithms: [digest.algorithm],
+        integrity: [digest],
+        limit: boundFor(size, limit),
+        signal: attempt.signal,
+      }
+      const stored = storeContent(pins, body, checks)
+      storing.push(stored)
+      return stored
+      // An attempt that timed out is still cleaning up, or pinning.
+    },
+    signal,
+  ).finally(() => Promise.allSettled(storing))
+  missing.forEach(({ digest, neededBy }, index) => {
+    const outcome = outcomes[index]
+    if (outcome?.value) return
+    const error =
+      outcome?.error ??
+      codedError('ENOENT', `${remote.label} has a record for ${formatIntegrity([digest])}, but not the content`)
+    if (isLocalFailure(pins.target, error)) throw error
+    if (hasCode(error, 'EINTEGRITY', 'EDECRYPT') && remote.suspect.size < MAX_SUSPECTS) remote.suspect.add(names[index])
+    for (const download of neededBy) download.error ??= error
+  })
+}
+
+async function adopt(target: Target, { record, local, force }: Download): Promise<void> {
+  if (local ? !force && !supersedes(record, local) : await startBucket(target, record)) return
+  await appendAtomically(target, record.fields.key, newest => (newest?.json === local?.json ? record : undefined))
+}
+
+/** A remote's failure is put on the entries that it affects. A local one rejects. */
+export function download(
+  remote: Remote,
+  target: Target,
+  downloads: Download[],
+  options: DownloadOptions,
+): Promise<void> {
+  const pending = (): Download[] => downloads.filter(each => !each.error)
+  const orFail = async (each: Download, step: () => unknown): Promise<void> => {
+    try {
+      await step()
+    } catch (error) {
+      if (!hasCode(error, 'ETOOLARGE', 'EBADTREE', 'EUNSAFEPATH')) throw error
+      each.error = error
+    }
+  }
+  return withPins(target, async pins => {
+    const own = new Map<string, Wanted>()
+    for (const each of downloads) await orFail(each, () => checkLimit(each.record.fields.size, options.limit))
+    for (const each of pending()) want(own, strongest(each.record.digests)[0], each.record.fields.size, each)
+    await fetchBlobs(remote, pins, own, options)
+
+    const files = new Map<string, Wanted>()
+    for (const tree of pending().filter(({ record }) => record.fields.tree)) {
+      await orFail(tree, async () => {
+        const items = (await readManifest(target.root, tree.record.digests, 'inspect')).filter(isFile)
+        checkLimit(sizeOfTree(items), options.limit)
+        for (const file of items) want(files, digestOf(file), file.size, tree)
+      })
+    }
+    if (files.size > 0) await fetchBlobs(remote, pins, files, options)
+    await forEach(pending(), FILE_CONCURRENCY, each => adopt(target, each))
+  })
+}

@@ -1,0 +1,161 @@
+// Reading a remote's objects as records and content. Nothing that comes back is trusted before it is checked.
+import type { Digest } from '../content/digest'
+import { blobName } from '../content/path'
+import { INDEX_FOLDER, bucketName, hashKey, parseBucketName } from '../entries/bucket'
+import { type IndexRecord, MAX_BUCKET_BYTES, decodeRecords, newestByKey } from '../entries/record'
+import { codedError } from '../errors'
+import type { Attempt } from '../io/retry'
+import { collect } from '../io/source'
+import { forEach, inBatches, mapAll } from '../io/wait'
+import type { Remote } from './remote'
+import type { ByteStream } from './store'
+
+/** Requests under way at once to one remote, and names in one batch call. */
+export const REMOTE_CONCURRENCY = 16
+export const REMOTE_BATCH = 256
+
+/** What became of one object: `undefined` if the remote does not have it. */
+export type Outcome<T> = { value: T; error?: undefined } | { value?: undefined; error: unknown } | undefined
+
+/** Reads the objects, through the store's batch call if it has one. One object's failure is not the others'. */
+export async function readObjects<T>(
+  remote: Remote,
+  names: readonly string[],
+  read: (body: ByteStream, index: number, attempt: Attempt) => Promise<T>,
+  signal?: AbortSignal,
+): Promise<Outcome<T>[]> {
+  const { store, stats } = remote
+  const outcomes = new Array<Outcome<T>>(names.length)
+  for (const batch of inBatches([...names.keys()], REMOTE_BATCH)) {
+    let bodies: (ByteStream | undefined)[] | undefined
+    // It outlives the batch call, because it also governs the streams that the call returns.
+    const batchAbort = new AbortController()
+    try {
+      const { getMany } = store
+      if (getMany && batch.length > 1) {
+        bodies = await remote.call(
+          () =>
+            getMany.call(
+              store,
+              batch.map(index => names[index]),
+              { signal: batchAbort.signal },
+            ),
+          { signal },
+        )
+      }
+      await forEach(batch, REMOTE_CONCURRENCY, async (index, position) => {
+        let body = bodies?.[position]
+        if (bodies && !body) return
+        outcomes[index] = await remote
+          .call(
+            async attempt => {
+              // A retry asks again.
+              const stream = body ?? (await store.get(names[index], { signal: attempt.signal }))
+              body = undefined
+              attempt.signal.throwIfAborted()
+              return (
+                stream && {
+                  value: await read(
+                    attempt.watch(stream, bytes => (stats.bytesRead += bytes)),
+                    index,
+                    attempt,
+                  ),
+                }
+              )
+            },
+            { signal },
+          )
+          .catch((error: unknown) => ({ error }))
+      })
+    } catch (error) {
+      for (const index of batch) outcomes[index] = { error }
+    } finally {
+      if (store.getMany && batch.length > 1) batchAbort.abort()
+    }
+    signal?.throwIfAborted()
+  }
+  return outcomes
+}
+
+/** The newest record of each key in each bucket, live or not. */
+export function readBuckets(
+  remote: Remote,
+  names: readonly string[],
+  signal?: AbortSignal,
+): Promise<Outcome<IndexRecord[]>[]> {
+  return readObjects(
+    remote,
+    names,
+    async (body, index) => {
+      const { records, damaged } = decodeRecords(await collect(body, MAX_BUCKET_BYTES, names[index]))
+      const own = records.filter(record => bucketName(hashKey(record.fields.key)) === names[index])
+      if (own.length > 0 || (!damaged && records.length === 0)) return newestByKey(own)
+      throw codedError('EINTEGRITY', `${names[index]} on ${remote.label} holds no valid record`)
+    },
+    signal,
+  )
+}
+
+export interface RemoteBucket {
+  name: string
+  modified: number | undefined
+  outcome: Outcome<IndexRecord[]>
+}
+
+/** Every bucket of the remote, a batch at a time. */
+export async function* eachBucket(remote: Remote, signal?: AbortSignal): AsyncGenerator<RemoteBucket[]> {
+  const objects = (await remote.list(`${INDEX_FOLDER}/`, signal)).filter(({ name }) => parseBucketName(name))
+  for (const batch of inBatches(objects, REMOTE_BATCH)) {
+    const outcomes = await readBuckets(
+      remote,
+      batch.map(({ name }) => name),
+      signal,
+    )
+    yield batch.map(({ name, modified }, index) => ({ name, modified, outcome: outcomes[index] }))
+  }
+}
+
+export async function hasBlobs(remote: Remote, digests: readonly Digest[], signal?: AbortSignal): Promise<boolean[]> {
+  const { store } = remote
+  const { hasMany } = store
+  const names = digests.map(blobName)
+  if (!hasMany || names.length === 1) {
+    return mapAll(names, REMOTE_CONCURRENCY, name =>
+      remote.call(attempt => store.has(name, { signal: attempt.signal }), { signal }),
+    )
+  }
+  const batches = [...inBatches(names, REMOTE_BATCH)]
+  return (
+    await mapAll(batches, 1, batch =>
+      remote.call(attempt => hasMany.call(store, batch, { signal: attempt.signal }), { signal }),
+    )
+  ).flat()
+}
+
+/** `hasBlobs` that, where the store expires objects, also makes each last until `expires`. */
+export function keepBlobs(
+  remote: Remote,
+  digests: readonly Digest[],
+  expires: number | undefined,
+  signal?: AbortSignal,
+): Promise<boolean[]> {
+  const { store } = remote
+  const { retain } = store
+  if (!retain) return hasBlobs(remote, digests, signal)
+  return mapAll(digests, REMOTE_CONCURRENCY, digest =>
+    remote.call(attempt => retain.call(store, blobName(digest), expires, { signal: attempt.signal }), { signal }),
+  )
+}
+
+export async function deleteObjects(remote: Remote, names: readonly string[], signal?: AbortSignal): Promise<void> {
+  const { store } = remote
+  const { deleteMany } = store
+  if (!deleteMany || names.length === 1) {
+    return forEach(names, REMOTE_CONCURRENCY, name =>
+      remote.call(attempt => store.delete(name, { signal: attempt.signal }), { signal }),
+    )
+  }
+  for (const batch of inBatches(names, REMOTE_BATCH)) {
+    await remote.call(attempt => deleteMany.call(store, batch, { signal: attempt.signal }), { signal })
+  }
+}

@@ -1,0 +1,79 @@
+import { badOption, checkCount, checkFlag, codedError, refuseUnknown } from '../errors'
+import { type Duration, SECOND, optionalDuration } from '../units'
+import type { Store } from './store'
+import { storeFromUrl } from './stores/from-url'
+import { encrypted } from './wrappers/encrypt'
+import type { EncryptionKey } from './wrappers/encrypt-keys'
+import { gzip } from './wrappers/gzip'
+import { prefixed } from './wrappers/prefix'
+
+export interface RemoteOptions {
+  /** An `s3:`, `redis:`, `rediss:`, `http:`, `https:` or `file:` URL. Give this or `store`. */
+  url?: string
+  /** A store of your own. The cache never closes it. */
+  store?: Store
+  /** Never write to it. Default: false. */
+  readOnly?: boolean
+  /** Never read from it. Default: false. */
+  writeOnly?: boolean
+  /** Keep the objects below this name. Default: none. */
+  prefix?: string
+  /** How long a call may go without progress. Default: 5 s. */
+  timeout?: Duration
+  /** Further attempts after a failure that may pass. Default: 2. */
+  retries?: number
+  /** Gzip the objects. Default: false. */
+  compress?: boolean
+  /** Encrypt the objects and their names. Of several keys, the first writes and all read. Default: none. */
+  encryptionKey?: EncryptionKey | EncryptionKey[]
+}
+
+export type RemoteSpec = string | Store | RemoteOptions
+
+export interface RemoteSettings {
+  store: Store
+  /** Whether we made the store, and so must close it. */
+  owned: boolean
+  readable: boolean
+  writable: boolean
+  timeout: number
+  retries: number
+}
+
+const OPTIONS = ['url', 'store', 'readOnly', 'writeOnly', 'prefix', 'timeout', 'retries', 'compress', 'encryptionKey']
+const DEFAULT_TIMEOUT = 5 * SECOND
+const DEFAULT_RETRIES = 2
+
+const isStore = (value: unknown): value is Store =>
+  typeof (value as Store | undefined)?.get === 'function' && typeof (value as Store).put === 'function'
+
+export function remoteSettings(spec: RemoteSpec): RemoteSettings {
+  const options = typeof spec === 'string' ? { url: spec } : isStore(spec) ? { store: spec } : spec
+  if (typeof options !== 'object' || options === null) throw badOption('A remote', 'a URL, a store or an object', spec)
+  refuseUnknown(options, OPTIONS, 'a remote')
+  const { url, prefix, encryptionKey, retries = DEFAULT_RETRIES } = options
+  if ((url === undefined) === (options.store === undefined))
+    throw codedError('EBADOPTION', 'A remote needs either url or store')
+  if (url === undefined && !isStore(options.store))
+    throw badOption('store', 'a Store; wrap a Keyv with keyvStore()', options.store)
+  const [readOnly, writeOnly, compress] = (['readOnly', 'writeOnly', 'compress'] as const).map(name =>
+    checkFlag(options[name], name),
+  )
+  if (readOnly && writeOnly) throw codedError('EBADOPTION', 'A remote cannot be both readOnly and writeOnly')
+  const timeout = optionalDuration(options.timeout, 'timeout') ?? DEFAULT_TIMEOUT
+  if (timeout === 0) throw badOption('timeout', 'longer than zero', options.timeout)
+
+  let store = options.store ?? storeFromUrl(url as string)
+  if (prefix !== undefined && prefix !== '') store = prefixed(store, prefix)
+  // Compression comes first on the way out, because ciphertext does not compress.
+  if (encryptionKey !== undefined) store = encrypted(store, encryptionKey)
+  if (compress) store = gzip(store)
+  return {
+    store,
+    owned: url !== undefined,
+    readable: !writeOnly,
+    writable: !readOnly,
+    timeout,
+    retries: checkCount(retries, 'retries'),
+  }
+}

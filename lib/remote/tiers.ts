@@ -1,0 +1,128 @@
+// The remotes behind a local cache: asked in order on a miss, and all written to.
+import type { SizeLimit } from '../content/stage'
+import { bucketName, hashKey, readNewest } from '../entries/bucket'
+import { type IndexRecord, isLive, newestOf } from '../entries/record'
+import type { Target } from '../io/target'
+import { FILE_CONCURRENCY, abortable, mapAll } from '../io/wait'
+import { ENTRY_OVERHEAD } from '../maintain/size-counter'
+import { type Download, download, supersedes } from './download'
+import { readBuckets } from './objects'
+import { type RemoteSpec, remoteSettings } from './options'
+import { Remote, type RemoteFailure } from './remote'
+import { UploadQueue } from './upload-queue'
+
+export interface TierHost {
+  root: string
+  limit: SizeLimit | undefined
+  /** Content that may stay pinned on its way to or from a remote. */
+  maxPinnedBytes: number
+  /** Runs a local write, and accounts for the space that it takes. */
+  write<T>(work: (target: Target) => Promise<T>): Promise<T>
+  onFailure(failure: RemoteFailure): void
+  hearsFailures(): boolean
+}
+
+/** 'refresh' wants only something newer. 'miss' also wants the content of the local record, which is damaged. */
+export type Need = 'miss' | 'refresh'
+
+export class Tiers {
+  readonly remotes: Remote[]
+  readonly readable: Remote[]
+  readonly writable: Remote[]
+  readonly uploads: UploadQueue
+  readonly #pulling: Record<Need, Map<string, Promise<string[]>>> = { miss: new Map(), refresh: new Map() }
+
+  constructor(
+    specs: readonly RemoteSpec[],
+    readonly host: TierHost,
+  ) {
+    this.remotes = specs.map(spec => new Remote(remoteSettings(spec), host.onFailure))
+    this.readable = this.remotes.filter(remote => remote.settings.readable)
+    this.writable = this.remotes.filter(remote => remote.settings.writable)
+    this.uploads = new UploadQueue(host.root, this.writable, host.maxPinnedBytes, host.hearsFailures)
+  }
+
+  /**
+   * Asks each remote for the keys that no earlier one could serve. `take` gets the records worth having, and sets
+   * `error` on those that turn out to be of no use. Returns the keys that were taken.
+   */
+  async #ask(keys: string[], need: Need, take: (remote: Remote, offers: Download[]) => unknown): Promise<string[]> {
+    const taken: string[] = []
+    let open = await mapAll(keys, FILE_CONCURRENCY, async key => ({
+      key,
+      local: await readNewest(this.host.root, key),
+    }))
+    for (const remote of this.readable) {
+      if (open.length === 0) break
+      const outcomes = await readBuckets(
+        remote,
+        open.map(({ key }) => bucketName(hashKey(key))),
+      )
+      const offers = new Map<string, Download>()
+      const served = new Set<string>()
+      open.forEach(({ key, local }, index) => {
+        const record = newestOf(outcomes[index]?.value ?? [], key)
+        const isSame = isLive(record) && isLive(local) && record.fields.integrity === local.fields.integrity
+        if (outcomes[index]?.error) remote.report('get', outcomes[index].error, key)
+        else if (record && (supersedes(record, local) || (isSame && need === 'miss')))
+          offers.set(key, { record, local })
+        else if (isSame) served.add(key)
+      })
+      if (offers.size > 0) await take(remote, [...offers.values()])
+      for (const [key, { error }] of offers) {
+        if (error) remote.report('get', error, key)
+        else taken.push(key)
+        if (!error) served.add(key)
+      }
+      remote.stats.hits += served.size
+      remote.stats.misses += open.length - served.size
+      open = open.filter(({ key }) => !served.has(key))
+    }
+    return taken
+  }
+
+  /** In groups small enough for a size limit to keep up, because a group stays pinned until all of it is in. */
+  async download(remote: Remote, downloads: Download[], signal?: AbortSignal): Promise<void> {
+    const { host } = this
+    for (let start = 0, end = 0; start < downloads.length; start = end) {
+      for (let bytes = 0; end < downloads.length && bytes <= host.maxPinnedBytes; end++)
+        bytes += (Number(downloads[end].record.fields.size) || 0) + ENTRY_OVERHEAD
+      const group = downloads.slice(start, end)
+      await host.write(target => download(remote, target, group, { limit: host.limit, signal }))
+    }
+  }
+
+  /** Brings what the remotes have for these keys into the local cache, and returns the keys brought. Callers share the work. */
+  async pull(keys: readonly string[], need: Need, signal?: AbortSignal): Promise<Set<string>> {
+    const pulling = this.#pulling[need]
+    const fresh = [...new Set(keys)].filter(key => !pulling.has(key))
+    if (fresh.length > 0) {
+      const work = this.#ask(fresh, need, (remote, offers) => this.download(remote, offers)).finally(() =>
+        fresh.forEach(key => pulling.delete(key)),
+      )
+      // Every caller may have stopped waiting by the time it fails.
+      work.catch(() => {})
+      for (const key of fresh) pulling.set(key, work)
+    }
+    // One caller's signal ends its own wait, not the download that others share.
+    return new Set(
+      (await abortable(signal, () => Promise.all(new Set(keys.flatMap(key => pulling.get(key) ?? []))))).flat(),
+    )
+  }
+
+  /** The records that a pull would bring, without their content. */
+  async peek(keys: string[], signal?: AbortSignal): Promise<Map<string, IndexRecord>> {
+    const found = new Map<string, IndexRecord>()
+    const note = (_remote: Remote, offers: Download[]): void => {
+      for (const { record, local } of offers)
+        found.set(record.fields.key, supersedes(record, local) ? record : (local as IndexRecord))
+    }
+    await abortable(signal, () => this.#ask([...new Set(keys)], 'miss', note))
+    return found
+  }
+
+  async close(): Promise<void> {
+    await Promise.allSettled(Object.values(this.#pulling).flatMap(pulling => [...pulling.values()]))
+    await Promise.all(this.remotes.map(remote => remote.close()))
+  }
+}

@@ -1,0 +1,163 @@
+// Changes on their way to the writable remotes: bounded, and in order for each key.
+import { setImmediate } from 'node:timers/promises'
+import pLimit = require('p-limit')
+import type { Pins } from '../content/pins'
+import { bucketName, hashKey, readNewest } from '../entries/bucket'
+import { type IndexRecord, isLive } from '../entries/record'
+import { codedError, describe } from '../errors'
+import { Fifo } from '../io/fifo'
+import { REMOTE_BATCH, REMOTE_CONCURRENCY, deleteObjects } from './objects'
+import type { Remote, RemoteFailure } from './remote'
+import { upload } from './upload'
+
+/** Changes that may wait. A write beyond that waits for room. */
+const MAX_PENDING = 1024
+/** Failures kept for `flush`; the rest are only counted. */
+const MAX_KEPT_FAILURES = 100
+
+interface Lane {
+  remote: Remote
+  limit: pLimit.Limit
+  /** Removals that will go as one call. */
+  deletes?: { keys: string[]; done: Promise<void> }
+}
+
+const unfinished = new Set<UploadQueue>()
+
+function warnAtExit(): void {
+  // `process.emitWarning` needs another tick, and there will be none.
+  for (const queue of unfinished)
+    process.stderr.write(
+      `hashkeep: ${queue.describeUnfinished()}; await cache.close() to wait for uploads and see why they fail\n`,
+    )
+}
+
+export class UploadQueue {
+  readonly #lanes: Lane[]
+  /** For each key with changes pending: when its last one is done, for each remote. */
+  readonly #lastOfKey = new Map<string, Promise<void>[]>()
+  readonly #pending = new Set<Promise<void>>()
+  readonly #waiting = new Fifo<() => void>()
+  #pendingBytes = 0
+  #failures: RemoteFailure[] = []
+  #failureCount = 0
+
+  /** `maxBytes` bounds the content that is pinned for uploads. `isHeard` tells whether anybody listens for failures. */
+  constructor(
+    private readonly root: string,
+    remotes: Remote[],
+    private readonly maxBytes: number,
+    private readonly isHeard: () => boolean,
+  ) {
+    this.#lanes = remotes.map(remote => ({ remote, limit: pLimit(REMOTE_CONCURRENCY) }))
+  }
+
+  /** Queues a record, or a removal, and takes over the pins of its content. Resolves when there is room for more. */
+  async add(record: IndexRecord, pins?: Pins): Promise<void> {
+    if (this.#lanes.length === 0) return
+    const { key } = record.fields
+    const held = pins?.transfer()
+    const bytes = held?.target.grown ?? 0
+    const earlier = this.#lastOfKey.get(key)
+    const sent = this.#lanes.map(async (lane, index) => {
+      await earlier?.[index]
+      await this.#send(lane, record)
+    })
+    const done: Promise<void> = Promise.all(sent).then(async () => {
+      await held?.release()
+      if (this.#lastOfKey.get(key) === sent) this.#lastOfKey.delete(key)
+      this.#pendingBytes -= bytes
+      this.#finish(done)
+    })
+    this.#lastOfKey.set(key, sent)
+    this.#pending.add(done)
+    this.#pendingBytes += bytes
+    this.#watchExit()
+    if (!this.#hasRoom()) await new Promise<void>(resolve => this.#waiting.push(resolve))
+  }
+
+  /** Takes over pins that several queued records share. */
+  holdForQueued(pins: Pins): void {
+    const held = pins.transfer()
+    const done: Promise<void> = Promise.all(this.#pending).then(async () => {
+      await held.release()
+      this.#finish(done)
+    })
+    this.#pending.add(done)
+  }
+
+  #finish(done: Promise<void>): void {
+    this.#pending.delete(done)
+    this.#watchExit()
+    while (this.#hasRoom() && this.#waiting.length > 0) this.#waiting.shift()?.()
+  }
+
+  #hasRoom(): boolean {
+    return this.#pending.size < MAX_PENDING && this.#pendingBytes <= this.maxBytes
+  }
+
+  /** Sends what the key holds now. Writes that raced here may have been queued in another order than they landed. */
+  async #send(lane: Lane, queued: IndexRecord): Promise<void> {
+    const { key } = queued.fields
+    try {
+      const record = (await readNewest(this.root, key)) ?? queued
+      // One that has expired must still replace what the remote has.
+      await (isLive(record) ? lane.limit(() => upload(lane.remote, this.root, record)) : this.#delete(lane, key))
+    } catch (error) {
+      this.#fail(lane.remote.report('put', error, key))
+    }
+  }
+
+  /** Joins the batch of removals that has not left yet. */
+  #delete(lane: Lane, key: string): Promise<void> {
+    if (lane.deletes && lane.deletes.keys.length < REMOTE_BATCH) {
+      lane.deletes.keys.push(key)
+      return lane.deletes.done
+    }
+    const { remote } = lane
+    const keys = [key]
+    const send = async (): Promise<void> => {
+      if (lane.deletes?.keys === keys) lane.deletes = undefined
+      try {
+        await deleteObjects(
+          remote,
+          keys.map(each => bucketName(hashKey(each))),
+        )
+        remote.stats.deletes += keys.length
+      } catch (error) {
+        for (const each of keys) this.#fail(remote.report('delete', error, each))
+      }
+    }
+    lane.deletes = { keys, done: setImmediate().then(() => lane.limit(send)) }
+    return lane.deletes.done
+  }
+
+  #fail(failure: RemoteFailure): void {
+    if (this.#failureCount++ < MAX_KEPT_FAILURES) this.#failures.push(failure)
+  }
+
+  #watchExit(): void {
+    const before = unfinished.size
+    if (this.#pending.size > 0 || (this.#failureCount > 0 && !this.isHeard())) unfinished.add(this)
+    else unfinished.delete(this)
+    if (before === 0 && unfinished.size > 0) process.on('exit', warnAtExit)
+    if (before > 0 && unfinished.size === 0) process.off('exit', warnAtExit)
+  }
+
+  describeUnfinished(): string {
+    return `${this.#pending.size} uploads from ${this.root} were still pending at exit, and ${this.#failureCount} had failed`
+  }
+
+  /** Waits for what is queued now. Fails with EUPLOAD if anything has failed since the last flush. */
+  async flush(): Promise<void> {
+    await Promise.all(this.#pending)
+    const [failures, count] = [this.#failures, this.#failureCount]
+    this.#failures = []
+    this.#failureCount = 0
+    this.#watchExit()
+    if (count === 0) return
+    const [{ key, remote, error }] = failures
+    const message = `${count} ${count === 1 ? 'change' : 'changes'} did not reach a remote. The first was ${describe(key)} to ${remote}: ${error.message}`
+    throw codedError('EUPLOAD', message, { failures, count, cause: error })
+  }
+}

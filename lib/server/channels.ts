@@ -1,0 +1,85 @@
+// Who may do what on a server.
+import { hash, timingSafeEqual } from 'node:crypto'
+import type { SizeLimit } from '../content/stage'
+import { badOption, checkFlag, codedError, describe, refuseUnknown } from '../errors'
+import { type Size, optionalSize } from '../units'
+
+export interface ChannelOptions {
+  /** Sent as a bearer token, or as the password of basic credentials. */
+  token: string
+  /** Default: true. */
+  read?: boolean
+  /** Default: false. */
+  write?: boolean
+  /** The channel sees and changes only keys that start with this. Default: all keys. */
+  prefix?: string
+  /** The largest object that it may upload. Default: no limit. */
+  maxUploadSize?: Size
+}
+
+/** By name. */
+export type Channels = Record<string, ChannelOptions>
+
+export interface Rights {
+  read: boolean
+  write: boolean
+  prefix: string
+  limit: SizeLimit | undefined
+}
+
+export interface Channel extends Rights {
+  tokenHash: Buffer
+}
+
+const hashOf = (token: string): Buffer => hash('sha256', token, 'buffer')
+
+function checkChannel(name: string, options: ChannelOptions): Channel {
+  const where = `the channel ${describe(name)}`
+  // No error shows a value that might be a token.
+  if (typeof options !== 'object' || options === null)
+    throw codedError('EBADOPTION', `The settings of ${where} must be an object with a token`)
+  refuseUnknown(options, ['token', 'read', 'write', 'prefix', 'maxUploadSize'], where)
+  const { token, prefix = '' } = options
+  if (typeof token !== 'string' || !/^[\x21-\x7e]+$/.test(token)) {
+    throw codedError('EBADOPTION', `The token of ${where} must be text in printable ASCII, without spaces`, {
+      option: 'token',
+    })
+  }
+  if (typeof prefix !== 'string') throw badOption('prefix', 'a string', prefix)
+  const bytes = optionalSize(options.maxUploadSize, 'maxUploadSize')
+  return {
+    tokenHash: hashOf(token),
+    read: checkFlag(options.read ?? true, 'read'),
+    write: checkFlag(options.write, 'write'),
+    prefix,
+    limit: bytes === undefined ? undefined : { bytes, name: 'maxUploadSize' },
+  }
+}
+
+export function checkChannels(channels: Channels): Channel[] {
+  if (typeof channels !== 'object' || channels === null || Array.isArray(channels)) {
+    throw codedError('EBADOPTION', 'channels must be an object, with the settings of each under its name')
+  }
+  const checked = Object.entries(channels).map(([name, options]) => checkChannel(name, options))
+  if (checked.length === 0) throw codedError('EBADOPTION', 'channels must name at least one channel')
+  if (new Set(checked.map(({ tokenHash }) => tokenHash.toString('hex'))).size < checked.length) {
+    throw codedError('EBADOPTION', 'Two channels have the same token', { option: 'token' })
+  }
+  return checked
+}
+
+function tokenIn(authorization: string): string {
+  const [, scheme = '', value = ''] = /^(\w+) +(\S+)$/.exec(authorization) ?? []
+  if (scheme.toLowerCase() === 'bearer') return value
+  return scheme.toLowerCase() === 'basic'
+    ? Buffer.from(value, 'base64')
+        .toString()
+        .replace(/^[^:]*:/, '')
+    : ''
+}
+
+/** Takes the same time whichever channel matches, and however much of a token is right. */
+export function channelFor(channels: Channel[], authorization = ''): Channel | undefined {
+  const given = hashOf(tokenIn(authorization))
+  return channels.filter(({ tokenHash }) => timingSafeEqual(tokenHash, given))[0]
+}

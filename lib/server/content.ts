@@ -1,0 +1,87 @@
+// Requests for `content-v2/…`.
+import { pipeline } from 'node:stream/promises'
+import type { Digest } from '../content/digest'
+import { blobName } from '../content/path'
+import { type Pins, withPins } from '../content/pins'
+import { storeContent } from '../content/publish'
+import { blobChunks, openBlob } from '../content/read'
+import { checkLimit } from '../content/stage'
+import { eraseContent } from '../entries/remove'
+import { hasCode, unless } from '../errors'
+import { MINUTE } from '../units'
+import { type Exchange, Refusal, bodyOf, need, notFound, startBody, uploadLimit } from './exchange'
+
+/** How long uploaded content waits for the record that needs it. */
+const AWAIT_RECORD_MS = 10 * MINUTE
+
+export class ContentRoutes {
+  readonly #awaitingRecord = new Map<string, { pins: Pins; timer: NodeJS.Timeout }>()
+  /** Large blobs that failed their check on the way out. They count as missing, so that a client sends them again. */
+  readonly #corrupt = new Set<string>()
+
+  async handle(exchange: Exchange, digest: Digest): Promise<void> {
+    const { method } = exchange.request
+    if (method === 'PUT') return this.#put(exchange, digest)
+    if (method !== 'DELETE') return this.#get(exchange, digest)
+    need(exchange, 'write')
+    if (exchange.rights.prefix)
+      throw new Refusal(403, 'Content is shared, so a channel with a prefix may not delete it')
+    await exchange.core.write(() => eraseContent(exchange.core.root, [digest]))
+    await this.release([digest])
+    exchange.response.writeHead(204).end()
+  }
+
+  async #get(exchange: Exchange, digest: Digest): Promise<void> {
+    const { core, request, response } = exchange
+    // Writers ask what they need not upload.
+    if (request.method === 'GET' || !exchange.rights.write) need(exchange, 'read')
+    const blob =
+      !this.#corrupt.has(blobName(digest)) &&
+      (await unless(['ENOENT', 'EINTEGRITY'], () => openBlob(core.root, [digest], core.access)))
+    if (!blob) throw notFound()
+    try {
+      const range = startBody(exchange, blob.size)
+      if (request.method === 'HEAD') response.end()
+      else if (blob.bytes) response.end(blob.bytes.subarray(range.start, range.end))
+      else await pipeline(blobChunks(blob, range), response)
+    } catch (error) {
+      if (hasCode(error, 'EINTEGRITY')) this.#corrupt.add(blobName(digest))
+      throw error
+    } finally {
+      await blob.file?.close()
+    }
+  }
+
+  async #put(exchange: Exchange, digest: Digest): Promise<void> {
+    const { core, request, response } = exchange
+    const name = blobName(digest)
+    const limit = uploadLimit(exchange)
+    need(exchange, 'write')
+    checkLimit(Number(request.headers['content-length'] ?? 0), limit)
+    await core.write(target =>
+      withPins(target, async pins => {
+        await storeContent(pins, bodyOf(exchange), { algorithms: [digest.algorithm], integrity: [digest], limit })
+        const replaced = this.release([digest])
+        this.#awaitingRecord.set(name, {
+          pins: pins.transfer(),
+          timer: setTimeout(() => void this.release([digest]), AWAIT_RECORD_MS).unref(),
+        })
+        await replaced
+      }),
+    )
+    this.#corrupt.delete(name)
+    response.writeHead(204).end()
+  }
+
+  /** Lets go of uploaded content; of all of it, without `digests`. */
+  async release(digests?: readonly Digest[]): Promise<void> {
+    await Promise.all(
+      (digests?.map(blobName) ?? [...this.#awaitingRecord.keys()]).map(name => {
+        const waiting = this.#awaitingRecord.get(name)
+        this.#awaitingRecord.delete(name)
+        clearTimeout(waiting?.timer)
+        return waiting?.pins.release()
+      }),
+    )
+  }
+}

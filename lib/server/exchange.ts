@@ -1,0 +1,57 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Core } from '../cache/view'
+import type { SizeLimit } from '../content/stage'
+import type { Rights } from './channels'
+
+/** One request, with what its sender may do. */
+export interface Exchange {
+  core: Core
+  rights: Rights
+  request: IncomingMessage
+  response: ServerResponse
+}
+
+/** An answer other than success. Its message is the body. */
+export class Refusal extends Error {
+  constructor(
+    readonly status: number,
+    message: string,
+    readonly headers: Record<string, string> = {},
+  ) {
+    super(message)
+  }
+}
+
+export const notFound = (): Refusal => new Refusal(404, 'There is no such object')
+
+export function need({ rights }: Exchange, right: 'read' | 'write'): void {
+  if (!rights[right]) throw new Refusal(403, `This channel may not ${right}`)
+}
+
+/** The lower of the channel's limit and the cache's. */
+export function uploadLimit({ rights, core }: Exchange): SizeLimit | undefined {
+  return [rights.limit, core.settings.limit].filter(limit => limit !== undefined).sort((a, b) => a.bytes - b.bytes)[0]
+}
+
+/** A failure to store it must not end the connection, or the client would never hear why. */
+export function bodyOf({ request }: Exchange): AsyncIterable<Buffer> {
+  return { [Symbol.asyncIterator]: () => request.iterator({ destroyOnReturn: false }) }
+}
+
+/** Writes the headers for the bytes asked for, and returns their range. Several ranges are answered with the whole. */
+export function startBody({ request, response }: Exchange, size: number): { start: number; end: number } {
+  const [, first, last] = /^bytes=(\d*)-(\d*)$/.exec(request.headers.range ?? '') ?? []
+  const isRange = Boolean(first || last) && !(first && last && Number(last) < Number(first))
+  const start = !isRange ? 0 : first ? Number(first) : Math.max(0, size - Number(last))
+  const end = isRange && first && last ? Math.min(Number(last) + 1, size) : size
+  if (isRange && start >= size)
+    throw new Refusal(416, 'That range is outside the object', { 'content-range': `bytes */${size}` })
+  response.writeHead(isRange ? 206 : 200, {
+    'content-type': 'application/octet-stream',
+    'x-content-type-options': 'nosniff',
+    'content-length': end - start,
+    'accept-ranges': 'bytes',
+    ...(isRange && { 'content-range': `bytes ${start}-${end - 1}/${size}` }),
+  })
+  return { start, end }
+}

@@ -1,0 +1,55 @@
+// `GET /?list=<prefix>`: one line of JSON for each object.
+import { pipeline } from 'node:stream/promises'
+import { CONTENT_FOLDER, parseBlobName } from '../content/path'
+import { INDEX_FOLDER, bucketName, hashKey } from '../entries/bucket'
+import { listRecords } from '../entries/list'
+import { encodeRecords } from '../entries/record'
+import { unless } from '../errors'
+import { listFolder } from '../io/files'
+import { io } from '../io/io'
+import { inRoot } from '../io/target'
+import type { StoredObject } from '../remote/store'
+import { isVisible } from './buckets'
+import { type Exchange, Refusal, need } from './exchange'
+
+/** Algorithm, two shards, and the file. */
+const CONTENT_DEPTH = 4
+
+const overlaps = (prefix: string, folder: string): boolean => folder.startsWith(prefix) || prefix.startsWith(folder)
+
+async function* blobsIn(root: string, folder: string, prefix: string, depth: number): AsyncGenerator<StoredObject> {
+  if (!overlaps(prefix, `${folder}/`)) return
+  for (const child of (await unless(['ENOTDIR'], () => listFolder(inRoot(root, folder)))) ?? []) {
+    const name = `${folder}/${child}`
+    if (depth > 1) yield* blobsIn(root, name, prefix, depth - 1)
+    const stat = depth === 1 && parseBlobName(name) && (await io.stat(inRoot(root, name)))
+    if (stat) yield { name, size: stat.size, modified: Math.round(stat.mtimeMs) }
+  }
+}
+
+async function* objects(exchange: Exchange, prefix: string): AsyncGenerator<StoredObject> {
+  const { root, access } = exchange.core
+  yield* blobsIn(root, CONTENT_FOLDER, prefix, CONTENT_DEPTH)
+  if (!overlaps(prefix, `${INDEX_FOLDER}/`)) return
+  for await (const records of listRecords(root, access)) {
+    const byName = new Map(
+      records
+        .filter(record => isVisible(exchange, record))
+        .map(record => [bucketName(hashKey(record.fields.key)), record]),
+    )
+    for (const [name, record] of byName)
+      yield { name, size: encodeRecords([record]).length, modified: Number(record.fields.time) || 0 }
+  }
+}
+
+export async function handleListing(exchange: Exchange, prefix: string): Promise<void> {
+  need(exchange, 'read')
+  // A digest is all it takes to read content, so a channel must not learn those of other channels.
+  if (exchange.rights.prefix && overlaps(prefix, `${CONTENT_FOLDER}/`))
+    throw new Refusal(403, 'A channel with a prefix may not list content')
+  exchange.response.writeHead(200, { 'content-type': 'application/x-ndjson' })
+  await pipeline(async function* () {
+    for await (const object of objects(exchange, prefix))
+      if (object.name.startsWith(prefix)) yield `${JSON.stringify(object)}\n`
+  }, exchange.response)
+}

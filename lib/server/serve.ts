@@ -1,0 +1,132 @@
+import { once } from 'node:events'
+import { type IncomingMessage, type ServerResponse, createServer } from 'node:http'
+import { type AddressInfo, isIPv6 } from 'node:net'
+import type { Cache } from '../cache/cache'
+import { parseBlobName } from '../content/path'
+import { parseBucketName } from '../entries/bucket'
+import { badOption, checkCount, codeOf, codedError, describe, hasCode, messageOf, refuseUnknown } from '../errors'
+import { notify } from '../io/progress'
+import { MINUTE } from '../units'
+import { handleBucket } from './buckets'
+import { type Channel, type Channels, type Rights, channelFor, checkChannels } from './channels'
+import { ContentRoutes } from './content'
+import { type Exchange, Refusal, notFound } from './exchange'
+import { handleListing } from './listing'
+
+export interface ServeOptions {
+  /** Any address but a loopback one needs `channels`. Default: '127.0.0.1'. */
+  host?: string
+  /** Default: a free port. */
+  port?: number
+  /** Who may do what, by token. Default: anybody on this machine may read and write. */
+  channels?: Channels
+  /** Told of failures that are the server's own. Default: they become process warnings. */
+  onError?: (error: Error) => void
+}
+
+export interface CacheServer extends AsyncDisposable {
+  readonly url: string
+  /** Ends all connections. The cache stays open. */
+  close(): Promise<void>
+}
+
+const METHODS = ['GET', 'HEAD', 'PUT', 'DELETE']
+const EVERYTHING: Rights = { read: true, write: true, prefix: '', limit: undefined }
+const IDLE_TIMEOUT_MS = 5 * MINUTE
+const STATUS_OF_CODE: Record<string, number> = {
+  EINTEGRITY: 400,
+  EBADTREE: 400,
+  EUNSAFEPATH: 400,
+  ETOOLARGE: 413,
+  EREADONLY: 403,
+}
+
+const isLoopback = (host: string): boolean => /^(localhost|127(\.\d{1,3}){3}|::1|\[::1\])$/i.test(host)
+
+function rightsOf(request: IncomingMessage, channels: Channel[] | undefined): Rights {
+  if (!channels) {
+    // A web page can point its own name at 127.0.0.1, but it cannot make the browser send a loopback name.
+    if (isLoopback((request.headers.host ?? 'localhost').replace(/:\d+$/, ''))) return EVERYTHING
+    throw new Refusal(403, 'Without tokens, this server answers only to a loopback name')
+  }
+  const channel = channelFor(channels, request.headers.authorization)
+  if (!channel)
+    throw new Refusal(401, 'This needs a valid token', { 'www-authenticate': 'Basic realm="hashkeep", Bearer' })
+  return channel
+}
+
+/** A path is never used as one: it is parsed as an object's name, or refused. */
+async function route(exchange: Exchange, content: ContentRoutes): Promise<void> {
+  const { method = '', url = '' } = exchange.request
+  if (!METHODS.includes(method)) throw new Refusal(405, `Use ${METHODS.join(', ')}`, { allow: METHODS.join(', ') })
+  const [, name = '', query] = /^\/([^?]*)(?:\?(.*))?$/s.exec(url) ?? []
+  const prefix = new URLSearchParams(query).get('list')
+  if (name === '' && prefix !== null && method === 'GET') return handleListing(exchange, prefix)
+  const digest = parseBlobName(name)
+  if (digest) return content.handle(exchange, digest)
+  const keyHash = parseBucketName(name)
+  if (keyHash) return handleBucket(exchange, keyHash, content)
+  throw notFound()
+}
+
+function answerFailure(
+  request: IncomingMessage,
+  response: ServerResponse,
+  error: unknown,
+  onError: (error: Error) => void,
+): void {
+  const status =
+    error instanceof Refusal ? error.status : response.headersSent ? undefined : STATUS_OF_CODE[codeOf(error) ?? '']
+  if (!status && !hasCode(error, 'ECONNRESET', 'ERR_STREAM_PREMATURE_CLOSE')) notify(onError, error as Error)
+  if (response.headersSent) return void response.destroy()
+  // The server's own errors name its paths.
+  const text = `${status && !hasCode(error, 'EREADONLY') ? messageOf(error) : `The server cannot do that: ${codeOf(error) ?? 'unknown error'}`}\n`
+  const headers = {
+    'content-type': 'text/plain; charset=utf-8',
+    'content-length': Buffer.byteLength(text),
+    ...(error instanceof Refusal && error.headers),
+  }
+  response.writeHead(status ?? 500, headers).end(text)
+  request.resume()
+}
+
+export async function serve(cache: Cache, options: ServeOptions = {}): Promise<CacheServer> {
+  refuseUnknown(options, ['host', 'port', 'channels', 'onError'], 'serve')
+  const { host = '127.0.0.1', onError = (error: Error) => process.emitWarning(error) } = options
+  if (!cache?.view || cache.view.parent)
+    throw badOption('The cache', 'a whole cache from openCache; give a channel a prefix to share a namespace', cache)
+  const channels = options.channels === undefined ? undefined : checkChannels(options.channels)
+  if (!channels && !isLoopback(host)) {
+    throw codedError(
+      'EBADOPTION',
+      `Serving on ${describe(host)} needs tokens, or anybody who can reach it could write to the cache`,
+      { option: 'host' },
+    )
+  }
+  const port = checkCount(options.port ?? 0, 'port')
+  if (port > 0xffff) throw badOption('port', 'at most 65535', port)
+
+  const content = new ContentRoutes()
+  const running = new Set<Promise<void>>()
+  // A large upload takes as long as it takes; only silence ends it.
+  const server = createServer({ requestTimeout: 0 }, (request, response) => {
+    const handling = (async () =>
+      route({ core: cache.view.core, rights: rightsOf(request, channels), request, response }, content))()
+      .catch((error: unknown) => answerFailure(request, response, error, onError))
+      .finally(() => running.delete(handling))
+    running.add(handling)
+  }).setTimeout(IDLE_TIMEOUT_MS)
+  await once(server.listen(port, host), 'listening')
+  server.on('error', error => notify(onError, error))
+
+  let closing: Promise<void> | undefined
+  const shutDown = async (): Promise<void> => {
+    const closed = once(server.close(), 'close')
+    server.closeAllConnections()
+    await Promise.all([closed, ...running])
+    await content.release()
+  }
+  const close = (): Promise<void> => (closing ??= shutDown())
+  const { address, port: bound } = server.address() as AddressInfo
+  return { url: `http://${isIPv6(address) ? `[${address}]` : address}:${bound}`, close, [Symbol.asyncDispose]: close }
+}

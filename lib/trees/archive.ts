@@ -1,0 +1,126 @@
+// Archives of entries: a tar file that is a cache folder when unpacked. Content comes before the records that need it.
+import type { Digest } from '../content/digest'
+import { blobName, parseBlobName } from '../content/path'
+import type { Pins } from '../content/pins'
+import { discard, publish } from '../content/publish'
+import { blobChunks, openBlob } from '../content/read'
+import { type SizeLimit, type Staged, stage } from '../content/stage'
+import { bucketName, hashKey, parseBucketName } from '../entries/bucket'
+import { contentOf } from '../entries/manifest'
+import {
+  type IndexRecord,
+  MAX_BUCKET_BYTES,
+  decodeRecords,
+  encodeRecords,
+  isLive,
+  newestByKey,
+} from '../entries/record'
+import { codedError, describe } from '../errors'
+import { type LongCallOptions, track } from '../io/progress'
+import { collect } from '../io/source'
+import { readTar } from './tar-reader'
+
+const BLOCK = 512
+
+function* memberHead(path: string, size: number): Generator<Buffer> {
+  const { Header, Pax } = require('tar') as typeof import('tar')
+  const header = new Header({ path, size, type: 'File', mode: 0o644, uid: 0, gid: 0, mtime: new Date() })
+  if (header.encode()) yield new Pax({ path, size }).encode()
+  yield header.block as Buffer
+}
+
+const padding = (size: number): Buffer => Buffer.alloc((BLOCK - (size % BLOCK)) % BLOCK)
+
+/** The archive's bytes. `batches` must keep the keys of one bucket together, and the content must stay while it is read. */
+export async function* archiveChunks(
+  root: string,
+  batches: AsyncIterable<IndexRecord[]>,
+  options: LongCallOptions,
+): AsyncGenerator<Buffer> {
+  const advance = track(options, 'exporting', 'bytes')
+  // In 256 parts, because one Set holds at most 2^24.
+  const written = new Map<string, Set<string>>()
+  const isNew = ({ algorithm, hex }: Digest): boolean => {
+    const seen = written.get(hex.slice(0, 2)) ?? new Set()
+    written.set(hex.slice(0, 2), seen)
+    return seen.size < seen.add(algorithm + hex).size
+  }
+  for await (const records of batches) {
+    const buckets = new Map<string, IndexRecord[]>()
+    for (const record of records) {
+      for (const digest of (await contentOf(root, record)).filter(isNew)) {
+        const blob = await openBlob(root, [digest], 'inspect')
+        try {
+          yield* memberHead(blobName(digest), blob.size)
+          yield* blobChunks(blob)
+        } finally {
+          await blob.file?.close()
+        }
+        yield padding(blob.size)
+        advance(blob.size)
+      }
+      const name = bucketName(hashKey(record.fields.key))
+      buckets.set(name, [...(buckets.get(name) ?? []), record])
+    }
+    for (const [name, inBucket] of buckets) {
+      const bytes = encodeRecords(inBucket)
+      yield* [...memberHead(name, bytes.length), bytes, padding(bytes.length)]
+    }
+  }
+  yield Buffer.alloc(2 * BLOCK)
+}
+
+export interface UnpackOptions extends LongCallOptions {
+  limit?: SizeLimit
+}
+
+/**
+ * Checks the whole archive into temp files, and only then publishes its content, pinned. Returns its live records, for
+ * the caller to add. Members that are neither content nor index are passed over, so a tar of a cache folder works too.
+ */
+export async function unpackArchive(
+  pins: Pins,
+  source: AsyncIterable<Uint8Array>,
+  options: UnpackOptions,
+): Promise<IndexRecord[]> {
+  const { signal, limit } = options
+  const onBytes = track(options, 'importing', 'bytes')
+  const staged: Staged[] = []
+  const records: IndexRecord[] = []
+  try {
+    await readTar(
+      source,
+      async ({ path, type, body }) => {
+        if (type !== 'file' && type !== 'directory') {
+          throw codedError(
+            'EUNSAFEPATH',
+            `The archive's ${describe(path)} is a link or device, which a cache never holds`,
+            { path },
+          )
+        }
+        const digest = type === 'file' && parseBlobName(path)
+        if (digest)
+          staged.push(
+            await stage(pins.target, body, {
+              algorithms: [digest.algorithm],
+              integrity: [digest],
+              limit,
+              signal,
+              onBytes,
+            }),
+          )
+        if (type !== 'file' || !parseBucketName(path)) return
+        const bucket = decodeRecords(await collect(body, MAX_BUCKET_BYTES, path))
+        if (bucket.damaged || bucket.records.some(record => bucketName(hashKey(record.fields.key)) !== path)) {
+          throw codedError('EBADARCHIVE', `The archive's ${path} has a damaged record`, { path })
+        }
+        records.push(...newestByKey(bucket.records).filter(isLive))
+      },
+      signal,
+    )
+    for (let next = staged.pop(); next; next = staged.pop()) await publish(pins, next)
+    return records
+  } finally {
+    for (const each of staged) await discard(each)
+  }
+}

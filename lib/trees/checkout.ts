@@ -1,0 +1,73 @@
+// Gives a tree a path inside the cache, for callers that want a folder and name no destination.
+import { createHash } from 'node:crypto'
+import { join } from 'node:path'
+import type { Digest } from '../content/digest'
+import { type TreeItem, digestOf } from '../entries/manifest'
+import { unless } from '../errors'
+import { fileData } from '../io/file-source'
+import { diskSizeOfTree, moveFile } from '../io/files'
+import { io } from '../io/io'
+import { LASTING, withLock } from '../io/lock'
+import type { LongCallOptions } from '../io/progress'
+import { drain, isStreamed, toBuffer } from '../io/source'
+import { type Target, creating } from '../io/target'
+import { withTempDirectory } from '../io/temp'
+import { FILE_CONCURRENCY, mapAll } from '../io/wait'
+import { checkoutPath } from '../maintain/checkouts'
+import { layOut } from './lay-out'
+import { type Found, isExecutable, scanFolder } from './snapshot'
+
+async function matches(item: TreeItem | undefined, { source, stat }: Found, signal?: AbortSignal): Promise<boolean> {
+  if (item?.type === 'directory') return stat.isDirectory()
+  if (item?.type === 'symlink') return stat.isSymbolicLink() && (await io.readlink(source)) === item.target
+  if (!item || !stat.isFile() || (process.platform !== 'win32' && isExecutable(stat) !== item.executable)) return false
+  const { algorithm, hex } = digestOf(item)
+  const hasher = createHash(algorithm)
+  const data = await fileData(source, stat)
+  if (isStreamed(data)) await drain(data, chunk => hasher.update(chunk), signal)
+  else hasher.update(toBuffer(data))
+  return hasher.digest('hex') === hex
+}
+
+/** Whether the folder holds exactly these items, every byte checked. */
+export async function holdsTree(folder: string, items: readonly TreeItem[], signal?: AbortSignal): Promise<boolean> {
+  const byPath = new Map(items.map(item => [item.path, item]))
+  return Boolean(
+    await unless(['ENOENT', 'EBADTREE'], async () => {
+      const found = await scanFolder(folder, signal)
+      return (
+        found.length === items.length &&
+        !(await mapAll(found, FILE_CONCURRENCY, each => matches(byPath.get(each.path), each, signal))).includes(false)
+      )
+    }),
+  )
+}
+
+/** Makes the checkout, or makes it anew if somebody has changed it. */
+export async function checkOut(
+  target: Target,
+  manifest: Digest,
+  items: readonly TreeItem[],
+  options: LongCallOptions,
+): Promise<string> {
+  const path = checkoutPath(target.root, manifest)
+  const isSound = (): Promise<boolean> => holdsTree(path, items, options.signal)
+  if (await isSound()) return path
+  await withLock(
+    target,
+    { name: `checkout-${manifest.hex.slice(0, 32)}`, patience: LASTING },
+    async () => {
+      if (await isSound()) return
+      await withTempDirectory(target, '', async temp => {
+        const fresh = join(temp, 'fresh')
+        await io.mkdir(fresh)
+        await layOut(target.root, items, fresh, options)
+        target.grown += await diskSizeOfTree(fresh)
+        await unless(['ENOENT'], () => moveFile(path, join(temp, 'changed')))
+        await creating(target, path, () => moveFile(fresh, path))
+      })
+    },
+    options.signal,
+  )
+  return path
+}

@@ -1,0 +1,35 @@
+import { createWriteStream } from 'node:fs'
+import { join } from 'node:path'
+import { pipeline } from 'node:stream/promises'
+import { checkRelativePath } from '../../entries/manifest'
+import { publicUrl, request, statusError } from '../../io/http'
+import { track } from '../../io/progress'
+import { type Attempt, isTransient, retrying, withDeadline } from '../../io/retry'
+import type { LoaderContext, LoaderLimits } from './loader'
+
+function fileNameOf(url: URL): string {
+  try {
+    const name = decodeURIComponent(url.pathname.slice(url.pathname.lastIndexOf('/') + 1))
+    checkRelativePath(name)
+    return name.includes('/') ? 'download' : name
+  } catch {
+    return 'download'
+  }
+}
+
+/** Saves the body under the URL's last name. A cut body is an error, and is tried again like any other. */
+export function download(url: URL, context: LoaderContext, limits: LoaderLimits): Promise<void> {
+  const fetchOnce = async (attempt: Attempt): Promise<void> => {
+    const response = await request(url, { signal: attempt.signal })
+    if (response.status !== 200) throw statusError(response)
+    const length = response.headers['content-length']
+    const advance = track(context, 'downloading', 'bytes', length === undefined ? undefined : Number(length))
+    await pipeline(attempt.watch(response.body, advance), createWriteStream(join(context.folder, fileNameOf(url))))
+  }
+  const deadline = { timeout: limits.timeout, what: publicUrl(url), signal: context.signal }
+  return retrying(() => withDeadline(deadline, fetchOnce), {
+    retries: limits.retries,
+    signal: context.signal,
+    when: isTransient,
+  })
+}

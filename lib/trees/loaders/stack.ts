@@ -1,0 +1,101 @@
+// Turns a stack such as ['http:URL', 'md5:SUM', 'tar'] into loaders.
+import { createHash, hash } from 'node:crypto'
+import { constants, createReadStream } from 'node:fs'
+import { cp } from 'node:fs/promises'
+import { basename, join, resolve } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { type Digest, digestFromHex } from '../../content/digest'
+import { checkChecksum } from '../../content/stage'
+import { badOption, codedError } from '../../errors'
+import { listFolder, moveFile } from '../../io/files'
+import { publicUrl } from '../../io/http'
+import { io } from '../../io/io'
+import { track } from '../../io/progress'
+import { drain } from '../../io/source'
+import { download } from './download'
+import type { Loader, LoaderContext, LoaderLimits } from './loader'
+import { untar } from './untar'
+
+const FORMS = 'http:URL, file:PATH, md5:SUM, sha1:SUM, sha256:SUM, sha512:SUM, tar, or an object with id and load'
+
+/** Steps work on what a source has fetched. */
+async function onlyFile(step: string, folder: string): Promise<{ path: string; size: number }> {
+  const names = await listFolder(folder)
+  const stat = names.length === 1 ? await io.lstat(join(folder, names[0])) : undefined
+  if (stat?.isFile()) return { path: join(folder, names[0]), size: stat.size }
+  throw codedError(
+    'EBADOPTION',
+    `The step ${step} needs the folder to hold exactly one file, which a source before it fetches`,
+  )
+}
+
+function httpSource(text: string, limits: LoaderLimits): Loader {
+  const address = /^https?:\/\//i.test(text) ? text : text.replace(/^https?:/, '')
+  if (!/^https?:\/\//i.test(address) || !URL.canParse(address))
+    throw codedError('EBADURL', 'http: must be followed by an HTTP or HTTPS URL')
+  const url = new URL(address)
+  // The id is shown in errors and kept on disk, and a query may hold a signature.
+  const query = url.search && `?${hash('sha256', url.search).slice(0, 16)}`
+  return { id: `http:${publicUrl(url)}${query}`, load: context => download(url, context, limits) }
+}
+
+function fileSource(text: string): Loader {
+  const path = text.startsWith('file://') ? fileURLToPath(text) : resolve(text.slice('file:'.length))
+  const load = async ({ folder }: LoaderContext): Promise<void> => {
+    const source = await io.realpath(path)
+    const dest = (await io.stat(source))?.isDirectory() ? folder : join(folder, basename(path))
+    await cp(source, dest, { recursive: true, verbatimSymlinks: true, mode: constants.COPYFILE_FICLONE })
+  }
+  return { id: `file:${path}`, load }
+}
+
+function checksumStep(wanted: Digest): Loader {
+  const { algorithm } = wanted
+  const load = async (context: LoaderContext): Promise<void> => {
+    const { path, size } = await onlyFile(algorithm, context.folder)
+    const hasher = createHash(algorithm)
+    const advance = track(context, 'checking', 'bytes', size)
+    await drain(createReadStream(path), chunk => advance(hasher.update(chunk) && chunk.length))
+    checkChecksum(wanted, { algorithm, hex: hasher.digest('hex') })
+  }
+  return { id: `${algorithm}:${wanted.hex}`, load }
+}
+
+function tarStep(limits: LoaderLimits): Loader {
+  let unpacked = 0
+  const load = async (context: LoaderContext): Promise<void> => {
+    const archive = join(context.scratch, `archive-${unpacked++}`)
+    await moveFile((await onlyFile('tar', context.folder)).path, archive)
+    await untar(archive, context.folder, limits.maxUnpackedSize, context)
+  }
+  return { id: 'tar', load }
+}
+
+function parseLoader(item: string | Loader, limits: LoaderLimits): Loader {
+  if (typeof item !== 'string') {
+    if (typeof item?.id === 'string' && typeof item.load === 'function') return item
+  } else if (item === 'tar') {
+    return tarStep(limits)
+  } else if (/^https?:/.test(item)) {
+    return httpSource(item, limits)
+  } else if (/^file:./.test(item)) {
+    return fileSource(item)
+  } else {
+    const [, algorithm, hex] = /^(md5|sha1|sha256|sha512):(.*)$/s.exec(item) ?? []
+    if (algorithm) return checksumStep(digestFromHex(hex, algorithm))
+  }
+  throw badOption('A loader', FORMS, item)
+}
+
+/** One loader that runs the stack from left to right. */
+export function parseStack(stack: readonly (string | Loader)[], limits: LoaderLimits): Loader {
+  if (!Array.isArray(stack) || stack.length === 0) throw badOption('build', 'a function or a list of loaders', stack)
+  const loaders = stack.map((item: string | Loader) => parseLoader(item, limits))
+  const load = async (context: LoaderContext): Promise<void> => {
+    for (const loader of loaders) {
+      context.signal?.throwIfAborted()
+      await loader.load(context)
+    }
+  }
+  return { id: JSON.stringify(loaders.map(loader => loader.id)), load }
+}

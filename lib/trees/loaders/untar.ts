@@ -1,0 +1,72 @@
+import { createReadStream } from 'node:fs'
+import { parentOf } from '../../entries/manifest'
+import { codedError, describe } from '../../errors'
+import { io } from '../../io/io'
+import { writeNewFile } from '../../io/output-file'
+import { type LongCallOptions, track } from '../../io/progress'
+import { makeFolder, targetOf } from '../../io/target'
+import { formatSize } from '../../units'
+import { pathIn } from '../lay-out'
+import { type TarMember, readTar } from '../tar-reader'
+
+/** Each member takes at least a block, so an archive of empty files counts against the cap too. */
+const MEMBER_COST = 512
+
+const unsafe = (path: string, why: string): Error =>
+  codedError('EUNSAFEPATH', `The archive's ${describe(path)} ${why}`, { path })
+
+/** The first pass. Returns the unpacked size. */
+async function inspect(archive: string, maxSize: number, signal?: AbortSignal): Promise<number> {
+  const types = new Map<string, TarMember['type']>()
+  let size = 0
+  await readTar(
+    createReadStream(archive),
+    ({ path, type, linkTarget, size: memberSize }) => {
+      if ((size += memberSize) + types.size * MEMBER_COST > maxSize) {
+        throw codedError(
+          'ETOOLARGE',
+          `The archive unpacks to more than maxUnpackedSize, which is ${formatSize(maxSize)}`,
+          { limit: maxSize },
+        )
+      }
+      if (type === 'other')
+        throw codedError('EBADARCHIVE', `The archive's ${describe(path)} is not a file, folder or link`, { path })
+      if (type === 'hardlink' && types.get(linkTarget) !== 'file')
+        throw unsafe(path, 'is a hard link to no file of its own')
+      if (types.has(path) && (types.get(path) !== type || type === 'symlink')) throw unsafe(path, 'is named twice')
+      types.set(path, type)
+    },
+    signal,
+  )
+  for (const path of types.keys()) {
+    for (let parent = parentOf(path); parent; parent = parentOf(parent)) {
+      if ((types.get(parent) ?? 'directory') !== 'directory')
+        throw unsafe(path, 'leads through something that is not a folder')
+    }
+  }
+  return size
+}
+
+/** Unpacks a tar file, gzipped or not, into an empty folder. All of it is inspected before anything is written. */
+export async function untar(archive: string, folder: string, maxSize: number, options: LongCallOptions): Promise<void> {
+  const advance = track(options, 'unpacking', 'bytes', await inspect(archive, maxSize, options.signal))
+  const target = targetOf(folder)
+  const symlinks: TarMember[] = []
+  await readTar(
+    createReadStream(archive),
+    async member => {
+      const path = pathIn(folder, member.path)
+      await makeFolder(target, member.type === 'directory' ? path : pathIn(folder, parentOf(member.path)))
+      if (member.type === 'symlink') symlinks.push(member)
+      if (member.type !== 'file' && member.type !== 'hardlink') return
+      // As in tar itself, a later member replaces an earlier one.
+      if (await io.lstat(path)) await io.unlink(path)
+      await (member.type === 'file'
+        ? writeNewFile(path, member.body, { executable: member.executable, onBytes: advance })
+        : io.link(pathIn(folder, member.linkTarget), path))
+    },
+    options.signal,
+  )
+  // Last, so that nothing can be written through one, even where names differ only in case.
+  for (const { path, linkTarget } of symlinks) await io.symlink(linkTarget, pathIn(folder, path))
+}

@@ -1,0 +1,50 @@
+// The public types, as `import type { … } from 'hashkeep'` gives them.
+export type { ContentInfo, CopyResult, GetOptions, GetResult } from './api/get'
+export type { ContentStream, EntryStream } from './api/get-stream'
+export type { PruneOptions, VerifyOptions } from './api/maintenance'
+export type { Memoize } from './api/memo'
+export type { PutOptions, PutStream, PutStreamOptions } from './api/put'
+export type { CompactOptions, InsertOptions, RawEntry } from './api/records'
+export type { RmOptions } from './api/rm'
+export type { TmpOptions } from './api/tmp'
+export type { MetadataPatch, TouchOptions } from './cache/amend'
+export type { ArchiveReport, ExportOptions } from './cache/archives'
+export type { Cache } from './cache/cache'
+export type { Load } from './cache/fetch'
+export type { JsonCache, Schema } from './cache/json'
+export type { Build, Lease, UseOptions } from './cache/leases'
+export type { CacheOptions } from './cache/settings'
+export type { StreamOptions } from './cache/stream'
+export type { RemotePruneOptions, SyncOptions, SyncReport } from './cache/sync'
+export type { Transaction } from './cache/transaction'
+export type { ListTreeOptions, PutTreeOptions } from './cache/trees'
+export type {
+  CacheEvents,
+  CachePutOptions,
+  CacheStats,
+  Entry,
+  EntryQuery,
+  EntryWithData,
+  PutItem,
+  Query,
+  ValueOptions,
+} from './cache/types'
+export type { LoadOptions, StoreOptions } from './cache/urls'
+export type { Integrity, IntegrityLike } from './content/digest'
+export type { EmptyIndexEntry, IndexEntry } from './entries/entry'
+export type { TreeItem } from './entries/manifest'
+export type { ErrorCode, HashkeepError } from './errors'
+export type { Progress } from './io/progress'
+export type { Data } from './io/source'
+export type { PruneReport } from './maintain/prune'
+export type { Usage } from './maintain/usage'
+export type { VerifyStats } from './maintain/verify'
+export type { RemoteOptions } from './remote/options'
+export type { RemotePruneReport } from './remote/prune'
+export type { RemoteFailure, RemoteStats } from './remote/remote'
+export type { Store } from './remote/store'
+export type { ChannelOptions } from './server/channels'
+export type { CacheServer, ServeOptions } from './server/serve'
+export type { RestoreOptions } from './trees/lay-out'
+export type { Loader, LoaderContext } from './trees/loaders/loader'
+export type { Duration, Size } from './units'
