@@ -81,7 +81,7 @@ export function checkChecksum(wanted: Digest, actual: Digest): void {
 
 /** Leaves nothing behind if it fails. */
 export async function stage(target: Target, data: Data, options: StageOptions): Promise<Staged> {
-  const { algorithms, checksum, limit, signal } = options
+  const { algorithms, checksum, limit, signal, attestation } = options
   const wanted = options.integrity && strongest(options.integrity)
   const hashed = wanted || checksum ? unique([...algorithms, wanted?.[0].algorithm, checksum?.algorithm]) : algorithms
   const spool = new Spool(target, hashed, options.tempPrefix ?? '')
@@ -92,7 +92,7 @@ export async function stage(target: Target, data: Data, options: StageOptions): 
   }
   try {
     await (isStreamed(data) ? drain(data, take, signal) : take(toBuffer(data)))
-    const attested = options.attestation && (await abortable(signal, () => options.attestation))
+    const attested = attestation && (await abortable(signal, () => attestation))
     const attestedAlgorithms = attested && unique(attested.digests.map(digest => digest.algorithm))
     const actual = await spool.end(attestedAlgorithms ? unique([...hashed, ...attestedAlgorithms]) : hashed)
     const digestBy = (algorithm: string): Digest => actual.find(digest => digest.algorithm === algorithm) as Digest
