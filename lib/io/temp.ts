@@ -40,7 +40,7 @@ async function makeTempFolder(target: Target, folder: string): Promise<void> {
 }
 
 export function openTempFile(target: Target, path: string): Promise<number> {
-  return creating(target, path, () => openFile(path, 'wx'), makeTempFolder)
+  return creating(target, path, () => openFile(path, 'wx+'), makeTempFolder)
 }
 
 /** What cannot be removed now is left to maintenance: it must not fail work that has finished. */

@@ -1,0 +1,99 @@
+const t = require('tap')
+const hashkeep = require('../..')
+const { eventsOf, keysOf, newCache } = require('../support/cache')
+const { bytes, du, tempIn } = require('../support/files')
+const { fakeClock, recordCalls } = require('../support/hooks')
+const { script, sleep, times } = require('../support/processes')
+
+t.test('it trims the least recently used, without a scan for each put', async t => {
+  for (const memoize of [false, true]) {
+    const cache = newCache(t, { maxSize: '4MB', memoize })
+    const evicted = eventsOf(cache, ['evict'])
+    await cache.put('hot', 'read all the time')
+    const calls = await recordCalls(async () => {
+      for (let index = 0; index < 400; index++) {
+        await cache.put(`k${index}`, bytes(20_000, index))
+        if (index % 4 === 0) await sleep(1).then(() => cache.get('hot'))
+      }
+      await cache.flush()
+    })
+    const keys = await keysOf(cache)
+    t.ok(du(cache.dir) <= 4e6 && du(cache.dir) > 2.5e6, `${du(cache.dir)} bytes`)
+    t.same([keys.includes('hot'), keys.includes('k399'), keys.includes('k0')], [true, true, false])
+    t.same([evicted.length, cache.stats.evictions], [401 - keys.length, 401 - keys.length])
+    t.ok(calls.filter(({ name, path }) => name === 'readdir' && path.endsWith('index-v5')).length < 25)
+  }
+})
+
+t.test('overwritten values are reclaimed before anything is evicted', async t => {
+  const cache = newCache(t, { maxSize: '2MB' })
+  await cache.put('idle', 'never read')
+  for (let index = 0; index < 100; index++) await cache.put('k', bytes(100_000, index))
+  await cache.flush()
+  t.same([await keysOf(cache), du(cache.dir) <= 2e6], [['idle', 'k'], true])
+})
+
+t.test('with several writers it stays within a quarter over, and keys that are read survive', async t => {
+  const cache = newCache(t, { maxSize: '8MB' })
+  await cache.put('hot', 'read all the time')
+  const write = async ({ openCache }, dir, name) => {
+    const cache = openCache(dir, { maxSize: '8MB' })
+    for (let index = 0; index < 100; index++) {
+      await cache.putMany(
+        [0, 1, 2, 3].map(part => ({
+          key: `${name}.${index}.${part}`,
+          data: require('node:crypto').randomBytes(part * 20_000),
+        })),
+      )
+      if (!(await cache.get('hot'))) throw new Error('the hot key was evicted')
+    }
+    await cache.close()
+  }
+  let [running, largest] = [true, 0]
+  const writers = Promise.all(times(3, name => script(write, cache.dir, name))).finally(() => (running = false))
+  while (running) largest = Math.max(largest, du(cache.dir), await sleep(10, 0))
+  await writers
+  t.ok(largest > 6e6 && largest <= 10e6, `at most ${largest} bytes`)
+})
+
+t.test('a value over a limit is refused as soon as it passes it, and evicts nothing', async t => {
+  for (const name of ['maxEntrySize', 'maxSize']) {
+    const cache = newCache(t, { [name]: '1MB' })
+    await cache.put('k', 'kept')
+    let sent = 0
+    const endless = (async function* () {
+      for (;;) yield bytes(100_000, sent++)
+    })()
+    for (const data of [bytes(1_000_001), endless])
+      await t.rejects(cache.put('k', data), { code: 'ETOOLARGE', message: new RegExp(name) })
+    t.same([sent, String((await cache.get('k')).data), tempIn(cache.dir)], [11, 'kept', []])
+    await cache.put('large', bytes(990_000))
+    await cache.flush()
+    t.ok(await cache.has('large'), 'one just under it stays')
+  }
+})
+
+t.test('the counter corrects itself after writes that it never heard of', async t => {
+  const cache = newCache(t, { maxSize: '1MB' })
+  await cache.put('a', 'a')
+  await cache.flush()
+  for (let index = 0; index < 30; index++) await require('cacache').put(cache.dir, `k${index}`, bytes(100_000, index))
+  fakeClock(t).advance(11 * 60_000)
+  await cache.put('b', 'b')
+  await cache.flush()
+  t.ok(du(cache.dir) <= 1e6 && (await hashkeep.get.info(cache.dir, 'b')))
+})
+
+t.test('usage tells live from reclaimable', async t => {
+  const cache = newCache(t)
+  await cache.putMany([
+    { key: 'a', data: bytes(100_000) },
+    { key: 'b', data: bytes(100_000) },
+    { key: 'gone', data: bytes(50_000, 2) },
+  ])
+  await cache.delete('gone')
+  const usage = await cache.usage()
+  t.match(usage, { entries: 2, size: 200_000, savedBySharing: 100_000, byLastUse: [{ label: 'hour', entries: 2 }] })
+  t.equal((await cache.prune()).freedSize, usage.reclaimableSize)
+  t.equal(du(cache.dir), usage.liveSize)
+})

@@ -1,0 +1,53 @@
+// Fault injection through the I/O seam, and a clock that tests can move.
+const { intercept } = require('../../dist/io/io')
+
+const systemError = (code, call = 'call') =>
+  Object.assign(new Error(`${code}: injected, ${call}`), { code, errno: -1, syscall: call })
+
+async function intercepting(interceptor, work) {
+  intercept(interceptor)
+  try {
+    return await work()
+  } finally {
+    intercept(undefined)
+  }
+}
+
+/** The calls that `work` makes, as `{ name, path, args }`; a descriptor is given as the path that it was opened with. */
+async function recordCalls(work) {
+  const calls = []
+  const paths = new Map()
+  await intercepting(async (name, args, proceed) => {
+    calls.push({ name, path: paths.get(args[0]) ?? args[0], args })
+    const result = await proceed()
+    if (name === 'open') paths.set(result, args[0])
+    return result
+  }, work)
+  return calls
+}
+
+/** Moves `Date.now` forward, for this test only. */
+function fakeClock(t) {
+  const { now } = Date
+  let time = now()
+  Date.now = () => time
+  t.teardown(() => (Date.now = now))
+  return { advance: ms => (time += ms) }
+}
+
+/** The process warnings of this test, which are then not printed. */
+function catchWarnings(t) {
+  const { emitWarning } = process
+  const warnings = []
+  process.emitWarning = warning => warnings.push(warning)
+  t.teardown(() => (process.emitWarning = emitWarning))
+  return warnings
+}
+
+/** The same sequence in [0, 1) for the same seed. */
+function seeded(seed) {
+  let state = (seed * 2654435761) % 2147483647 || 1
+  return () => (state = (state * 48271) % 2147483647) / 2147483647
+}
+
+module.exports = { systemError, intercepting, recordCalls, fakeClock, catchWarnings, seeded }
