@@ -106,3 +106,8 @@ export function checkCount(value: unknown, name: string): number {
   if (!Number.isSafeInteger(value) || (value as number) < 0) throw badOption(name, 'a whole number from 0 up', value)
   return value as number
 }
+
+/** The error that Node's own streams give for this. */
+export function prematureClose(): Error {
+  return Object.assign(new Error('The stream was closed before its end'), { code: 'ERR_STREAM_PREMATURE_CLOSE' })
+}

@@ -1,9 +1,10 @@
 import type { Minipass } from 'minipass'
 import type { Digest, IntegrityLike } from '../content/digest'
 import { type OpenBlob, blobChunks, openBlob } from '../content/read'
+import type { OpenEntry } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
 import { OutputStream, type Producer } from '../io/output-stream'
-import { type GetOptions, checkExpectedDigest, checkExpectedSize, openOrFail, wantedDigests } from './get'
+import { type GetOptions, checkExpectedDigest, checkExpectedSize, readOrFail, wantedDigests } from './get'
 import { type Memoized, Memoizer, dataOf, recall, recordOf } from './memo'
 import { rootOf } from './root'
 
@@ -48,7 +49,7 @@ async function* diskChunks(
   record?: IndexRecord,
 ): AsyncGenerator<Buffer> {
   const chunks = blobChunks(blob)
-  yield* memoizer ? memoizer.passing(chunks) : chunks
+  yield* memoizer ? memoizer.passing(chunks, 'out') : chunks
   checkExpectedSize(options, blob.size)
   memoizer?.keep([blob.digest], record)
 }
@@ -68,12 +69,16 @@ export function getStream<Metadata = unknown>(cache: string, key: string, option
       }
       const memoizer = given.memoize ? new Memoizer(root, key, given.memoize) : undefined
       let latest: IndexRecord | undefined
-      // Announced only now, because the record can change until its content is open; but even if that fails.
-      const opened = openOrFail(cache, key, given, record => (latest = record))
-      await opened
-        .then(({ blob }) => stream.onClose(() => blob.file?.close()))
-        .finally(() => latest && announceRecord(stream, latest))
-      const { blob, record } = await opened
+      const open = async (record: IndexRecord): Promise<OpenEntry> => {
+        checkExpectedDigest(given, (latest = record))
+        const blob = await openBlob(root, record.digests, 'use')
+        stream.onClose(() => blob.file?.close())
+        return { record, blob }
+      }
+      // The record can change until its content is open. As in cacache, it is announced even if that fails.
+      const { record, blob } = await readOrFail(cache, key, open).finally(
+        () => latest && announceRecord(stream, latest),
+      )
       return diskChunks(blob, given, memoizer, record)
     },
     { signal: given.signal },

@@ -16,7 +16,7 @@ import {
 import { blobBytes, findBlob, openBlob } from '../content/read'
 import { checkChecksum, checkSize } from '../content/stage'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
-import { type OpenEntry, findRecord, openEntry } from '../entries/read'
+import { findRecord, withRecord } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
 import { type Memoize, Memoizer, dataOf, recall, recordOf } from './memo'
 import { NotFoundError } from './not-found'
@@ -64,19 +64,11 @@ export function checkExpectedDigest({ digest, hashAlgorithm }: GetOptions, { dig
   checkChecksum(wanted, digests.find(found => sameDigest(found, wanted)) ?? digests[0])
 }
 
-/** `onRecord` sees the record before its content is opened, and again if a newer one takes its place. */
-export async function openOrFail(
-  cache: string,
-  key: string,
-  options: GetOptions,
-  onRecord?: (record: IndexRecord) => void,
-): Promise<OpenEntry> {
-  const opened = await openEntry(rootOf(cache), key, 'use', record => {
-    onRecord?.(record)
-    checkExpectedDigest(options, record)
-  })
-  if (!opened) throw new NotFoundError(cache, key)
-  return opened
+/** `read` runs again if the key is overwritten, and its old content collected, while it reads. */
+export async function readOrFail<T>(cache: string, key: string, read: (record: IndexRecord) => Promise<T>): Promise<T> {
+  const result = await withRecord(rootOf(cache), key, 'use', read)
+  if (result === undefined) throw new NotFoundError(cache, key)
+  return result
 }
 
 function resultOf<Metadata>(record: IndexRecord, data: Buffer, options: GetOptions): GetResult<Metadata> {
@@ -102,10 +94,13 @@ export async function get<Metadata = unknown>(
   const memoized = recall(root, checkKey(key), memoize)
   if (memoized) return resultOf(recordOf(memoized), dataOf(memoized), options)
   const memoizer = memoize ? new Memoizer(root, key, memoize) : undefined
-  const { record, blob } = await openOrFail(cache, key, options)
-  const data = blob.bytes ?? (await blobBytes(blob, signal))
-  memoizer?.add(data).keep(record.digests, record)
-  return resultOf(record, data, options)
+  return readOrFail(cache, key, async record => {
+    const blob = await openBlob(root, record.digests, 'use')
+    const data = blob.bytes ?? (await blobBytes(blob, signal))
+    memoizer?.add(data)
+    memoizer?.keep(record.digests, record)
+    return resultOf<Metadata>(record, data, options)
+  })
 }
 
 export function wantedDigests(integrity: IntegrityLike, options: GetOptions): readonly Digest[] {
@@ -125,7 +120,8 @@ export async function getByDigest(cache: string, integrity: IntegrityLike, optio
     const memoizer = memoize ? new Memoizer(root, digests[0], memoize) : undefined
     const blob = await openBlob(root, digests, 'use')
     data = await blobBytes(blob, signal)
-    if (blob.digest === digests[0]) memoizer?.add(data).keep(digests)
+    memoizer?.add(data)
+    if (blob.digest === digests[0]) memoizer?.keep(digests)
   }
   checkExpectedSize(options, data.length)
   return data
@@ -164,8 +160,11 @@ export async function copy<Metadata = unknown>(
   options?: GetOptions,
 ): Promise<CopyResult<Metadata>> {
   const path = checkPath(dest, 'The destination')
-  const { record, blob } = await openOrFail(cache, checkKey(key), options ?? {})
-  await copyBlob(blob, path, { signal: options?.signal })
+  const record = await readOrFail(cache, checkKey(key), async record => {
+    checkExpectedDigest(options ?? {}, record)
+    await copyBlob(await openBlob(rootOf(cache), record.digests, 'use'), path, { signal: options?.signal })
+    return record
+  })
   const { metadata, size, integrity } = record.fields
   return withHexDigest({ metadata: metadata as Metadata, size, integrity: integrity as string }, record.digests[0])
 }

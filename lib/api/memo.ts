@@ -128,21 +128,22 @@ export class Memoizer {
     this.#store = ownStore(memoize)
   }
 
-  add(chunk: Buffer): this {
+  /** Returns the memo's copy. A write must store that, since the caller may change its own before it is hashed. */
+  add(chunk: Buffer): Buffer {
     this.#size += chunk.length
     if (!this.#store && this.#size > SHARED_BYTES) this.#chunks = undefined
-    if (!this.#chunks) return this
+    if (!this.#chunks) return chunk
     // Not from Node's pool, where a small value would keep 8 KiB alive.
     const copy = Buffer.allocUnsafeSlow(chunk.length)
     copy.set(chunk)
     this.#chunks.push(copy)
-    return this
+    return copy
   }
 
-  async *passing(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  async *passing(chunks: AsyncIterable<Buffer>, direction: 'in' | 'out'): AsyncGenerator<Buffer> {
     for await (const chunk of chunks) {
-      this.add(chunk)
-      yield chunk
+      const copy = this.add(chunk)
+      yield direction === 'in' ? copy : chunk
     }
   }
 

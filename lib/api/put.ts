@@ -104,8 +104,8 @@ export async function put(
   const target = targetOf(rootOf(cache), options)
   const draft = draftFrom(key, options)
   const bytes = toBuffer(data)
-  const memoizer = options.memoize ? new Memoizer(target.root, key, options.memoize, 1).add(bytes) : undefined
-  const record = await putEntry(target, draft, bytes, stageOptions(options))
+  const memoizer = options.memoize ? new Memoizer(target.root, key, options.memoize, 1) : undefined
+  const record = await putEntry(target, draft, memoizer?.add(bytes) ?? bytes, stageOptions(options))
   memoizer?.keep(record.digests, record)
   return integrityOf(record)
 }
@@ -139,7 +139,7 @@ export function putStream(cache: string, key: string, options?: PutStreamOptions
       staging.attestation.catch((error: unknown) => abort.abort(error))
     }
     const memoizer = given.memoize ? new Memoizer(target.root, key, given.memoize, 1) : undefined
-    const chunks = refusingEmpty(memoizer ? memoizer.passing(input) : input)
+    const chunks = refusingEmpty(memoizer ? memoizer.passing(input, 'in') : input)
     const record = await putEntry(target, draft, chunks, staging)
     memoizer?.keep(record.digests, record)
     const integrity = integrityOf(record)

@@ -1,4 +1,5 @@
 import { type IntegrityLike, toDigests } from '../content/digest'
+import { findBlob, isIntact } from '../content/read'
 import { checkKey } from '../entries/record'
 import { eraseAll, eraseContent, eraseKey } from '../entries/remove'
 import { targetOf } from '../io/target'
@@ -17,14 +18,26 @@ export async function rmEntry(cache: string, key: string, options?: RmOptions): 
   return undefined
 }
 
-/** Removes content by integrity or hex digest, whoever refers to it. False if there was none. */
+export interface RmContentOptions {
+  /** The algorithm of a hex digest. Default: the one that the digest's length implies. */
+  hashAlgorithm?: string
+  /** Marks the call as npm's clean-up after a failed read, which leaves sound content alone. Default: none. */
+  integrity?: IntegrityLike | null
+}
+
+/** Removes content by integrity or hex digest, whoever refers to it. False if it removed none. */
 export async function rmContent(
   cache: string,
   integrity: IntegrityLike | null | undefined,
-  options?: { hashAlgorithm?: string },
+  options?: RmContentOptions,
 ): Promise<boolean> {
   const root = rootOf(cache)
-  return integrity ? eraseContent(root, toDigests(integrity, options?.hashAlgorithm)) : false
+  if (!integrity) return false
+  const digests = toDigests(integrity, options?.hashAlgorithm)
+  // When a package is in the tree twice, one copy's clean-up can come after the other's new download, and npm retries only once.
+  const found = options?.integrity && (await findBlob(root, digests))
+  if (options?.integrity && (!found || (await isIntact(root, found.digest)))) return false
+  return eraseContent(root, digests)
 }
 
 /** Removes the index and all content. Other files in the folder stay. */

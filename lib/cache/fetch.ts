@@ -68,7 +68,19 @@ async function getOrLoad<T>(
   const put = checkPut(view, key, { ...options, ifAbsent: false, ifPresent: false })
 
   const loadAndPut = async (): Promise<T> => {
-    const loaded = await abortable(signal, async () => load(key, { signal }))
+    const loading = (async () => load(key, { signal }))()
+    try {
+      return await store(await abortable(signal, () => loading))
+    } catch (error) {
+      // The loader may answer after the signal has aborted, with a stream that nobody else will end.
+      loading.then(
+        loaded => abandon(isResponse(loaded) ? loaded.body : loaded),
+        () => {},
+      )
+      throw error
+    }
+  }
+  const store = async (loaded: Data | ResponseLike): Promise<T> => {
     const data = isResponse(loaded) ? bodyOf(loaded) : checkData(loaded)
     let value: T | undefined
     holdErrors(data)

@@ -43,7 +43,8 @@ export function valueReader<T>(view: View, decode: Decode<T>, signal?: AbortSign
       : await readLocal(core, key, async record => {
           const blob = await openBlob(root, record.digests, access)
           const data = blob.bytes ?? (await blobBytes(blob, signal))
-          memoizer?.add(data).keep(record.digests, record)
+          memoizer?.add(data)
+          memoizer?.keep(record.digests, record)
           return withData(view, record, data)
         })
     const value = entry && (await decode(entry))

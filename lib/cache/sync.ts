@@ -7,7 +7,7 @@ import { presentContent } from '../entries/write'
 import { codedError, hasCode, refuseUnknown } from '../errors'
 import { type LongCallOptions, track } from '../io/progress'
 import { FILE_CONCURRENCY, forEach, mapAll } from '../io/wait'
-import { type Download, supersedes } from '../remote/download'
+import { type Download, localState, supersedes } from '../remote/download'
 import { REMOTE_BATCH, REMOTE_CONCURRENCY, deleteObjects, hasBlobs, readBuckets } from '../remote/objects'
 import { type RemotePruneReport, pruneRemote } from '../remote/prune'
 import type { Remote, RemoteFailure } from '../remote/remote'
@@ -91,6 +91,9 @@ export async function push(view: View, options: SyncOptions = {}): Promise<SyncR
         if (!content || isThere) return void report.skipped++
         if (!dryRun) await upload(remote, core.root, record, signal)
         countCopy(report, record)
+        // A later write to the key may have reached the remote first.
+        const newest = dryRun ? record : await readNewest(core.root, record.fields.key)
+        if (newest && newest.json !== record.json) await core.tiers?.uploads.add(newest)
       }),
     )
   for (const remote of remotes) {
@@ -133,7 +136,8 @@ async function deleteLocalExtras(
   signal?: AbortSignal,
 ): Promise<void> {
   const { core } = view
-  for await (let extra of localBatches(view, test, signal)) {
+  for await (const records of localBatches(view, test, signal)) {
+    let extra = records.filter(({ fields }) => !core.tiers?.uploads.isPending(fields.key))
     for (const remote of remotes) {
       const outcomes = await readBuckets(remote, namesOf(extra), signal)
       // Only a remote's clear "no" counts.
@@ -161,11 +165,13 @@ export async function pull(view: View, options: SyncOptions = {}): Promise<SyncR
   const { test, report } = begin(view, options, 'pull')
   const advance = track(options, 'pulling', 'items')
   const lacking = async (record: IndexRecord): Promise<Download[]> => {
-    const local = await readNewest(core.root, record.fields.key)
+    if (core.tiers?.uploads.isPending(record.fields.key)) return []
+    const state = await localState(core.root, record.fields.key)
+    const { local } = state
     // Asked for by name, so a local removal does not hide it as it does from a read.
-    if (!isLive(local) || supersedes(record, local)) return [{ record, local, force: true }]
+    if (!isLive(local) || supersedes(record, local)) return [{ ...state, record, force: true }]
     const isDamaged = local.fields.integrity === record.fields.integrity && !(await presentContent(core.root, local))
-    return isDamaged ? [{ record, local }] : []
+    return isDamaged ? [{ ...state, record }] : []
   }
   for (const remote of remotes) {
     for await (const records of remoteRecords(

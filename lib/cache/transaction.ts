@@ -32,6 +32,7 @@ type Change = { draft: Draft; staged: Staged } | { draft?: undefined; staged?: u
 class OpenTransaction implements Transaction {
   readonly #latest = new Map<string, Promise<Change>>()
   readonly #all: Promise<Change>[] = []
+  readonly #abort = new AbortController()
   #open = true
 
   constructor(
@@ -64,7 +65,8 @@ class OpenTransaction implements Transaction {
       if (options.ifAbsent || options.ifPresent)
         throw codedError('EBADOPTION', 'A put in a transaction takes neither ifAbsent nor ifPresent')
       const { core } = this.view
-      const { draft, staging } = checkPut(this.view, key, { signal: this.signal, ...options })
+      const signal = AbortSignal.any([this.#abort.signal, this.signal ?? [], options.signal ?? []].flat())
+      const { draft, staging } = checkPut(this.view, key, { ...options, signal })
       return { draft, staged: await stage(targetOf(core.root, core.settings), checkData(data), staging) }
     })
     if (isStreamed(data)) done.catch(() => abandon(data))
@@ -91,11 +93,17 @@ class OpenTransaction implements Transaction {
       const existed = new Set<string>()
       const records = await mapAll([...this.#latest], FILE_CONCURRENCY, async ([key, change]): Promise<IndexRecord> => {
         const { draft, staged } = await change
-        if (staged) return publishEntry(pins, draft, staged)
+        if (staged) return core.afterNewest(await publishEntry(pins, draft, staged))
         if (await findRecord(core.root, key)) existed.add(key)
-        return tombstone(key)
+        return core.afterNewest(tombstone(key))
       })
-      if (records.length > 0) await commitRecords(target, records, this.signal)
+      try {
+        if (records.length > 0) await commitRecords(target, records, this.signal)
+      } catch (error) {
+        if ((error as { committed?: true }).committed)
+          await Promise.all(records.map(record => core.tiers?.uploads.add(record)))
+        throw error
+      }
       const queued = records.map(record =>
         record.digests.length > 0 || existed.has(record.fields.key)
           ? core.announce(record)
@@ -106,9 +114,10 @@ class OpenTransaction implements Transaction {
     })
   }
 
-  /** Waits for calls that are still running, and removes the temp files that were not published. */
+  /** Stops calls that are still running, and removes the temp files that were not published. */
   async end(): Promise<void> {
     this.#open = false
+    this.#abort.abort(codedError('ECLOSED', 'This transaction has ended'))
     for (const result of await Promise.allSettled(this.#all)) {
       if (result.status === 'fulfilled' && result.value.staged) await discard(result.value.staged)
     }

@@ -5,10 +5,14 @@ import { codedError } from '../errors'
 import type { LongCallOptions } from '../io/progress'
 import { targetOf } from '../io/target'
 import { type PruneReport, pruneCache } from '../maintain/prune'
+import type { Reason } from '../maintain/survey'
 import { type Usage, measureUsage } from '../maintain/usage'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
 import type { Entry } from './types'
 import type { View } from './view'
+
+/** A pass spares an entry that changes under it, though the change may be only a `touch`. */
+const CLEAR_PASSES = 4
 
 type Filter = ((record: IndexRecord) => unknown) | undefined
 
@@ -43,20 +47,21 @@ export async function verify(view: View, options: VerifyOptions<Entry> = {}): Pr
 export async function clear(view: View, { signal, onProgress }: LongCallOptions = {}): Promise<void> {
   const { core } = view
   view.assertOpen()
-  const {
-    failures: [failure],
-  } = await core.write(() =>
-    pruneCache(targetOf(core.root), {
-      signal,
-      onProgress,
-      grace: 0,
-      tempGrace: Infinity,
-      filter: record => !view.owns(record),
-      onRemoved: (record, reason) =>
-        reason === 'filtered' ? core.events.emit('delete', { key: record.fields.key }) : core.evicted(record, reason),
-    }),
-  )
-  if (failure) throw Object.assign(new Error(failure.message), failure)
+  const onRemoved = (record: IndexRecord, reason: Reason): void =>
+    reason === 'filtered' ? core.events.emit('delete', { key: record.fields.key }) : core.evicted(record, reason)
+  await core.write(async target => {
+    for (let pass = 0; pass < CLEAR_PASSES; pass++) {
+      let found = 0
+      const filter = (record: IndexRecord): boolean => {
+        if (view.owns(record)) found++
+        return !view.owns(record)
+      }
+      const policy = { signal, onProgress, grace: 0, tempGrace: Infinity, filter, onRemoved }
+      const { failures, removedBy } = await pruneCache({ ...target, durable: false }, policy)
+      if (failures.length > 0) throw Object.assign(new Error(failures[0].message), failures[0])
+      if (removedBy.filtered === found) return
+    }
+  })
 }
 
 export async function usage(view: View, options: LongCallOptions = {}): Promise<Usage> {

@@ -2,7 +2,8 @@
 import { blobPath } from '../content/path'
 import type { Pins } from '../content/pins'
 import type { Access } from '../content/read'
-import { type IndexRecord, checkKey } from '../entries/record'
+import { readNewest } from '../entries/bucket'
+import { type IndexRecord, amend, checkKey } from '../entries/record'
 import { codedError } from '../errors'
 import { type Target, targetOf } from '../io/target'
 import type { Reason } from '../maintain/survey'
@@ -78,6 +79,11 @@ export class Core {
     )
   }
 
+  /** Under a size limit, writes of a known size take turns. A stream cannot: it may be waiting for another write. */
+  whenRoomFor<T>(size: number | undefined, signal: AbortSignal | undefined, write: () => Promise<T>): Promise<T> {
+    return this.trimmer && size !== undefined ? this.awaited(this.trimmer.admit(size, write, signal)) : write()
+  }
+
   /** Makes `flush` wait for work that will write. */
   awaited<T>(writing: Promise<T>): Promise<T> {
     return during(this.#writes, writing)
@@ -95,6 +101,12 @@ export class Core {
     } finally {
       await this.tiers?.close()
     }
+  }
+
+  /** Machines choose between records by time, so with remotes a write must look later than the one it replaces. */
+  async afterNewest(record: IndexRecord): Promise<IndexRecord> {
+    const newest = this.tiers && (await readNewest(this.root, record.fields.key))
+    return newest && newest.fields.time >= record.fields.time ? amend(record, { time: newest.fields.time + 1 }) : record
   }
 
   /** Tells listeners and remotes of a record that was added. The remotes take over `pins`. */

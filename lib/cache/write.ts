@@ -10,6 +10,7 @@ import { appendAtomically } from '../entries/rewrite'
 import { addRecord, prepareEntry } from '../entries/write'
 import { badOption, checkCount, codedError } from '../errors'
 import { pathData } from '../io/file-source'
+import { io } from '../io/io'
 import { type LongCallOptions, track } from '../io/progress'
 import { type Data, abandon, checkData, holdErrors, isStreamed } from '../io/source'
 import { FILE_CONCURRENCY, forEach } from '../io/wait'
@@ -84,7 +85,7 @@ export function commitPut(
     withPins(target, async pins => {
       const holds = isConditional ? await conditionFor(core, put) : undefined
       if (isConditional && !holds) return undefined
-      const prepared = await prepare(pins)
+      const prepared = await (core.tiers ? core.afterNewest(await prepare(pins)) : prepare(pins))
       const record = await (holds
         ? appendAtomically(target, put.draft.key, newest => (holds(newest) ? prepared : undefined))
         : addRecord(target, prepared))
@@ -101,14 +102,14 @@ export async function putData(
   data: Data,
   whilePinned?: (record: IndexRecord) => unknown,
 ): Promise<IndexRecord | undefined> {
-  const { root, trimmer, settings } = core
+  const { root, settings } = core
   const bytes = isStreamed(data) ? undefined : (data as Buffer)
   checkLimit(bytes?.length, settings.limit)
-  const memoizer =
-    bytes && settings.memoize ? new Memoizer(root, put.draft.key, settings.memoize, 1).add(bytes) : undefined
-  const commit = (): Promise<IndexRecord | undefined> =>
-    commitPut(core, put, pins => prepareEntry(pins, put.draft, data, put.staging), whilePinned)
-  const record = await (trimmer && bytes ? core.awaited(trimmer.admit(bytes.length, commit)) : commit())
+  const memoizer = bytes && settings.memoize ? new Memoizer(root, put.draft.key, settings.memoize, 1) : undefined
+  const source = (bytes && memoizer?.add(bytes)) ?? data
+  const record = await core.whenRoomFor(bytes?.length, put.staging.signal, () =>
+    commitPut(core, put, pins => prepareEntry(pins, put.draft, source, put.staging), whilePinned),
+  )
   if (record) memoizer?.keep(record.digests, record)
   return record
 }
@@ -137,14 +138,20 @@ export async function putFile(
 ): Promise<Entry | undefined> {
   const checked = checkPut(view, key, options)
   const source = checkPath(path, 'The file')
-  const record = await commitPut(view.core, checked, async pins => {
+  const { core } = view
+  const prepare = async (pins: Pins): Promise<IndexRecord> => {
     const { data, size } = await pathData(source)
     checkLimit(size, checked.staging.limit)
-    return prepareEntry(pins, checked.draft, data, {
-      ...checked.staging,
-      onBytes: track(options, 'writing', 'bytes', size),
-    })
-  })
+    const onBytes = track(options, 'writing', 'bytes', size)
+    return prepareEntry(pins, checked.draft, data, { ...checked.staging, onBytes })
+  }
+  const write = async (): Promise<IndexRecord | undefined> => {
+    const stat = core.trimmer && (await io.stat(source))
+    return core.whenRoomFor(stat?.isFile() ? stat.size : undefined, options.signal, () =>
+      commitPut(core, checked, prepare),
+    )
+  }
+  const record = await core.awaited(write())
   return record && view.entryOf(record)
 }
 
@@ -202,7 +209,7 @@ export async function deleteEach(
     await forEach(distinct, FILE_CONCURRENCY, async (key, index) => {
       // A damaged entry goes too, or a later put of its content would bring it back. So does one on an unreachable remote.
       if (found[index] || core.tiers || (await findRecord(core.root, key))) {
-        const record = await addRecord(target, tombstone(key))
+        const record = await addRecord(target, await core.afterNewest(tombstone(key)))
         await (found[index] ? core.announce(record) : core.tiers?.uploads.add(record))
       }
       if (found[index]) removed.add(key)

@@ -124,7 +124,9 @@ async function execute<Options>(
   } catch (error) {
     session?.endProgress()
     if (stoppedWith !== undefined) return stoppedWith
-    const { line, exitCode } = describeFailure((error as { suppressed?: unknown }).suppressed ?? error)
+    const { line, exitCode } = describeFailure(
+      abort.signal.reason ?? (error as { suppressed?: unknown }).suppressed ?? error,
+    )
     process.stderr.write(line)
     return exitCode
   }

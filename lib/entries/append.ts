@@ -2,18 +2,18 @@
 import { constants } from 'node:fs'
 import { unless } from '../errors'
 import { closing, openFile } from '../io/descriptors'
-import { appendWhole, bestEffort, inWholeBlocks, tryLink } from '../io/files'
+import { appendWhole, bestEffort, inWholeBlocks, readAt, tryLink } from '../io/files'
 import { io, pooledIo } from '../io/io'
 import { mayBeLocked, waitOut } from '../io/lock'
 import { type Target, creating, fillFile, giveFile, syncFolders } from '../io/target'
 import { newTempPath, openTempFile, removeTempFile } from '../io/temp'
 import { KiB } from '../units'
-import { bucketPath, hashKey, readNewest } from './bucket'
+import { bucketPath, hashKey, readRecords } from './bucket'
 import { announceChange } from './changes'
-import { type IndexRecord, encodeRecords } from './record'
+import { type IndexRecord, decodeRecords, encodeRecords, newestOf } from './record'
 import { appendAtomically, dropOldRecords, indexLock, rewriteKey } from './rewrite'
 
-const APPEND = constants.O_WRONLY | constants.O_APPEND | constants.O_CREAT
+const APPEND = constants.O_RDWR | constants.O_APPEND | constants.O_CREAT
 /** After losing to rewriters this often, the writer becomes one, which always gets through. */
 const APPEND_ATTEMPTS = 3
 /** A bucket is compacted each time it grows by this much, or by this many records if that is more. */
@@ -60,6 +60,8 @@ export async function appendRecord(target: Target, record: IndexRecord): Promise
   const bytes = encodeRecords([record])
   let appended = false
   let bucketSize = 0
+  let copiesWritten = 0
+  const copiesIn = (records: IndexRecord[]): number => records.filter(({ json }) => json === record.json).length
 
   const appendUndisturbed = async (fd: number): Promise<boolean> => {
     await giveFile(target, fd)
@@ -71,14 +73,23 @@ export async function appendRecord(target: Target, record: IndexRecord): Promise
     const written = await io.fstat(fd)
     bucketSize = written.size
     target.grown += inWholeBlocks(bucketSize) - inWholeBlocks(bucketSize - bytes.length)
-    return !locked && (await io.stat(path))?.ino === written.ino
+    if (!locked && (await io.stat(path))?.ino === written.ino) return true
+    copiesWritten = copiesIn(decodeRecords(await readAt(fd, 0, bucketSize)).records)
+    return false
+  }
+
+  // A record that a rewrite carried over may have been built on since, so it must not be appended again.
+  // Copies are counted, because an earlier put in the same millisecond leaves an equal record.
+  const wasCarriedOver = async (): Promise<boolean> => {
+    const records = (await unless(['ENOENT'], () => readRecords(path))) ?? []
+    return newestOf(records, key)?.json === record.json || copiesIn(records) >= Math.max(1, copiesWritten)
   }
 
   try {
     for (let attempt = 1; ; attempt++) {
       if (await closing(await creating(target, path, () => openFile(path, APPEND)), appendUndisturbed)) break
       await waitOut(root, lock)
-      if ((await readNewest(root, key))?.json === record.json) break
+      if (await wasCarriedOver()) break
       if (attempt === APPEND_ATTEMPTS) {
         await appendAtomically(target, key, () => record)
         break

@@ -41,7 +41,7 @@ export async function compactKey(target: Target, key: string, rules: CompactRule
         kept = select(current, rules)
         return kept.length === current.length ? undefined : kept.toReversed()
       },
-      { sync: true, keepEmpty: true },
+      { keepEmpty: true },
     )
   } finally {
     announceChange(target.root, key)

@@ -44,27 +44,30 @@ async function readJournal(root: string): Promise<Journal | undefined> {
   return { ...journal, steps: journal.steps.slice(done.length) }
 }
 
-async function apply(target: Target, lock: Lock, journal: Journal): Promise<void> {
+async function apply(target: Target, lock: Lock, journal: Journal, isRecovery: boolean): Promise<void> {
   const path = journalPath(target.root)
   const writer = journal.durable === target.durable ? target : { ...target, durable: journal.durable }
   for (const { replaces, json } of journal.steps) {
     const record = parseRecord(json) as IndexRecord
-    // Any other record is newer than the commit, and stays. None at all means that maintenance took the old one.
-    await appendAtomically(writer, record.fields.key, newest =>
-      !newest || checksumOf(newest) === replaces ? record : undefined,
-    )
+    // After a crash, any other record is newer than the commit, and stays. None means that maintenance took the old one.
     await lock.assertHeld()
-    await withFile(path, constants.O_WRONLY | constants.O_APPEND, fd => appendWhole(fd, STEP_DONE))
+    await appendAtomically(writer, record.fields.key, newest =>
+      !isRecovery || !newest || checksumOf(newest) === replaces ? record : undefined,
+    )
+    await lock.guard(() => withFile(path, constants.O_WRONLY | constants.O_APPEND, fd => appendWhole(fd, STEP_DONE)))
   }
   await lock.takeAway(path)
 }
 
 async function finishLeftover(target: Target, lock: Lock): Promise<void> {
   const journal = await readJournal(target.root)
-  if (journal) await apply(target, lock, journal)
+  if (journal) await apply(target, lock, journal, true)
 }
 
-/** Adds all the records, one key each, or none. Their content must be pinned. Commits take turns. */
+/**
+ * Adds all the records, one key each, or none. Their content must be pinned. Commits take turns.
+ * An error with `committed` came after the journal was in place, so the next use of the cache adds the rest.
+ */
 export function commitRecords(target: Target, records: readonly IndexRecord[], signal?: AbortSignal): Promise<void> {
   return withLock(
     target,
@@ -81,8 +84,12 @@ export function commitRecords(target: Target, records: readonly IndexRecord[], s
       const owner = { ...(await asCacheOwner(target)), durable: target.durable }
       await lock.guard(() => createFile(owner, draft, Buffer.from(`${hash('sha1', json)}\t${json}\n`)))
       await lock.guard(() => moveFile(draft, journalPath(target.root)))
-      if (target.durable) await syncFolders(target, journalPath(target.root))
-      await apply(target, lock, journal)
+      try {
+        if (target.durable) await syncFolders(target, journalPath(target.root))
+        await apply(target, lock, journal, false)
+      } catch (error) {
+        throw Object.assign(error as Error, { committed: true })
+      }
     },
     signal,
   )

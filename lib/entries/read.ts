@@ -1,5 +1,5 @@
 // The one read path: find the key's record, then open its content.
-import { type Access, type OpenBlob, openBlob } from '../content/read'
+import type { Access, OpenBlob } from '../content/read'
 import { hasCode } from '../errors'
 import { readNewest } from './bucket'
 import { recover } from './journal'
@@ -42,17 +42,4 @@ export async function withRecord<T>(
 export interface OpenEntry {
   record: IndexRecord
   blob: OpenBlob
-}
-
-/** Fails with ENOENT or EINTEGRITY if the key has a record and its content is damaged. */
-export function openEntry(
-  root: string,
-  key: string,
-  access: Access,
-  onRecord?: (record: IndexRecord) => void,
-): Promise<OpenEntry | undefined> {
-  return withRecord(root, key, access, async record => {
-    onRecord?.(record)
-    return { record, blob: await openBlob(root, record.digests, access) }
-  })
 }

@@ -14,8 +14,6 @@ import { type IndexRecord, encodeRecords } from './record'
 const RECORDS_KEPT = 32
 
 export interface RewriteOptions {
-  /** Sync the new bucket before it replaces the old, which may hold a durable put. */
-  sync?: boolean
   /** Leave an empty file, not none, when no record remains. */
   keepEmpty?: boolean
 }
@@ -31,7 +29,7 @@ export async function replaceBucket(
   lock: Lock,
   keyHash: KeyHash,
   records: readonly IndexRecord[],
-  options: RewriteOptions,
+  options: RewriteOptions = {},
 ): Promise<void> {
   const path = bucketPath(target.root, keyHash)
   if (records.length === 0 && !options.keepEmpty) return removeFile(await lock.takeAway(path), pooledIo)
@@ -44,7 +42,8 @@ export async function replaceBucket(
     if (old && !hasOwner(target)) await bestEffort(() => io.fchown(fd, old.uid, old.gid))
     await giveFile(target, fd)
     await writeAt(fd, 0, bytes)
-    if (options.sync || target.durable) await pooledIo.fsync(fd)
+    // The old bucket may hold a durable put, whoever replaces it.
+    if (target.durable || (old && old.size > 0)) await pooledIo.fsync(fd)
   })
   await creating(target, path, () => lock.guard(() => moveFile(draft, path)))
   target.grown += Math.max(0, inWholeBlocks(bytes.length) - inWholeBlocks(old?.size ?? 0))
@@ -90,10 +89,5 @@ export async function appendAtomically(
 }
 
 export function dropOldRecords(target: Target, key: string): Promise<void> {
-  return rewriteKey(
-    target,
-    key,
-    records => (records.length > RECORDS_KEPT ? records.slice(-RECORDS_KEPT) : undefined),
-    { sync: true },
-  )
+  return rewriteKey(target, key, records => (records.length > RECORDS_KEPT ? records.slice(-RECORDS_KEPT) : undefined))
 }

@@ -15,7 +15,9 @@ let inUse = 0
 const queue = new Fifo<() => void>()
 const idle = new Set<() => void>()
 
+/** Half the budget may stay idle: a file that is closed cannot be read on if it is deleted meanwhile. */
 function closeOneIdle(): void {
+  if (queue.length === 0 || idle.size <= limit / 2) return
   for (const close of idle) {
     idle.delete(close)
     return close()
@@ -97,8 +99,8 @@ export async function withFile<T>(
 
 /** Offers a descriptor back. `close` is called if it is needed, perhaps at once, and must release it. */
 export function markIdle(close: () => void): void {
-  if (queue.length > 0) close()
-  else idle.add(close)
+  idle.add(close)
+  closeOneIdle()
 }
 
 export function markBusy(close: () => void): void {

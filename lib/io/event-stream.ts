@@ -1,3 +1,4 @@
+import { EventEmitter, errorMonitor } from 'node:events'
 import { setImmediate } from 'node:timers'
 import { Minipass } from 'minipass'
 
@@ -27,6 +28,8 @@ export class EventStream<Chunk, Events extends Minipass.Events<Chunk> = Minipass
 
   #close(error: unknown): this {
     if (this.destroyed) return this
+    // Minipass drops this event once it is destroyed.
+    if (error) EventEmitter.prototype.emit.call(this, errorMonitor, error)
     super.destroy(error)
     // `stream.pipeline` and `stream.finished` learn of a quiet end from this alone.
     super.emit('close')

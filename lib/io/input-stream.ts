@@ -1,15 +1,15 @@
 import { type EventEmitter, errorMonitor } from 'node:events'
 import type { Minipass } from 'minipass'
+import { prematureClose } from '../errors'
 import { MiB } from '../units'
 import { EventStream } from './event-stream'
 import { Fifo } from './fifo'
-import { prematureClose } from './output-stream'
 import { toBuffer } from './source'
 import { onAbort } from './wait'
 
 const HIGH_WATER_BYTES = MiB
 
-type Callback = (() => void) | undefined
+type Callback = ((error?: unknown) => void) | undefined
 
 /** Reads the chunks to their end, and returns the facts to announce. It must clean up before it rejects. */
 export type Consumer<Events> = (
@@ -28,6 +28,8 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
   #ended = false
   #settled = false
   #reported = false
+  #failure: unknown
+  #onEnd: Callback
   /** It stopped for a reason that the caller already knows: a bare `destroy()`, or its own source failing. */
   #quiet = false
   #wakeConsumer: (() => void) | undefined
@@ -51,8 +53,10 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
       this.#quiet = true
       this.#abort.abort(error)
     }
-    const onClose = (): void =>
-      void ((source as { readableEnded?: boolean }).readableEnded === false && stop(prematureClose()))
+    const onClose = (): void => {
+      const { readableEnded, emittedEnd } = source as { readableEnded?: boolean; emittedEnd?: boolean }
+      if ((readableEnded ?? emittedEnd) === false) stop(prematureClose())
+    }
     source.on(errorMonitor, stop).on('close', onClose)
     this.on(
       'unpipe' as keyof Events,
@@ -62,9 +66,10 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
 
   async *#chunks(): AsyncGenerator<Buffer> {
     for (;;) {
-      const next = this.#queue.shift()
+      const next = this.#queue.first
       if (next) {
         yield next.chunk
+        this.#queue.shift()
         this.#queuedBytes -= next.chunk.length
         next.callback?.()
         if (this.#queuedBytes < HIGH_WATER_BYTES) this.#drain()
@@ -82,6 +87,10 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
     this.emit('drain')
   }
 
+  #callBack(callback: Callback): void {
+    if (callback) process.nextTick(callback, this.#failure)
+  }
+
   #finish(facts: object): void {
     this.#settled = true
     for (const [event, value] of Object.entries(facts)) this.announce(event as keyof Events, value)
@@ -91,7 +100,9 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
 
   #giveUp(error: unknown): void {
     this.#settled = true
-    while (this.#queue.length > 0) this.#queue.shift()
+    this.#failure = error
+    while (this.#queue.length > 0) this.#callBack(this.#queue.shift()?.callback)
+    this.#callBack(this.#onEnd)
     // A source that is also piped elsewhere must not stay paused on our account.
     this.#drain()
     if (this.#quiet) this.on('error', () => {})
@@ -105,12 +116,15 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
     callback?: () => void,
   ): boolean {
     if (this.#ended) throw new Error('write after end')
-    if (this.#settled || this.#abort.signal.aborted) return true
+    const done = typeof encoding === 'function' ? encoding : callback
+    if (this.#settled) this.#callBack(done)
+    if (this.#settled) return true
     try {
       const bytes = toBuffer(chunk, typeof encoding === 'string' ? (encoding as BufferEncoding) : undefined)
-      this.#queue.push({ chunk: bytes, callback: typeof encoding === 'function' ? encoding : callback })
+      this.#queue.push({ chunk: bytes, callback: done })
       this.#queuedBytes += bytes.length
     } catch (error) {
+      this.#queue.push({ chunk: Buffer.alloc(0), callback: done })
       this.#abort.abort(error)
     }
     this.#wakeConsumer?.()
@@ -126,7 +140,8 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
     const done = [chunk, encoding, callback].find(argument => typeof argument === 'function')
     if (chunk != null && typeof chunk !== 'function')
       this.write(chunk, typeof encoding === 'string' ? encoding : undefined)
-    if (done) this.once('end', done)
+    if (this.#failure) this.#callBack(done)
+    else if (done) this.once('end', (this.#onEnd = done))
     this.#ended = true
     this.#wakeConsumer?.()
     return this

@@ -1,5 +1,5 @@
 // Writing files at paths that the user names.
-import type { Stats } from 'node:fs'
+import { type Stats, createWriteStream } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
 import { badOption, unless } from '../errors'
 import { newToken } from './claim'
@@ -31,13 +31,13 @@ export function checkPath(path: unknown, name: string): string {
 
 async function writeTo(
   path: string,
-  flags: string,
+
   mode: number,
   content: Content,
   { signal, onBytes }: OutputOptions,
 ): Promise<void> {
   signal?.throwIfAborted()
-  const fd = await openFile(path, flags, mode)
+  const fd = await openFile(path, 'wx', mode)
   if (Buffer.isBuffer(content)) {
     await fillFile(PLAIN, fd, content)
     return onBytes?.(content.length)
@@ -55,11 +55,17 @@ async function writeTo(
   }
 }
 
+/** On the pool and outside the descriptor budget, because a pipe waits for its reader. */
+function writeThrough(path: string, content: Content, { signal }: OutputOptions): Promise<void> {
+  const { pipeline } = require('node:stream/promises') as typeof import('node:stream/promises')
+  return pipeline(Buffer.isBuffer(content) ? [content] : content, createWriteStream(path), { signal })
+}
+
 const modeFor = ({ executable }: OutputOptions): number => (executable ? 0o777 : 0o666)
 
 /** Fails if anything is at `path`, even a symlink. After any other failure the file holds a part of the content. */
 export function writeNewFile(path: string, content: Content, options: OutputOptions): Promise<void> {
-  return writeTo(path, 'wx', modeFor(options), content, options)
+  return writeTo(path, modeFor(options), content, options)
 }
 
 /** Where writing to `path` would land, even through a symlink whose target does not exist yet. */
@@ -74,10 +80,10 @@ export async function followLinks(path: string): Promise<{ path: string; stat: S
 export async function replaceFile(dest: string, content: Content, options: OutputOptions): Promise<void> {
   const { path, stat } = await followLinks(dest)
   // A device or pipe, such as /dev/stdout, must be written to, not replaced. A folder fails here with EISDIR.
-  if (stat && !stat.isFile()) return writeTo(path, 'w', modeFor(options), content, options)
+  if (stat && !stat.isFile()) return writeThrough(path, content, options)
   const draft = join(dirname(path), `.${newToken()}`)
   try {
-    await writeTo(draft, 'wx', stat ? (stat.mode & 0o777) | 0o200 : modeFor(options), content, options)
+    await writeTo(draft, stat ? (stat.mode & 0o777) | 0o200 : modeFor(options), content, options)
     if (stat) {
       await io.chmod(draft, stat.mode & 0o777)
       await unless(['EPERM', 'EINVAL'], () => io.lchown(draft, stat.uid, stat.gid))

@@ -1,4 +1,5 @@
-import type { Minipass } from 'minipass'
+import type { Minipass, PipeOptions } from 'minipass'
+import { prematureClose } from '../errors'
 import { EventStream } from './event-stream'
 import { onAbort } from './wait'
 
@@ -64,6 +65,12 @@ export class OutputStream<Chunk, Events extends Minipass.Events<Chunk> = Minipas
     return super.emit(event, ...args)
   }
 
+  /** Minipass tells a destination nothing of its source, so a put would wait for ever on one that failed. */
+  override pipe<Dest extends Minipass.Writable>(dest: Dest, options?: PipeOptions): Dest {
+    if (dest instanceof EventStream) dest.emit('pipe', this)
+    return super.pipe(dest, options)
+  }
+
   override destroy(error?: unknown): this {
     this.#stop()
     return super.destroy(error)
@@ -89,9 +96,4 @@ export class OutputStream<Chunk, Events extends Minipass.Events<Chunk> = Minipas
       if (!this.emittedEnd) this.destroy()
     }
   }
-}
-
-/** The error that Node's own streams give for this. */
-export function prematureClose(): Error {
-  return Object.assign(new Error('The stream was closed before its end'), { code: 'ERR_STREAM_PREMATURE_CLOSE' })
 }

@@ -1,6 +1,6 @@
 // Turns whatever a caller gave as data into bytes.
 import { isAnyArrayBuffer } from 'node:util/types'
-import { codedError, describe } from '../errors'
+import { codedError, describe, prematureClose } from '../errors'
 import { abortable } from './wait'
 
 /** Text is stored as UTF-8. */
@@ -12,6 +12,8 @@ export type Data = Bytes | AsyncIterable<Bytes>
 interface MaybeNodeStream {
   on?(event: 'error', listener: (error: unknown) => void): unknown
   destroy?(): unknown
+  destroyed?: boolean
+  emittedEnd?: boolean
 }
 
 export function isStreamed(data: unknown): data is AsyncIterable<Bytes> {
@@ -50,13 +52,14 @@ export async function drain(
   consume: (chunk: Buffer) => unknown,
   signal?: AbortSignal,
 ): Promise<void> {
-  // A Minipass stream can emit an error between two reads, or emit one and then end normally.
+  // A Minipass stream can emit an error between two reads, emit one and then end normally, or drop its buffer and seem to end.
   const errors: unknown[] = []
   const stream = source as MaybeNodeStream
   stream.on?.('error', error => errors.push(error))
   const iterator = source[Symbol.asyncIterator]()
   try {
     for (;;) {
+      if (stream.destroyed && stream.emittedEnd === false) throw errors[0] ?? prematureClose()
       const next = await abortable(signal, () => iterator.next())
       if (errors.length > 0) throw errors[0]
       if (next.done) return

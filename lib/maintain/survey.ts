@@ -174,8 +174,9 @@ export class Survey {
     let reason: Reason | undefined
     if (isExpired(record.fields)) reason = 'expired'
     else if (listed && filter && !filter(record)) reason = 'filtered'
-    const needed = reason ? [] : await this.#neededBy(record)
-    if (!needed) reason = 'damaged'
+    // Even for an entry that is to go: it may yet be spared, and must then keep all its files.
+    const needed = await this.#neededBy(record)
+    if (!needed) reason ??= 'damaged'
     const own = this.#known(current.flatMap(({ digests }) => digests))
     const blobs = (needed ?? []).concat(own.filter(blob => blob !== needed?.[0]))
     const lastUse = Math.max(Number(record.fields.time) || 0, ...own.map(blob => blob.lastUse))

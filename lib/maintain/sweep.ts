@@ -203,7 +203,6 @@ export class Sweep {
         lock,
         keyHashOf(bucket),
         records.filter(record => kept.has(record)),
-        { sync: true },
       )
     else if (kept.size === 0) await removeFile(path)
     else return this.#spare(bucket)

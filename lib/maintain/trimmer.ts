@@ -3,6 +3,7 @@ import { MAINTENANCE_LOCK } from '../content/pins'
 import { Fifo } from '../io/fifo'
 import { type Lock, ifUnlocked, waitOut } from '../io/lock'
 import { targetOf } from '../io/target'
+import { abortable } from '../io/wait'
 import { MINUTE } from '../units'
 import { type PrunePolicy, Pruning } from './prune'
 import { ENTRY_OVERHEAD, addToCounter, readCounter, startCounter } from './size-counter'
@@ -23,7 +24,7 @@ const WAITS = 3
 export class Trimmer {
   #trimming: Promise<void> | undefined
   #inFlight = 0
-  readonly #waiting = new Fifo<() => void>()
+  readonly #waiting = new Fifo<{ cost: number; start: () => void }>()
 
   constructor(
     private readonly root: string,
@@ -32,19 +33,29 @@ export class Trimmer {
   ) {}
 
   /** Bounds the bytes that this process has on disk but not yet counted. `write` must not wait for another write. */
-  async admit<T>(size: number, write: () => Promise<T>): Promise<T> {
-    const cost = size + ENTRY_OVERHEAD
-    while (this.#inFlight > 0 && this.#inFlight + cost > this.maxSize * IN_FLIGHT) {
-      await new Promise<void>(resolve => this.#waiting.push(resolve))
-    }
-    this.#inFlight += cost
+  async admit<T>(size: number, write: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const turn = { cost: size + ENTRY_OVERHEAD, start: () => {} }
+    const admitted = new Promise<void>(resolve => (turn.start = resolve))
+    this.#waiting.push(turn)
+    this.#admitWaiting()
     try {
+      await abortable(signal, () => admitted)
       return await write()
     } finally {
-      this.#inFlight -= cost
-      // Two, so that the number under way can grow back after one large write.
-      this.#waiting.shift()?.()
-      this.#waiting.shift()?.()
+      // One that gave up waiting still passes through its turn.
+      void admitted.then(() => {
+        this.#inFlight -= turn.cost
+        this.#admitWaiting()
+      })
+    }
+  }
+
+  /** Strictly in order, or small writes would keep a large one out for ever. */
+  #admitWaiting(): void {
+    for (let next = this.#waiting.first; next; next = this.#waiting.first) {
+      if (this.#inFlight > 0 && this.#inFlight + next.cost > this.maxSize * IN_FLIGHT) return
+      this.#inFlight += next.cost
+      this.#waiting.shift()?.start()
     }
   }
 

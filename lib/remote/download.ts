@@ -1,4 +1,5 @@
 // Bringing entries from a remote into the local cache, through the normal write path.
+import { stampOf, versionOf } from '../api/stamps'
 import { type Digest, formatIntegrity, strongest } from '../content/digest'
 import { blobName } from '../content/path'
 import { type Pins, withPins } from '../content/pins'
@@ -6,6 +7,7 @@ import { storeContent } from '../content/publish'
 import { findBlob, isIntact } from '../content/read'
 import { type SizeLimit, checkLimit } from '../content/stage'
 import { startBucket } from '../entries/append'
+import { readNewest } from '../entries/bucket'
 import { digestOf, isFile, readManifest, sizeOfTree } from '../entries/manifest'
 import { type IndexRecord, isLive } from '../entries/record'
 import { appendAtomically } from '../entries/rewrite'
@@ -19,10 +21,22 @@ import type { Remote } from './remote'
 /** Suspects remembered for each remote. */
 const MAX_SUSPECTS = 10_000
 
-export interface Download {
-  record: IndexRecord
-  /** The key's newest local record when the remote's was chosen. If that has changed, the local write stays. */
+/** A key as it was when its remote record was asked for. If it has changed since, the local write stays. */
+export interface LocalState {
+  key: string
   local: IndexRecord | undefined
+  /** Sees what `local` cannot: a removal whose record maintenance has already dropped. */
+  changedHere(): boolean
+}
+
+export async function localState(root: string, key: string): Promise<LocalState> {
+  const stamp = stampOf(root, key)
+  const version = versionOf(stamp)
+  return { key, local: await readNewest(root, key), changedHere: () => versionOf(stamp) !== version }
+}
+
+export interface Download extends LocalState {
+  record: IndexRecord
   /** Take the record even if the local one is newer. */
   force?: boolean
   /** Set by `download` if the entry could not be brought. */
@@ -112,7 +126,8 @@ async function fetchBlobs(
   })
 }
 
-async function adopt(target: Target, { record, local, force }: Download): Promise<void> {
+async function adopt(target: Target, { record, local, force, changedHere }: Download): Promise<void> {
+  if (changedHere()) return
   if (local ? !force && !supersedes(record, local) : await startBucket(target, record)) return
   await appendAtomically(target, record.fields.key, newest => (newest?.json === local?.json ? record : undefined))
 }

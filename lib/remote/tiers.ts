@@ -1,11 +1,11 @@
 // The remotes behind a local cache: asked in order on a miss, and all written to.
 import type { SizeLimit } from '../content/stage'
-import { bucketName, hashKey, readNewest } from '../entries/bucket'
+import { bucketName, hashKey } from '../entries/bucket'
 import { type IndexRecord, isLive, newestOf } from '../entries/record'
 import type { Target } from '../io/target'
 import { FILE_CONCURRENCY, abortable, mapAll } from '../io/wait'
 import { ENTRY_OVERHEAD } from '../maintain/size-counter'
-import { type Download, download, supersedes } from './download'
+import { type Download, download, localState, supersedes } from './download'
 import { readBuckets } from './objects'
 import { type RemoteSpec, remoteSettings } from './options'
 import { Remote, type RemoteFailure } from './remote'
@@ -48,10 +48,8 @@ export class Tiers {
    */
   async #ask(keys: string[], need: Need, take: (remote: Remote, offers: Download[]) => unknown): Promise<string[]> {
     const taken: string[] = []
-    let open = await mapAll(keys, FILE_CONCURRENCY, async key => ({
-      key,
-      local: await readNewest(this.host.root, key),
-    }))
+    const settled = keys.filter(key => !this.uploads.isPending(key))
+    let open = await mapAll(settled, FILE_CONCURRENCY, key => localState(this.host.root, key))
     for (const remote of this.readable) {
       if (open.length === 0) break
       const outcomes = await readBuckets(
@@ -60,12 +58,13 @@ export class Tiers {
       )
       const offers = new Map<string, Download>()
       const served = new Set<string>()
-      open.forEach(({ key, local }, index) => {
+      open.forEach((state, index) => {
+        const { key, local } = state
         const record = newestOf(outcomes[index]?.value ?? [], key)
         const isSame = isLive(record) && isLive(local) && record.fields.integrity === local.fields.integrity
         if (outcomes[index]?.error) remote.report('get', outcomes[index].error, key)
         else if (record && (supersedes(record, local) || (isSame && need === 'miss')))
-          offers.set(key, { record, local })
+          offers.set(key, { ...state, record })
         else if (isSame) served.add(key)
       })
       if (offers.size > 0) await take(remote, [...offers.values()])

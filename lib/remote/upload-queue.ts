@@ -3,6 +3,7 @@ import { setImmediate } from 'node:timers/promises'
 import pLimit = require('p-limit')
 import type { Pins } from '../content/pins'
 import { bucketName, hashKey, readNewest } from '../entries/bucket'
+import { recoverNow } from '../entries/journal'
 import { type IndexRecord, isLive } from '../entries/record'
 import { codedError, describe } from '../errors'
 import { Fifo } from '../io/fifo'
@@ -86,6 +87,11 @@ export class UploadQueue {
     this.#pending.add(done)
   }
 
+  /** While this is true, what the remotes have for the key is older than what happened here. */
+  isPending(key: string): boolean {
+    return this.#lastOfKey.has(key)
+  }
+
   #finish(done: Promise<void>): void {
     this.#pending.delete(done)
     this.#watchExit()
@@ -100,6 +106,7 @@ export class UploadQueue {
   async #send(lane: Lane, queued: IndexRecord): Promise<void> {
     const { key } = queued.fields
     try {
+      await recoverNow(this.root)
       const record = (await readNewest(this.root, key)) ?? queued
       // One that has expired must still replace what the remote has.
       await (isLive(record) ? lane.limit(() => upload(lane.remote, this.root, record)) : this.#delete(lane, key))

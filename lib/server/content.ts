@@ -4,7 +4,7 @@ import type { Digest } from '../content/digest'
 import { blobName } from '../content/path'
 import { type Pins, withPins } from '../content/pins'
 import { storeContent } from '../content/publish'
-import { blobChunks, openBlob } from '../content/read'
+import { blobChunks, findBlob, openBlob } from '../content/read'
 import { checkLimit } from '../content/stage'
 import { eraseContent } from '../entries/remove'
 import { hasCode, unless } from '../errors'
@@ -16,8 +16,8 @@ const AWAIT_RECORD_MS = 10 * MINUTE
 
 export class ContentRoutes {
   readonly #awaitingRecord = new Map<string, { pins: Pins; timer: NodeJS.Timeout }>()
-  /** Large blobs that failed their check on the way out. They count as missing, so that a client sends them again. */
-  readonly #corrupt = new Set<string>()
+  /** Large blobs that failed their check on the way out. Until its file is replaced, each counts as missing, so that a client sends it again. */
+  readonly #corruptInodes = new Map<string, number | undefined>()
 
   async handle(exchange: Exchange, digest: Digest): Promise<void> {
     const { method } = exchange.request
@@ -35,8 +35,10 @@ export class ContentRoutes {
     const { core, request, response } = exchange
     // Writers ask what they need not upload.
     if (request.method === 'GET' || !exchange.rights.write) need(exchange, 'read')
+    const inode = async (): Promise<number | undefined> => (await findBlob(core.root, [digest]))?.stat.ino
+    const corruptInode = this.#corruptInodes.get(blobName(digest))
     const blob =
-      !this.#corrupt.has(blobName(digest)) &&
+      (corruptInode === undefined || corruptInode !== (await inode())) &&
       (await unless(['ENOENT', 'EINTEGRITY'], () => openBlob(core.root, [digest], core.access)))
     if (!blob) throw notFound()
     try {
@@ -45,7 +47,7 @@ export class ContentRoutes {
       else if (blob.bytes) response.end(blob.bytes.subarray(range.start, range.end))
       else await pipeline(blobChunks(blob, range), response)
     } catch (error) {
-      if (hasCode(error, 'EINTEGRITY')) this.#corrupt.add(blobName(digest))
+      if (hasCode(error, 'EINTEGRITY')) this.#corruptInodes.set(blobName(digest), await inode())
       throw error
     } finally {
       await blob.file?.close()
@@ -69,7 +71,7 @@ export class ContentRoutes {
         await replaced
       }),
     )
-    this.#corrupt.delete(name)
+    this.#corruptInodes.delete(name)
     response.writeHead(204).end()
   }
 

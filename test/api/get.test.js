@@ -97,6 +97,15 @@ t.test('copy keeps a symlink and the mode of the file that it replaces', async t
   t.same(openIn(dir), [])
 })
 
+t.test("npm's clean-up after a failed read removes damaged content, and not the download that replaced it", async t => {
+  const dir = tempDir(t)
+  const integrity = await hashkeep.put(dir, 'k', 'value')
+  t.equal(await hashkeep.rm.content(dir, integrity, { integrity }), false)
+  flipBit((await hashkeep.get.info(dir, 'k')).path)
+  t.equal(await hashkeep.rm.content(dir, integrity, { integrity }), true)
+  t.equal(await hashkeep.get.hasContent(dir, integrity), false)
+})
+
 t.test('a signal stops a read', async t => {
   const dir = tempDir(t)
   await hashkeep.put(dir, 'k', bytes(4_000_000))

@@ -1,0 +1,86 @@
+const fs = require('node:fs')
+const path = require('node:path')
+const t = require('tap')
+const ts = require('typescript')
+const { filesIn } = require('../support/files')
+const { ROOT, run } = require('../support/processes')
+
+const read = name => fs.readFileSync(path.join(ROOT, name), 'utf8')
+const docs = filesIn(path.join(ROOT, 'docs'))
+  .filter(name => name.endsWith('.md'))
+  .map(name => read(`docs/${name}`))
+  .join()
+const entryPoints = [...new Set(Object.values(require('../../package.json').exports))].filter(file =>
+  file.endsWith('.js'),
+)
+
+t.test('loading the package loads nothing that only some programs need', async t => {
+  const { stdout } = await run(process.execPath, [
+    '-p',
+    `require(${JSON.stringify(ROOT)}); Object.keys(require.cache).join('\\n')`,
+  ])
+  const loaded = stdout
+    .trim()
+    .split('\n')
+    .map(file => path.relative(ROOT, file))
+  t.same(
+    loaded.filter(
+      file => !/^(dist\/(api|entries|content|io)\/|dist\/(index|errors|units)\.js|node_modules\/minipass\/)/.test(file),
+    ),
+    [],
+  )
+})
+
+t.test('the docs describe every export and every error code', async t => {
+  const names = entryPoints.flatMap(file => Object.keys(require(path.join(ROOT, file))))
+  const methods = Object.getOwnPropertyNames(Object.getPrototypeOf(require('../..').openCache())).filter(
+    name => !['constructor', 'view'].includes(name),
+  )
+  t.same(
+    [...names, ...methods].filter(name => !new RegExp(`[\`.]${name}\\b`).test(docs)),
+    [],
+  )
+  const codes = read('lib/errors.ts').match(/(?<=\| ')E\w+/g)
+  t.same(
+    codes.filter(code => !read('docs/errors.md').includes(`| \`${code}\` |`)),
+    [],
+  )
+  t.ok(names.length > 30 && codes.length > 30)
+})
+
+t.test('the public types hold no any, and every option has a doc comment with its default', async t => {
+  const program = ts.createProgram(
+    entryPoints.map(file => path.join(ROOT, file.replace(/js$/, 'd.ts'))),
+    { module: ts.ModuleKind.Node16, types: [] },
+  )
+  const faults = []
+  let options = 0
+  for (const file of program.getSourceFiles().filter(({ fileName }) => fileName.startsWith(path.join(ROOT, 'dist')))) {
+    const visit = node => {
+      if (node.kind === ts.SyntaxKind.AnyKeyword) faults.push(`any in ${file.fileName}`)
+      if (ts.isInterfaceDeclaration(node) && node.name.text.endsWith('Options') && isPublic(node.name.text)) {
+        for (const member of node.members.filter(({ questionToken }) => questionToken && ++options)) {
+          if (!/default/i.test(member.getFullText(file))) faults.push(`${node.name.text}.${member.name.text}`)
+        }
+      }
+      ts.forEachChild(node, visit)
+    }
+    visit(file)
+  }
+  t.same([faults, options > 80], [[], true])
+})
+
+const isPublic = name =>
+  new RegExp(`\\b${name}\\b`).test(
+    read('lib/types.ts') +
+      read('lib/remote/stores.ts') +
+      'LongCallOptions OwnerOptions RecordOptions WriteOptions ReadOptions',
+  )
+
+t.test('the lint rule catches an import that points up, or goes round', async t => {
+  const eslint = new (require('eslint').ESLint)({ cwd: ROOT })
+  const lint = async (file, line) =>
+    (await eslint.lintText(`${line}\n${read(file)}`, { filePath: file }))[0].messages.map(({ message }) => message)
+  t.same(await lint('lib/io/fifo.ts', "import '../content/path'"), ['content/path.ts is in a higher layer'])
+  t.same(await lint('lib/io/fifo.ts', "require('./io')"), ['io/io.ts leads back to this file'])
+})

@@ -1,0 +1,120 @@
+// Two machines share entries through each kind of real server.
+const t = require('tap')
+const { keyvStore } = require('hashkeep/stores')
+const { serve } = require('../..')
+const { keysOf, newCache, textOf } = require('../support/cache')
+const { bytes, describeFolder, sri, tempDir, writeFiles } = require('../support/files')
+const { run, script, times } = require('../support/processes')
+const nginx = require('../support/servers/nginx')
+const redis = require('../support/servers/redis')
+const { needs } = require('../support/servers/require')
+const s3 = require('../support/servers/s3')
+
+const SECRET = 'a key that is long enough'
+const ownServer = t =>
+  serve(newCache(t), { channels: { ci: { token: 't0ken', write: true } } }).then(({ url, close }) => ({
+    url: url.replace('//', '//t0ken@'),
+    stop: close,
+  }))
+
+const SERVICES = {
+  file: [{}, async t => ({ url: `file:${tempDir(t)}` })],
+  'file, compressed and encrypted': [
+    {},
+    async t => ({ url: `file:${tempDir(t)}`, options: { prefix: 'team', compress: true, encryptionKey: SECRET } }),
+  ],
+  'hashkeep serve': [{}, ownServer],
+  Keyv: [{}, async () => ({ options: { store: keyvStore(new (require('keyv').Keyv)()) } })],
+  Redis: [needs(redis.available, 'redis-server'), () => redis.startRedis()],
+  'Redis cluster': [needs(redis.available, 'redis-server'), () => redis.startRedisCluster()],
+  S3: [needs(s3.available, 'Ceph'), () => s3.startS3()],
+  nginx: [needs(nginx.available, 'nginx'), async () => ({ ...(await nginx.startNginx()), cannotList: true })],
+}
+
+for (const [name, [testOptions, start]] of Object.entries(SERVICES)) {
+  t.test(name, testOptions, async t => {
+    const { url, options, stop, cannotList } = await start(t)
+    if (stop) t.teardown(stop)
+    const machine = () =>
+      newCache(t, { remotes: [{ url, timeout: '30s', ...options }] }).on('remoteError', ({ error }) => t.threw(error))
+    const [a, b] = [machine(), machine()]
+    const folder = writeFiles(tempDir(t), { 'sub/f': 'file', empty: '' })
+    const keys = times(40, index => `batch/${index}`)
+    const entry = await a.put('k', 'value', { ttl: '1h', metadata: { a: 1 } })
+    await a.putMany([
+      { key: 'large', data: bytes(9_000_000) },
+      { key: 'empty', data: '' },
+      { key: 'removed', data: 'x' },
+      ...keys.map(key => ({ key, data: key })),
+    ])
+    await a.putTree('tree', folder)
+    const hashUrl = await a.store(folder)
+    await a.flush()
+    await Promise.all([
+      a.delete('removed'),
+      a.updateMetadata('large', { b: 2 }),
+      a.transaction(tx => tx.put('committed', 'yes')),
+    ])
+    await a.close()
+
+    t.match(await b.get('k'), {
+      time: entry.time,
+      expires: entry.expires,
+      metadata: { a: 1 },
+      data: Buffer.from('value'),
+    })
+    t.same([sri(await b.stream('large').concat()), (await b.info('large')).metadata], [sri(bytes(9_000_000)), { b: 2 }])
+    t.same([await textOf(b, 'empty'), await textOf(b, 'removed'), await textOf(b, 'committed')], ['', undefined, 'yes'])
+    t.same(
+      (await b.getMany([...keys, 'absent'])).map(found => found?.data.toString()),
+      [...keys, undefined],
+    )
+    const dest = tempDir(t)
+    await b.copyTree('tree', dest)
+    t.same(
+      [describeFolder(dest), String(await machine().stream(`${hashUrl}/sub/f`).concat())],
+      [describeFolder(folder), 'file'],
+    )
+    if (cannotList) return t.rejects(machine().pull(), { code: 'ENOLIST' })
+    t.equal((await keysOf(machine(), { remote: true })).length, 46)
+    t.match(await b.pruneRemotes({ grace: 0 }), [{ keptRecords: 46, danglingRecords: 0, orphans: 1 }])
+    t.match(await machine().pull(), { copied: 46, failures: [] })
+  })
+}
+
+t.test(
+  'Redis expires records, and keeps content past the longest of them',
+  needs(redis.available, 'redis-server'),
+  async t => {
+    const { url, port, stop } = await redis.startRedis()
+    t.teardown(stop)
+    const ask = async (...args) => (await run('redis-cli', ['-p', String(port), ...args])).stdout.trim()
+    const hoursLeft = async kind =>
+      Promise.all(
+        (await ask('keys', `*${kind}*`)).split('\n').map(async key => Number(await ask('pttl', key)) / 3_600_000),
+      )
+    const cache = newCache(t, { remotes: [url] })
+    for (const [key, ttl] of [
+      ['a', '1h'],
+      ['b', '3h'],
+      ['c', '2h'],
+    ])
+      await cache.put(key, 'shared', { ttl }).then(() => cache.flush())
+    const [records, [content]] = [await hoursLeft('index-v5'), await hoursLeft('content-v2')]
+    t.same([records.map(Math.round).sort(), content > Math.max(...records), content < 3.1], [[1, 2, 3], true, true])
+
+    const before = await ask('info', 'stats')
+    await newCache(t, { remotes: [url] }).getMany(times(200, index => `k${index}`))
+    const reads = text => Number(/total_reads_processed:(\d+)/.exec(text)[1])
+    t.ok(reads(await ask('info', 'stats')) - reads(before) < 40, 'a batch is pipelined')
+    const unclosed = async ({ openCache }, dir, url) => String((await openCache(dir, { remotes: [url] }).get('a')).data)
+    t.equal(await script(unclosed, tempDir(t), url), 'shared', 'an idle connection lets its process end')
+  },
+)
+
+t.test('nginx serves a cache folder as it is', needs(nginx.available, 'nginx'), async t => {
+  const { url, root, stop } = await nginx.startNginx({ readOnly: true })
+  t.teardown(stop)
+  for (const value of ['old', 'new']) await require('cacache').put(root, 'k', value)
+  t.equal(await textOf(newCache(t, { remotes: [{ url, readOnly: true }] }), 'k'), 'new')
+})
