@@ -1,0 +1,54 @@
+const os = require('node:os')
+
+const LOOP_LIMIT_MS = 10
+
+const HEADER = `| work | hashkeep | compared with | ratio | target | others | loop p99, ms (slow disk) | peak MiB |
+| --- | --- | --- | --- | --- | --- | --- | --- |`
+
+const median = values => values.toSorted((a, b) => a - b)[values.length >> 1]
+const round = value =>
+  Number(value.toPrecision(value >= 100 ? 3 : 2)).toLocaleString('en', { maximumFractionDigits: 3 })
+
+function machine(rounds) {
+  const cpus = os.cpus()
+  return `${cpus[0].model}, ${cpus.length} cores, ${os.type()} ${os.release().split('-')[0]}, Node ${process.version}. Medians of up to ${rounds} runs, ± half their range.`
+}
+
+function formatTime({ ms, spread }) {
+  const [value, unit] = ms >= 1000 ? [ms / 1000, 's'] : ms >= 1 ? [ms, 'ms'] : [ms * 1000, 'µs']
+  return `${round(value)} ${unit} ±${Math.round(spread * 100)}%`
+}
+
+/** The first contender is hashkeep, and the second is what its target is set against. */
+function summarize(row, samples, slow) {
+  const [ours, rival, ...others] = Object.entries(samples).map(([name, runs]) => {
+    const times = runs.map(({ ms }) => ms)
+    const ms = median(times)
+    const [loopP99, residentMiB, share] = ['loopP99', 'residentMiB', 'share'].map(figure =>
+      median(runs.map(each => each[figure])),
+    )
+    return { name, ms, spread: (Math.max(...times) - Math.min(...times)) / 2 / ms, loopP99, residentMiB, share }
+  })
+  return { row, ours, rival, others, slow, ratio: rival.ms / ours.ms }
+}
+
+function tableLine({ row, ours, rival, others, slow, ratio }) {
+  const flagged = (text, isMet) => (isMet ? text : `**${text}, missed**`)
+  const share = ({ share }) => (share === undefined ? '' : `, ${round(share * 100)}% of it in the cache`)
+  const named = each => `${each.name} ${formatTime(each)}${share(each)}`
+  const cells = [
+    row.name,
+    formatTime(ours) + share(ours),
+    named(rival),
+    `${ratio < 10 ? ratio.toFixed(2) : round(ratio)}x`,
+    row.target ? flagged(`${row.target}x`, ratio >= row.target) : '',
+    others.map(named).join('; '),
+    slow
+      ? flagged(`${round(ours.loopP99)} (${round(slow.loopP99)})`, Math.max(ours.loopP99, slow.loopP99) < LOOP_LIMIT_MS)
+      : '',
+    row.maxMiB ? flagged(`${Math.round(ours.residentMiB)} of ${row.maxMiB}`, ours.residentMiB < row.maxMiB) : '',
+  ]
+  return `| ${cells.join(' | ')} |`
+}
+
+module.exports = { HEADER, machine, summarize, tableLine }

@@ -1,0 +1,82 @@
+// The Cache object and the Keyv adapter.
+const { randomBytes } = require('node:crypto')
+const path = require('node:path')
+const { KiB, filledCache, getting, keyOf, putting, repeat } = require('../workload')
+
+const LOAD = { count: 5000, size: 2 * KiB }
+const hashkeep = () => require('../..')
+
+/** The cache is full before the clock starts, and is trimmed again before it stops. */
+const underPressure =
+  (size, maxSize) =>
+  async ({ scratch }) => {
+    const cache = hashkeep().openCache(scratch, { maxSize })
+    const values = Array.from({ length: 6000 }, () => randomBytes(size))
+    await repeat(2000, 1, index => cache.put(keyOf(-1 - index), values.pop()))
+    return () => repeat(values.length, 1, index => cache.put(keyOf(index), values[index])).finally(() => cache.flush())
+  }
+
+const KEYV_STORES = {
+  hashkeep: dir => new (require('hashkeep/keyv').KeyvHashkeep)(dir),
+  // With its default delay of 100 ms, a set waits that long for its write.
+  'keyv-file': dir => new (require('keyv-file').KeyvFile)({ filename: path.join(dir, 'store.json'), writeDelay: 0 }),
+}
+
+function keyvRow(name, count, work) {
+  const setUp =
+    open =>
+    async ({ scratch }) => {
+      const keyv = new (require('keyv').Keyv)(open(scratch))
+      const value = randomBytes(KiB).toString('hex')
+      await repeat(2000, 2000, index => keyv.set(keyOf(index), value + index))
+      return () => repeat(count, 1, index => work(keyv, index, value))
+    }
+  return {
+    name,
+    contenders: Object.fromEntries(Object.entries(KEYV_STORES).map(([store, open]) => [store, setUp(open)])),
+  }
+}
+
+module.exports = [
+  {
+    name: 'cache.get, 2 KiB',
+    target: 0.9,
+    watchLoop: true,
+    prepare: async (_dir, shared) => ({ cache: await filledCache(shared, 10_000, LOAD.size) }),
+    contenders: {
+      hashkeep: context =>
+        (cache => getting(context, { ...LOAD, count: 10_000 }, async key => (await cache.get(key)).data))(
+          hashkeep().openCache(context.cache),
+        ),
+      'get()': context =>
+        (({ get }) => getting(context, { ...LOAD, count: 10_000 }, async key => (await get(context.cache, key)).data))(
+          hashkeep(),
+        ),
+    },
+  },
+  {
+    name: 'cache.put, 2 KiB',
+    target: 0.9,
+    watchLoop: true,
+    contenders: {
+      hashkeep: context =>
+        putting(context, LOAD, dir =>
+          (
+            cache => (key, data) =>
+              cache.put(key, data)
+          )(hashkeep().openCache(dir)),
+        ),
+      'put()': context => putting(context, LOAD, dir => hashkeep().put.bind(undefined, dir)),
+    },
+  },
+  ...[
+    [2, '20MB'],
+    [64, '100MB'],
+  ].map(([size, maxSize]) => ({
+    name: `cache.put, ${size} KiB, evicting at ${maxSize}`,
+    target: 0.5,
+    contenders: { hashkeep: underPressure(size * KiB, maxSize), 'no maxSize': underPressure(size * KiB) },
+  })),
+  keyvRow('Keyv set, 2 KiB, among 2,000', 100, (keyv, index, value) => keyv.set(keyOf(index), index + value)),
+  keyvRow('Keyv get, 2 KiB, among 2,000', 2000, (keyv, index) => keyv.get(keyOf(index))),
+]

@@ -1,0 +1,3 @@
+// A row has a `name`, and `contenders` by name: hashkeep first, then what its `target` ratio is set against.
+// `prepare(dir, shared)` runs once, in the parent, and what it returns is given to each contender.
+module.exports = ['small', 'large', 'scale', 'cache', 'trees', 'remotes', 'npm'].flatMap(name => require(`./${name}`))

@@ -1,0 +1,72 @@
+// Large content, against the speed at which one core hashes bytes that are already in memory.
+const assert = require('node:assert/strict')
+const { createHash, randomBytes } = require('node:crypto')
+const { pipeline } = require('node:stream/promises')
+const { MiB, contenders, sourceOf } = require('../workload')
+
+const rawHash = size => () => {
+  const chunk = randomBytes(MiB)
+  return () => {
+    const hasher = createHash('sha512')
+    for (let done = 0; done < size; done += MiB) hasher.update(chunk)
+    return hasher.digest() && 1
+  }
+}
+
+function againstRawHash(size, setUp) {
+  const { hashkeep, cacache } = contenders(['hashkeep', 'cacache'], setUp)
+  return { hashkeep, 'SHA-512': rawHash(size), cacache }
+}
+
+const filledWith = (count, size) => async dir => {
+  for (let index = 0; index < count; index++)
+    await pipeline(sourceOf(size), require('../..').put.stream(`${dir}/cache`, `k${index}`))
+  return { cache: `${dir}/cache` }
+}
+
+module.exports = [
+  {
+    name: 'verify, 1 GiB in 8 files',
+    target: 1.4,
+    watchLoop: true,
+    prepare: filledWith(8, 128 * MiB),
+    contenders: againstRawHash(
+      1024 * MiB,
+      (lib, { cache }) =>
+        async () =>
+          (await lib.verify(cache)).keptSize / (1024 * MiB),
+    ),
+  },
+  {
+    name: 'get.stream, 512 MiB',
+    target: 0.8,
+    maxMiB: 150,
+    watchLoop: true,
+    prepare: filledWith(1, 512 * MiB),
+    contenders: againstRawHash(512 * MiB, (lib, { cache }) => async () => {
+      let size = 0
+      await lib.get
+        .stream(cache, 'k0')
+        .on('data', chunk => (size += chunk.length))
+        .promise()
+      assert.equal(size, 512 * MiB)
+      return 1
+    }),
+  },
+  {
+    name: 'put.stream, 512 MiB',
+    target: 0.7,
+    maxMiB: 150,
+    watchLoop: true,
+    bulky: true,
+    contenders: againstRawHash(
+      512 * MiB,
+      (lib, { scratch }) =>
+        () =>
+          sourceOf(512 * MiB)
+            .pipe(lib.put.stream(scratch, 'k'))
+            .promise()
+            .then(() => 1),
+    ),
+  },
+]

@@ -1,0 +1,86 @@
+// The real npm, and the cache that it fills when it installs this project's own tools from a registry on loopback.
+const fs = require('node:fs')
+const path = require('node:path')
+const { contenders } = require('../workload')
+
+const support = () => require('../../test/support/npm')
+const PACKAGES = ['tap', 'eslint', 'typescript-eslint', '@aws-sdk/client-s3', 'fast-check', 'cacache', 'publint']
+/** Streams and hashes belong to whoever called them. */
+const NEUTRAL = /^(node:|$)|node_modules\/(minipass[\w-]*|fs-minipass|ssri)\//
+
+const prepare = (_dir, shared) =>
+  shared.once('npm', async dir => {
+    const { npm, npmOnHashkeep, startRegistry, stockNpm } = support()
+    const { devDependencies } = require('../../package.json')
+    const [cwd, cache] = ['project', 'cache'].map(name => path.join(dir, name))
+    const { url, stop } = await startRegistry()
+    fs.mkdirSync(cwd)
+    fs.writeFileSync(
+      path.join(cwd, 'package.json'),
+      JSON.stringify({ dependencies: Object.fromEntries(PACKAGES.map(name => [name, devDependencies[name]])) }),
+    )
+    await npm(stockNpm(), ['install', '--ignore-scripts', '--legacy-peer-deps'], {
+      cwd,
+      cache,
+      registry: { url },
+    }).finally(stop)
+    return {
+      project: cwd,
+      cache,
+      registry: { url },
+      homes: { hashkeep: npmOnHashkeep(path.join(dir, 'npm')), stock: stockNpm() },
+    }
+  })
+
+/** The share of the main thread's time whose nearest telling frame is the cache's. */
+function cacheShare(file) {
+  const { nodes, samples, timeDeltas } = JSON.parse(fs.readFileSync(file, 'utf8'))
+  const byId = new Map(nodes.map(node => [node.id, node]))
+  for (const node of nodes) for (const child of node.children ?? []) byId.get(child).parent = node
+  const isCache = node =>
+    node &&
+    (NEUTRAL.test(node.callFrame.url) ? isCache(node.parent) : node.callFrame.url.includes('/node_modules/cacache/'))
+  const total = counts => samples.reduce((sum, id, index) => sum + (counts(byId.get(id)) ? timeDeltas[index] : 0), 0)
+  return total(isCache) / total(() => true)
+}
+
+const installing =
+  name =>
+  ({ project, homes, scratch, ...where }) =>
+  async () => {
+    const install = async (folder, nodeArgs) => {
+      const cwd = path.join(scratch, folder)
+      for (const file of ['package.json', 'package-lock.json'])
+        fs.cpSync(path.join(project, file), path.join(cwd, file))
+      const start = performance.now()
+      await support().npm(homes[name], ['ci', '--offline', '--ignore-scripts', '--legacy-peer-deps'], {
+        ...where,
+        cwd,
+        nodeArgs,
+      })
+      return performance.now() - start
+    }
+    const ms = await install('timed')
+    await install('profiled', ['--cpu-prof', `--cpu-prof-dir=${scratch}`, '--cpu-prof-name=npm.cpuprofile'])
+    return { ms, share: cacheShare(path.join(scratch, 'npm.cpuprofile')) }
+  }
+
+module.exports = [
+  {
+    name: 'verify, a real npm cache',
+    target: 5,
+    headline: true,
+    watchLoop: true,
+    prepare,
+    contenders: contenders(['hashkeep', 'cacache'], (lib, { cache, scratch }) => {
+      fs.cpSync(path.join(cache, '_cacache'), scratch, { recursive: true })
+      return async () => (await lib.verify(scratch)).totalEntries > 500 && 1
+    }),
+  },
+  {
+    name: 'npm ci --offline',
+    target: 1,
+    prepare,
+    contenders: { hashkeep: installing('hashkeep'), 'stock npm': installing('stock') },
+  },
+]

@@ -1,0 +1,153 @@
+// The functions on small values. Times are for one call, or for one entry of `ls` and `verify`.
+const assert = require('node:assert/strict')
+const { execFileSync } = require('node:child_process')
+const { randomBytes } = require('node:crypto')
+const { hasBackend, requireBackend } = require('../../test/support/servers/backends')
+const { KiB, contenders, filledCache, getting, keyOf, putting, repeat, warmedUp } = require('../workload')
+
+const ALL = ['hashkeep', 'cacache', 'floor']
+const SMALL = { count: 10_000, size: 2 * KiB }
+const MEDIUM = { count: 3000, size: 64 * KiB }
+/** cacache's verify takes more than linear time, so a larger cache would flatter the ratio. */
+const VERIFIED = 2000
+
+const filled =
+  ({ count, size }) =>
+  async (_dir, shared) => ({ cache: await filledCache(shared, count, size) })
+const lmdb = setUp =>
+  hasBackend('lmdb') && {
+    lmdb: context => setUp(path => requireBackend('lmdb').open({ path, encoding: 'binary', noSync: true }), context),
+  }
+
+function getRow(name, target, load) {
+  return {
+    name,
+    target,
+    headline: true,
+    watchLoop: true,
+    prepare: filled(load),
+    contenders: {
+      ...contenders(ALL, (lib, context) =>
+        getting(context, load, async key => (await lib.get(context.cache, key, { memoize: false })).data),
+      ),
+      ...lmdb(async (open, context) => {
+        const db = open(context.scratch)
+        await repeat(load.count, 100, index => db.put(keyOf(index), randomBytes(load.size)))
+        return getting(context, load, key => db.get(key))
+      }),
+    },
+  }
+}
+
+function putRow(name, target, load) {
+  return {
+    name,
+    target,
+    headline: true,
+    watchLoop: true,
+    contenders: {
+      ...contenders(ALL, (lib, context) => putting(context, load, dir => (key, data) => lib.put(dir, key, data))),
+      ...lmdb((open, context) =>
+        putting(context, load, dir =>
+          (
+            db => (key, data) =>
+              db.put(key, data)
+          )(open(dir)),
+        ),
+      ),
+    },
+  }
+}
+
+function timeToLoad(name) {
+  const source = `const start = process.hrtime.bigint(); require(${JSON.stringify(require.resolve(name))}); Number(process.hrtime.bigint() - start) / 1e6`
+  return () => () => ({ ms: Number(execFileSync(process.execPath, ['-p', source])) })
+}
+
+module.exports = [
+  getRow('get, 2 KiB', 8, SMALL),
+  getRow('get, 2 KiB, 32 at once', 5, { ...SMALL, lanes: 32 }),
+  putRow('put, 2 KiB', 4, { ...SMALL, count: 5000 }),
+  putRow('put, 2 KiB, 32 at once', 2, { ...SMALL, count: 5000, lanes: 32 }),
+  {
+    name: 'get.stream, 2 KiB',
+    target: 5,
+    headline: true,
+    watchLoop: true,
+    prepare: filled(SMALL),
+    contenders: contenders(['hashkeep', 'cacache'], (lib, context) =>
+      getting(context, SMALL, key => lib.get.stream(context.cache, key, { memoize: false }).concat()),
+    ),
+  },
+  getRow('get, 64 KiB', 3, MEDIUM),
+  putRow('put, 64 KiB', 2.5, { ...MEDIUM, count: 2000 }),
+  {
+    name: 'index.compact, no change',
+    target: 10,
+    headline: true,
+    watchLoop: true,
+    // cacache rewrites the buckets, so it gets its own.
+    prepare: async (_dir, shared) => ({
+      ours: await filledCache(shared, 5000, 10),
+      theirs: await filledCache(shared, 5000, 10, 'for cacache'),
+    }),
+    contenders: contenders(ALL, (lib, context, name) =>
+      warmedUp(context, 5000, 1, async index =>
+        assert.ok(
+          (await lib.index.compact(name === 'cacache' ? context.theirs : context.ours, keyOf(index), () => true))
+            .length === 1,
+        ),
+      ),
+    ),
+  },
+  {
+    name: 'ls, 10,000 entries',
+    target: 3.5,
+    headline: true,
+    watchLoop: true,
+    prepare: filled(SMALL),
+    contenders: contenders(
+      ALL,
+      (lib, { cache }) =>
+        async () =>
+          Object.keys(await lib.ls(cache)).length,
+    ),
+  },
+  {
+    name: 'verify, 2,000 small entries',
+    target: 30,
+    headline: true,
+    watchLoop: true,
+    prepare: async (_dir, shared) => ({
+      ours: await filledCache(shared, VERIFIED, 2 * KiB),
+      theirs: await filledCache(shared, VERIFIED, 2 * KiB, 'for cacache'),
+    }),
+    contenders: contenders(
+      ALL,
+      (lib, { ours, theirs }, name) =>
+        async () =>
+          (await lib.verify(name === 'cacache' ? theirs : ours)).totalEntries,
+    ),
+  },
+  {
+    name: 'memoized get, 2 KiB',
+    target: 1.5,
+    prepare: filled(SMALL),
+    contenders: {
+      ...contenders(['hashkeep', 'cacache'], (lib, context) => {
+        const keys = Array.from({ length: 100 }, (_, index) => keyOf(index))
+        return warmedUp(context, 1e6, 1, index => lib.get(context.cache, keys[index % keys.length], { memoize: true }))
+      }),
+      'copying the bytes alone': context => {
+        const data = randomBytes(SMALL.size)
+        return warmedUp(context, 1e6, 1, () => Buffer.from(data))
+      },
+    },
+  },
+  {
+    name: 'require',
+    target: 2,
+    headline: true,
+    contenders: { hashkeep: timeToLoad('../..'), cacache: timeToLoad('cacache') },
+  },
+]

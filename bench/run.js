@@ -1,0 +1,93 @@
+// `npm run bench [-- WORD...]` runs the rows whose names contain any of the words, or all of them.
+// `--rounds=N` sets the samples for each contender. `--write` puts a full run's results into the docs.
+const { execFileSync } = require('node:child_process')
+const fs = require('node:fs')
+const os = require('node:os')
+const path = require('node:path')
+const { parseArgs } = require('node:util')
+const { run } = require('../test/support/processes')
+const { chart } = require('./chart')
+const { HEADER, machine, summarize, tableLine } = require('./report')
+const rows = require('./rows')
+
+const { values: flags, positionals: words } = parseArgs({
+  allowPositionals: true,
+  options: { rounds: { type: 'string', default: '5' }, write: { type: 'boolean' } },
+})
+
+async function sample(row, contender, context, { slow = false } = {}) {
+  // So that no contender pays for writing out the one before.
+  execFileSync('sync')
+  const job = {
+    row: row.name,
+    contender,
+    slow,
+    context: { ...context, scratch: fs.mkdtempSync(path.join(context.dir, 'sample-')) },
+  }
+  const { stdout } = await run(process.execPath, [path.join(__dirname, 'sample.js'), JSON.stringify(job)], {
+    timeout: 900_000,
+    env: { AWS_EC2_METADATA_DISABLED: 'true' },
+  })
+  if (row.bulky) fs.rmSync(job.context.scratch, { recursive: true })
+  return JSON.parse(stdout)
+}
+
+async function measure(row, shared) {
+  const dir = fs.mkdtempSync(path.join(shared.dir, 'row-'))
+  const context = { dir, ...(await row.prepare?.(dir, shared)) }
+  const names = Object.keys(row.contenders)
+  const samples = Object.fromEntries(names.map(name => [name, []]))
+  for (let round = 0; round < Math.min(Number(flags.rounds), row.rounds ?? Infinity); round++) {
+    // Interleaved, and each goes first in turn.
+    for (const at of names.keys()) {
+      const name = names[(at + round) % names.length]
+      samples[name].push(await sample(row, name, context))
+    }
+  }
+  const slow = row.watchLoop ? await sample(row, names[0], context, { slow: true }) : undefined
+  return summarize(row, samples, slow)
+}
+
+function writeDocs(results) {
+  const docs = path.join(__dirname, '..', 'docs')
+  const page = path.join(docs, 'performance.md')
+  const table = [machine(flags.rounds), '', HEADER, ...results.map(tableLine)].join('\n')
+  fs.writeFileSync(
+    page,
+    fs
+      .readFileSync(page, 'utf8')
+      .replace(/(<!-- results -->)[^]*(<!-- end of results -->)/, (_, start, end) => `${start}\n${table}\n${end}`),
+  )
+  fs.writeFileSync(path.join(docs, 'performance.svg'), chart(results.filter(({ row }) => row.headline)))
+}
+
+async function main() {
+  const chosen = rows.filter(({ name }) => words.length === 0 || words.some(word => name.includes(word)))
+  if (chosen.length === 0) throw new Error(`No row matches. The rows are:\n${rows.map(({ name }) => name).join('\n')}`)
+  if (flags.write && (words.length > 0 || rows.some(row => row.missing)))
+    throw new Error('--write needs every row, and so all that .ci/run installs')
+  const made = new Map()
+  const shared = {
+    dir: fs.mkdtempSync(path.join(os.tmpdir(), 'hashkeep-bench-')),
+    stops: [],
+    /** A fixture that several rows use. */
+    once: (name, make) =>
+      made.get(name) ?? made.set(name, make(fs.mkdtempSync(path.join(shared.dir, 'shared-')))).get(name),
+  }
+  const results = []
+  try {
+    console.log(`${machine(flags.rounds)}\n\n${HEADER}`)
+    for (const row of chosen) {
+      if (!row.missing) results.push(await measure(row, shared))
+      console.log(
+        row.missing ? `| ${row.name} | skipped: ${row.missing} is not installed |` : tableLine(results.at(-1)),
+      )
+    }
+    if (flags.write) writeDocs(results)
+  } finally {
+    for (const stop of shared.stops) await stop()
+    fs.rmSync(shared.dir, { recursive: true, force: true })
+  }
+}
+
+main()

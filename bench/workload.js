@@ -1,0 +1,69 @@
+const assert = require('node:assert/strict')
+const { randomBytes } = require('node:crypto')
+const path = require('node:path')
+const { Readable } = require('node:stream')
+
+const [KiB, MiB] = [1024, 1024 * 1024]
+
+/** Each library is loaded only in the process that measures it. */
+const LIBRARIES = { hashkeep: () => require('..'), cacache: () => require('cacache'), floor: () => require('./floor') }
+
+const contenders = (names, setUp) =>
+  Object.fromEntries(names.map(name => [name, context => setUp(LIBRARIES[name](), context, name)]))
+
+const keyOf = index => `https://example.com/package-${index}/-/package-${index}-1.0.0.tgz`
+
+/** Calls `work` for each index, `lanes` at once, and returns the count. */
+async function repeat(count, lanes, work) {
+  let next = 0
+  const lane = async () => {
+    while (next < count) await work(next++)
+  }
+  await Promise.all(Array.from({ length: lanes }, lane))
+  return count
+}
+
+/** Runs a tenth of the calls untimed, to compile the code, and returns the timed work. Far fewer on a slow disk. */
+async function warmedUp({ slow }, count, lanes, work, warmUp = work) {
+  await repeat(count / 10, lanes, warmUp)
+  return () => repeat(slow ? lanes * 30 : count, lanes, work)
+}
+
+/** A folder with `count` different values of `size` bytes. */
+function filledCache(shared, count, size, copy = '') {
+  return shared.once(`${count} of ${size} ${copy}`, async dir => {
+    await repeat(count, 1, index => require('..').put(dir, keyOf(index), randomBytes(size)))
+    return dir
+  })
+}
+
+/** Puts `count` different values through `open(folder)`, which gives a function of key and data. */
+function putting(context, { count, size, lanes = 1 }, open) {
+  const values = Array.from({ length: context.slow ? Math.max(lanes * 30, count / 10) : count }, () =>
+    randomBytes(size),
+  )
+  const [warm, timed] = ['warm', 'timed'].map(name => open(path.join(context.scratch, name)))
+  return warmedUp(
+    context,
+    count,
+    lanes,
+    index => timed(keyOf(index), values[index]),
+    index => warm(keyOf(index), values[index]),
+  )
+}
+
+/** Reads each of `count` keys through `read`, which gives the bytes. */
+function getting(context, { count, size, lanes = 1 }, read) {
+  return warmedUp(context, count, lanes, async index => assert.ok((await read(keyOf(index))).length === size))
+}
+
+/** A stream of this many bytes, different each time, that costs nothing to make. */
+function sourceOf(size) {
+  const chunk = randomBytes(MiB)
+  return Readable.from(
+    Array.from({ length: size / MiB }, () => chunk),
+    { objectMode: false },
+  )
+}
+
+module.exports = { sourceOf, KiB, MiB, contenders, keyOf, repeat, warmedUp, filledCache, putting, getting }
