@@ -62,16 +62,6 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error)
 }
 
-/** Runs `work`, turning the listed error codes, and no others, into `undefined`. */
-export async function unless<T>(codes: string[], work: () => T | Promise<T>): Promise<T | undefined> {
-  try {
-    return await work()
-  } catch (error) {
-    if (hasCode(error, ...codes)) return undefined
-    throw error
-  }
-}
-
 const QUOTED_LENGTH = 200
 
 /** A short, one-line rendering of a caller's value, for an error message. */

@@ -16,6 +16,8 @@ const SERIALIZED = { keyv: 'v8' }
 export interface KeyvHashkeepOptions extends CacheOptions {
   /** The cache's folder. Default: as for `openCache`. */
   dir?: string
+  /** Keyv replaces it with its own, if it has one. Default: none. */
+  namespace?: string
 }
 
 export interface KeyvItem {
@@ -58,8 +60,9 @@ export class KeyvHashkeep extends EventEmitter {
   constructor(source?: string | KeyvHashkeepOptions | Cache) {
     super()
     this.#ownsCache = typeof (source as Cache | undefined)?.getMany !== 'function'
-    const { dir, ...options } =
+    const { dir, namespace, ...options }: KeyvHashkeepOptions =
       typeof source === 'string' ? { dir: source } : (((this.#ownsCache && source) || {}) as KeyvHashkeepOptions)
+    this.namespace = namespace
     this.cache = this.#ownsCache ? openCache(dir, options) : (source as Cache)
     // The two versions differ in three calls, and only Keyv 5 asks for the dialect, as it takes the adapter on.
     const dialect = (): string => {

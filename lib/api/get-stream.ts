@@ -3,7 +3,8 @@ import type { Digest, IntegrityLike } from '../content/digest'
 import { type OpenBlob, blobChunks, openBlob } from '../content/read'
 import type { OpenEntry } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
-import { OutputStream, type Producer } from '../io/output-stream'
+import type { Producer } from '../io/output-stream'
+import { outputStream } from '../io/streams'
 import { type GetOptions, checkExpectedDigest, checkExpectedSize, readOrFail, wantedDigests } from './get'
 import { type Memoized, Memoizer, dataOf, recall, recordOf } from './memo'
 import { rootOf } from './root'
@@ -57,7 +58,7 @@ async function* diskChunks(
 /** The key's content. If it fails its check the stream errors, and never ends normally. */
 export function getStream<Metadata = unknown>(cache: string, key: string, options?: GetOptions): EntryStream<Metadata> {
   const given = options ?? {}
-  return new OutputStream<Buffer, EntryEvents>(
+  return outputStream<Buffer, EntryEvents>(
     async stream => {
       const root = rootOf(cache)
       const memoized = recall(root, checkKey(key), given.memoize)
@@ -88,7 +89,7 @@ export function getStream<Metadata = unknown>(cache: string, key: string, option
 /** The content with this integrity or hex digest. If it fails its check the stream errors, and never ends normally. */
 export function getStreamByDigest(cache: string, integrity: IntegrityLike, options?: GetOptions): ContentStream {
   const given = options ?? {}
-  return new OutputStream<Buffer, ContentEvents>(
+  return outputStream<Buffer, ContentEvents>(
     async stream => {
       const root = rootOf(cache)
       const digests = wantedDigests(integrity, given)

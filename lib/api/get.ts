@@ -13,11 +13,12 @@ import {
   toSsriHash,
   withHexDigest,
 } from '../content/digest'
-import { blobBytes, findBlob, openBlob } from '../content/read'
+import { blobBytes, findBlob, openBlob, readContent } from '../content/read'
 import { checkChecksum, checkSize } from '../content/stage'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { findRecord, withRecord } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
+import { type Awaitable, after } from '../io/awaitable'
 import { type Memoize, Memoizer, dataOf, recall, recordOf } from './memo'
 import { NotFoundError } from './not-found'
 import { rootOf } from './root'
@@ -65,7 +66,11 @@ export function checkExpectedDigest({ digest, hashAlgorithm }: GetOptions, { dig
 }
 
 /** `read` runs again if the key is overwritten, and its old content collected, while it reads. */
-export async function readOrFail<T>(cache: string, key: string, read: (record: IndexRecord) => Promise<T>): Promise<T> {
+export async function readOrFail<T>(
+  cache: string,
+  key: string,
+  read: (record: IndexRecord) => Awaitable<T>,
+): Promise<T> {
   const result = await withRecord(rootOf(cache), key, 'use', read)
   if (result === undefined) throw new NotFoundError(cache, key)
   return result
@@ -94,13 +99,13 @@ export async function get<Metadata = unknown>(
   const memoized = recall(root, checkKey(key), memoize)
   if (memoized) return resultOf(recordOf(memoized), dataOf(memoized), options)
   const memoizer = memoize ? new Memoizer(root, key, memoize) : undefined
-  return readOrFail(cache, key, async record => {
-    const blob = await openBlob(root, record.digests, 'use')
-    const data = blob.bytes ?? (await blobBytes(blob, signal))
-    memoizer?.add(data)
-    memoizer?.keep(record.digests, record)
-    return resultOf<Metadata>(record, data, options)
-  })
+  return readOrFail(cache, key, record =>
+    after(readContent(root, record.digests, 'use', signal), data => {
+      memoizer?.add(data)
+      memoizer?.keep(record.digests, record)
+      return resultOf<Metadata>(record, data, options)
+    }),
+  )
 }
 
 export function wantedDigests(integrity: IntegrityLike, options: GetOptions): readonly Digest[] {

@@ -4,6 +4,7 @@ import { type Digest, formatIntegrity, strongest } from '../content/digest'
 import { markUsed } from '../content/read'
 import { toIndexEntry } from '../entries/entry'
 import { type IndexRecord, isExpired, parseRecord } from '../entries/record'
+import { allocate } from '../io/allocate'
 import { MINUTE, MiB, SECOND } from '../units'
 import { type Stamp, findStamp, stampOf, versionOf } from './stamps'
 
@@ -74,7 +75,7 @@ function isCurrent(item: Memoized, now: number): boolean {
 
 /** Readers get their own copy, so a change to one result cannot reach the next. */
 export function dataOf({ data }: Memoized): Buffer {
-  const copy = Buffer.allocUnsafe(data.length)
+  const copy = allocate(data.length)
   copy.set(data)
   return copy
 }
@@ -133,7 +134,7 @@ export class Memoizer {
     this.#size += chunk.length
     if (!this.#store && this.#size > SHARED_BYTES) this.#chunks = undefined
     if (!this.#chunks) return chunk
-    // Not from Node's pool, where a small value would keep 8 KiB alive.
+    // Not from a pool, where a small value would keep a whole slab alive.
     const copy = Buffer.allocUnsafeSlow(chunk.length)
     copy.set(chunk)
     this.#chunks.push(copy)

@@ -15,8 +15,8 @@ import type { Attestation, StageOptions } from '../content/stage'
 import { type Draft, type IndexRecord, draftOf } from '../entries/record'
 import { putEntry } from '../entries/write'
 import { badOption, codedError } from '../errors'
-import { InputStream } from '../io/input-stream'
 import { type Bytes, toBuffer } from '../io/source'
+import { inputStream } from '../io/streams'
 import { type OwnerOptions, targetOf } from '../io/target'
 import { checkTempPrefix } from '../io/temp'
 import { type Duration, optionalDuration } from '../units'
@@ -130,7 +130,7 @@ async function* refusingEmpty(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buf
 /** Stores what is written to it under `key`. It finishes once the entry can be read. */
 export function putStream(cache: string, key: string, options?: PutStreamOptions): PutStream {
   const given = options ?? {}
-  return new InputStream<PutEvents>(async (input, abort) => {
+  return inputStream<PutEvents>(async (input, abort) => {
     const target = targetOf(rootOf(cache), given)
     const draft = draftFrom(key, given)
     const staging = { ...stageOptions(given), recordChecked: true, signal: abort.signal }

@@ -1,7 +1,7 @@
 // Get, or load once across all processes and put.
 import { hash } from 'node:crypto'
 import { type Digest, strongest, toDigests } from '../content/digest'
-import { blobBytes, openBlob } from '../content/read'
+import { readContent } from '../content/read'
 import { hashKey } from '../entries/bucket'
 import { badOption, codedError } from '../errors'
 import { LASTING, withLock } from '../io/lock'
@@ -86,7 +86,7 @@ async function getOrLoad<T>(
     holdErrors(data)
     // Read back while pinned: by the next moment it may have expired, or been overwritten or evicted.
     await putData(core, put, data, async record => {
-      value = await decode(withData(view, record, await blobBytes(await openBlob(core.root, record.digests, 'use'))))
+      value = await decode(withData(view, record, await readContent(core.root, record.digests, 'use')))
     })
     return value as T
   }

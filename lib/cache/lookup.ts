@@ -3,6 +3,7 @@ import { findBlob, isDamageIn } from '../content/read'
 import { findRecord, withRecord } from '../entries/read'
 import type { IndexRecord } from '../entries/record'
 import { badOption } from '../errors'
+import type { Awaitable } from '../io/awaitable'
 import { type LongCallOptions, track } from '../io/progress'
 import { FILE_CONCURRENCY, inBatches, mapAll } from '../io/wait'
 import type { Core, View } from './view'
@@ -22,7 +23,7 @@ export function fullKeys(view: View, keys: readonly string[]): string[] {
 export async function readLocal<T>(
   core: Core,
   key: string,
-  read: (record: IndexRecord) => Promise<T | undefined>,
+  read: (record: IndexRecord) => Awaitable<T | undefined>,
 ): Promise<T | undefined> {
   try {
     return await withRecord(core.root, key, core.access, read)

@@ -1,8 +1,9 @@
 import { Memoizer, dataOf, recall, recordOf } from '../api/memo'
 import { copyBlob } from '../content/copy'
 import { checkPath } from '../io/output-file'
-import { blobBytes, openBlob } from '../content/read'
+import { openBlob, readContent } from '../content/read'
 import type { IndexRecord } from '../entries/record'
+import { after } from '../io/awaitable'
 import { type LongCallOptions, track } from '../io/progress'
 import { type LocalRead, count, findRecords, fullKeys, lookUp, lookUpMany, readLocal } from './lookup'
 import type { Entry, EntryWithData, ReadOptions } from './types'
@@ -40,13 +41,13 @@ export function valueReader<T>(view: View, decode: Decode<T>, signal?: AbortSign
     const memoizer = memoize && !memoized ? new Memoizer(root, key, memoize) : undefined
     const entry = memoized
       ? withData(view, recordOf(memoized), dataOf(memoized))
-      : await readLocal(core, key, async record => {
-          const blob = await openBlob(root, record.digests, access)
-          const data = blob.bytes ?? (await blobBytes(blob, signal))
-          memoizer?.add(data)
-          memoizer?.keep(record.digests, record)
-          return withData(view, record, data)
-        })
+      : await readLocal(core, key, record =>
+          after(readContent(root, record.digests, access, signal), data => {
+            memoizer?.add(data)
+            memoizer?.keep(record.digests, record)
+            return withData(view, record, data)
+          }),
+        )
     const value = entry && (await decode(entry))
     return entry && value !== undefined ? { value, size: entry.data.length } : undefined
   }

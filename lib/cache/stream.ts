@@ -3,7 +3,7 @@ import { NotFoundError } from '../api/not-found'
 import { type OpenBlob, blobChunks, isDamageIn, openBlob } from '../content/read'
 import type { OpenEntry } from '../entries/read'
 import { badOption, checkCount } from '../errors'
-import { OutputStream } from '../io/output-stream'
+import { outputStream } from '../io/streams'
 import { type LongCallOptions, track } from '../io/progress'
 import { looksLikeHashUrl } from '../trees/hash-url'
 import { count, lookUp, readLocal } from './lookup'
@@ -50,7 +50,7 @@ function openKey(core: Core, key: string): Promise<OpenEntry | undefined> {
 export function stream(view: View, key: string, options: StreamOptions = {}): EntryStream {
   const { core } = view
   const { signal } = options
-  return new OutputStream<Buffer, EntryEvents>(
+  return outputStream<Buffer, EntryEvents>(
     async outlet => {
       const fullKey = view.fullKey(key)
       checkRange(options)

@@ -74,9 +74,7 @@ export class Core {
     this.assertWritable()
     const { trimmer } = this
     const target = targetOf(this.root, this.settings)
-    return this.awaited(
-      trimmer ? work(target).finally(() => target.grown > 0 && trimmer.wrote(target.grown)) : work(target),
-    )
+    return this.awaited(trimmer ? work(target).finally(() => target.grown > 0 && trimmer.wrote(target)) : work(target))
   }
 
   /** Under a size limit, writes of a known size take turns. A stream cannot: it may be waiting for another write. */

@@ -6,7 +6,7 @@
 // deletions, and the writer waits out a batch that began too early to see its line.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
-import { unless } from '../errors'
+import { unless } from '../io/awaitable'
 import { isAbandoned } from '../io/claim'
 import { withFile } from '../io/descriptors'
 import { appendWhole, listFolder, readAt, tryLink } from '../io/files'
@@ -24,8 +24,8 @@ const RESCUE_LOG = 'rescued'
 const NOTHING = Buffer.alloc(0)
 
 /** Guards the deletion of blobs whose digest starts with this hex digit. */
-export function contentLock(digit: string): LockName {
-  return { name: `content-${digit}`, patience: BRIEF }
+export function contentLock(maintenanceClaim: string, digit: string): LockName {
+  return { name: `content-${digit}`, patience: BRIEF, within: maintenanceClaim }
 }
 
 const pinSuffix = ({ algorithm, hex }: Digest): string => `.pin.${algorithm}.${hex}`
@@ -41,6 +41,8 @@ async function rescue(root: string, digest: Digest): Promise<void> {
     // Without a log, that sweep has either ended or not yet listed the pins.
     const append = constants.O_WRONLY | constants.O_APPEND
     await unless(['ENOENT'], () => withFile(claim + sep + RESCUE_LOG, append, fd => appendWhole(fd, line)))
+    const batch = contentLock(claim, digest.hex[0])
+    if (await mayBeLocked(root, batch)) await waitOut(root, batch)
   }
 }
 
@@ -58,8 +60,6 @@ export class Pins {
       await fillFile({ ...this.target, durable: false }, await openTempFile(this.target, path), NOTHING)
     }
     if (await mayBeLocked(root, MAINTENANCE_LOCK)) await rescue(root, digest)
-    const lock = contentLock(digest.hex[0])
-    if (await mayBeLocked(root, lock)) await waitOut(root, lock)
   }
 
   /** Hands the pins to a new holder, for work that outlasts this one. */

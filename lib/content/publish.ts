@@ -5,7 +5,7 @@ import { withDescriptor, withFile } from '../io/descriptors'
 import { inWholeBlocks, moveFile } from '../io/files'
 import { io, ioFor, pooledIo } from '../io/io'
 import type { Data } from '../io/source'
-import { creating, givePath, syncFolders } from '../io/target'
+import { creatingInShard, givePath, syncFolders } from '../io/target'
 import { newTempPath, removeTempFile } from '../io/temp'
 import type { Digest } from './digest'
 import { blobPath } from './path'
@@ -16,7 +16,7 @@ import { type StageOptions, type Staged, stage } from './stage'
 /** Windows syncs only what is open for writing. */
 const SYNC_FLAGS = process.platform === 'win32' ? 'r+' : 'r'
 
-const syncFile = (path: string): Promise<void> => withFile(path, SYNC_FLAGS, fd => pooledIo.fsync(fd))
+const syncFile = async (path: string): Promise<void> => withFile(path, SYNC_FLAGS, fd => pooledIo.fsync(fd))
 
 async function place(pins: Pins, temp: string, digest: Digest, size: number): Promise<void> {
   const { target } = pins
@@ -28,7 +28,7 @@ async function place(pins: Pins, temp: string, digest: Digest, size: number): Pr
     if (target.durable) await syncFile(path)
     await removeTempFile(temp, via)
   } else {
-    await creating(target, path, () => moveFile(temp, path, via))
+    await creatingInShard(target, 'content', path, () => moveFile(temp, path, via))
     letGo(temp)
     target.grown += inWholeBlocks(size)
   }

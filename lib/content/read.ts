@@ -2,7 +2,8 @@
 import { createHash, hash } from 'node:crypto'
 import { type Stats, constants } from 'node:fs'
 import { codedError, hasCode } from '../errors'
-import { closeFile, openFile } from '../io/descriptors'
+import { type Awaitable, after, orElse, unless } from '../io/awaitable'
+import { closeAndThrow, closing, openFile } from '../io/descriptors'
 import { bestEffort, readAt } from '../io/files'
 import { INLINE_BYTES, io } from '../io/io'
 import { LongFile, fileChunks } from '../io/long-file'
@@ -11,6 +12,7 @@ import { blobPath, contentFolder } from './path'
 
 /** Uses closer together than this are recorded once. Longer, and a busy small cache would evict what is being read. */
 const USE_RESOLUTION_MS = 10
+const DAMAGE = ['ENOENT', 'EINTEGRITY']
 
 /**
  * 'use' counts as a use of the content. 'inspect' leaves its last use as it was.
@@ -42,7 +44,7 @@ export function corruptContent(digest: Digest, path: string): Error {
 
 /** Content that is gone or wrong, as opposed to content that could not be read. */
 export function isDamage(error: unknown): boolean {
-  return hasCode(error, 'ENOENT', 'EINTEGRITY')
+  return hasCode(error, ...DAMAGE)
 }
 
 /** Damage to this cache's content, and not, say, a missing folder at the destination of a copy. */
@@ -50,52 +52,59 @@ export function isDamageIn(root: string, error: unknown): boolean {
   return isDamage(error) && Boolean((error as NodeJS.ErrnoException).path?.startsWith(contentFolder(root)))
 }
 
-async function openUnnoticed(path: string): Promise<number> {
-  try {
-    return await openFile(path, constants.O_RDONLY | (constants.O_NOATIME ?? 0))
-  } catch (error) {
-    // Only a file's owner may ask for that.
-    if (hasCode(error, 'EPERM')) return openFile(path, constants.O_RDONLY)
-    throw error
-  }
+function openUnnoticed(path: string): Awaitable<number> {
+  // Only a file's owner may ask for that.
+  const unnoticed = unless(['EPERM'], () => openFile(path, constants.O_RDONLY | (constants.O_NOATIME ?? 0)))
+  return after(unnoticed, fd => fd ?? openFile(path, constants.O_RDONLY))
 }
 
-function setLastUse(fd: number, stat: Stats, when: number): Promise<void> {
+function recordAccess(fd: number, stat: Stats, access: Access): Awaitable<unknown> {
+  const lastUse = access === 'use' ? Date.now() : stat.atimeMs
+  const isDue =
+    access === 'use'
+      ? lastUse - lastUseOf(stat) >= USE_RESOLUTION_MS
+      : access === 'inspect' && constants.O_NOATIME === undefined
   // A cache that we may read and not write is still a cache.
-  return bestEffort(() => io.futimes(fd, when / 1000, stat.mtimeMs / 1000))
+  return isDue && bestEffort(() => io.futimes(fd, lastUse / 1000, stat.mtimeMs / 1000))
 }
 
-async function openOne(root: string, digest: Digest, access: Access): Promise<OpenBlob> {
-  const path = blobPath(root, digest)
-  const fd = await (access === 'inspect' ? openUnnoticed(path) : openFile(path, constants.O_RDONLY))
-  let stat: Stats
-  let bytes: Buffer | undefined
-  try {
-    stat = await io.fstat(fd)
-    if (stat.size <= INLINE_BYTES) bytes = await readAt(fd, 0, stat.size)
-    const now = Date.now()
-    if (access === 'use' && now - lastUseOf(stat) >= USE_RESOLUTION_MS) await setLastUse(fd, stat, now)
-    if (access === 'inspect' && constants.O_NOATIME === undefined) await setLastUse(fd, stat, stat.atimeMs)
-  } catch (error) {
-    await bestEffort(() => closeFile(fd))
-    throw error
-  }
+function readOpened(fd: number, stat: Stats, digest: Digest, path: string, access: Access): Awaitable<OpenBlob> {
   const { size, mode } = stat
-  if (!bytes) return { digest, path, size, mode, file: new LongFile(path, constants.O_RDONLY, fd) }
-  await closeFile(fd)
-  if (hash(digest.algorithm, bytes) !== digest.hex) throw corruptContent(digest, path)
-  return { digest, path, size, mode, bytes }
+  if (size > INLINE_BYTES) {
+    const recorded = orElse(
+      () => recordAccess(fd, stat, access),
+      error => closeAndThrow(fd, error),
+    )
+    return after(recorded, () => ({ digest, path, size, mode, file: new LongFile(path, constants.O_RDONLY, fd) }))
+  }
+  const reading = closing(fd, () =>
+    after(readAt(fd, 0, size), bytes => after(recordAccess(fd, stat, access), () => bytes)),
+  )
+  return after(reading, bytes => {
+    if (hash(digest.algorithm, bytes) !== digest.hex) throw corruptContent(digest, path)
+    return { digest, path, size, mode, bytes }
+  })
+}
+
+function openOne(root: string, digest: Digest, access: Access): Awaitable<OpenBlob> {
+  const path = blobPath(root, digest)
+  return after(access === 'inspect' ? openUnnoticed(path) : openFile(path, constants.O_RDONLY), fd => {
+    const measured = orElse(
+      () => io.fstat(fd),
+      error => closeAndThrow(fd, error),
+    )
+    return after(measured, stat => readOpened(fd, stat, digest, path, access))
+  })
 }
 
 /** Opens the first sound blob among the strongest digests. Fails with ENOENT or EINTEGRITY if there is none. */
-export function openBlob(root: string, digests: readonly Digest[], access: Access): Promise<OpenBlob> {
-  const [first, ...others] = strongest(digests)
-  const opening = openOne(root, first, access)
-  if (others.length === 0) return opening
-  return opening.catch((error: unknown) => {
-    if (!isDamage(error)) throw error
-    return openBlob(root, others, access)
-  })
+export function openBlob(root: string, digests: readonly Digest[], access: Access): Awaitable<OpenBlob> {
+  const choices = strongest(digests)
+  if (choices.length === 1) return openOne(root, choices[0], access)
+  return after(
+    unless(DAMAGE, () => openOne(root, choices[0], access)),
+    blob => blob ?? openBlob(root, choices.slice(1), access),
+  )
 }
 
 /** The blob's bytes. The last chunk is held back until the check has passed, so wrong content never arrives whole. */
@@ -143,15 +152,23 @@ export async function blobBytes(blob: OpenBlob, signal?: AbortSignal): Promise<B
   }
 }
 
+/** The whole content, checked. */
+export function readContent(
+  root: string,
+  digests: readonly Digest[],
+  access: Access,
+  signal?: AbortSignal,
+): Awaitable<Buffer> {
+  return after(openBlob(root, digests, access), blob => blob.bytes ?? blobBytes(blob, signal))
+}
+
 /** False if the blob is missing or corrupt. Does not count as a use. */
-export async function isIntact(root: string, digest: Digest, signal?: AbortSignal): Promise<boolean> {
-  try {
-    await checkBlob(await openOne(root, digest, 'inspect'), signal)
-    return true
-  } catch (error) {
-    if (isDamage(error)) return false
-    throw error
-  }
+export function isIntact(root: string, digest: Digest, signal?: AbortSignal): Awaitable<boolean> {
+  const check = (blob: OpenBlob): Awaitable<boolean> => !blob.file || checkBlob(blob, signal).then(() => true)
+  return after(
+    unless(DAMAGE, () => after(openOne(root, digest, 'inspect'), check)),
+    Boolean,
+  )
 }
 
 /** The first of the strongest digests that has a file, without reading it. */
@@ -167,7 +184,7 @@ export async function findBlob(
 }
 
 /** Counts as a use, without reading. */
-export function markUsed(root: string, digests: readonly Digest[]): Promise<void> {
+export function markUsed(root: string, digests: readonly Digest[]): Awaitable<unknown> {
   return bestEffort(async () => {
     const found = await findBlob(root, digests)
     if (found) await io.utimes(blobPath(root, found.digest), Date.now() / 1000, found.stat.mtimeMs / 1000)

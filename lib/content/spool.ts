@@ -1,5 +1,6 @@
 import { type Hash, createHash, hash } from 'node:crypto'
 import { constants } from 'node:fs'
+import { allocate } from '../io/allocate'
 import { bestEffort, writeAt } from '../io/files'
 import { ioFor, pooledIo } from '../io/io'
 import { CHUNK_BYTES, LongFile, fileChunks } from '../io/long-file'
@@ -46,7 +47,7 @@ export class Spool {
   #makeRoom(more: number): void {
     const wanted = Math.min(this.#filled + more, CHUNK_BYTES)
     if (wanted <= this.#filling.length) return
-    const larger = Buffer.allocUnsafe(Math.min(Math.max(wanted, this.#filling.length * 2), CHUNK_BYTES))
+    const larger = allocate(Math.min(Math.max(wanted, this.#filling.length * 2), CHUNK_BYTES))
     if (this.#filled > 0) this.#filling.copy(larger, 0, 0, this.#filled)
     this.#filling = larger
   }

@@ -1,11 +1,11 @@
 // Adding a record to its bucket, without a lock, beside anyone who may be rewriting that bucket.
 import { constants } from 'node:fs'
-import { unless } from '../errors'
+import { unless } from '../io/awaitable'
 import { closing, openFile } from '../io/descriptors'
 import { appendWhole, bestEffort, inWholeBlocks, readAt, tryLink } from '../io/files'
 import { io, pooledIo } from '../io/io'
 import { mayBeLocked, waitOut } from '../io/lock'
-import { type Target, creating, fillFile, giveFile, syncFolders } from '../io/target'
+import { type Target, creatingInShard, fillFile, giveFile, syncFolders } from '../io/target'
 import { newTempPath, openTempFile, removeTempFile } from '../io/temp'
 import { KiB } from '../units'
 import { bucketPath, hashKey, readRecords } from './bucket'
@@ -40,7 +40,8 @@ export async function startBucket(target: Target, record: IndexRecord): Promise<
   const temp = newTempPath(target.root)
   try {
     await fillFile(target, await openTempFile(target, temp), bytes)
-    if (!(await unless(['EEXIST'], () => creating(target, path, () => tryLink(temp, path))))) return false
+    if (!(await unless(['EEXIST'], () => creatingInShard(target, 'index', path, () => tryLink(temp, path)))))
+      return false
     target.grown += inWholeBlocks(bytes.length)
     announceChange(target.root, record.fields.key)
     if (target.durable) await syncFolders(target, path)
@@ -87,7 +88,8 @@ export async function appendRecord(target: Target, record: IndexRecord): Promise
 
   try {
     for (let attempt = 1; ; attempt++) {
-      if (await closing(await creating(target, path, () => openFile(path, APPEND)), appendUndisturbed)) break
+      if (await closing(await creatingInShard(target, 'index', path, () => openFile(path, APPEND)), appendUndisturbed))
+        break
       await waitOut(root, lock)
       if (await wasCarriedOver()) break
       if (attempt === APPEND_ATTEMPTS) {

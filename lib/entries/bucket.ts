@@ -3,8 +3,8 @@ import { hash } from 'node:crypto'
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
 import { sharded } from '../content/path'
-import { hasCode } from '../errors'
-import { withFile } from '../io/descriptors'
+import { type Awaitable, after, unless } from '../io/awaitable'
+import { withDescriptor, withFile } from '../io/descriptors'
 import { readAt } from '../io/files'
 import { io } from '../io/io'
 import { inRoot } from '../io/target'
@@ -12,8 +12,8 @@ import { type IndexRecord, decodeRecords, scanRecords } from './record'
 
 export const INDEX_FOLDER = 'index-v5'
 
-/** Holds most buckets whole, and is small enough to come from Node's buffer pool. */
-const FIRST_READ_BYTES = 2040
+/** Holds most buckets whole. */
+const FIRST_READ_BYTES = 4096
 const WINDOW_GROWTH = 8
 
 /** The hex SHA-256 of a key. It names a bucket, and is not to be mixed up with a content digest. */
@@ -44,31 +44,18 @@ export function isBucketFileName(name: string): boolean {
   return /^[0-9a-f]{60}$/.test(name)
 }
 
-// Shared by reads that complete at once. One that has to wait takes it along, and the next read makes another.
-let scratch: Buffer | undefined
-
-/** Passes the whole of a short bucket to `use`, which must not keep it. `undefined` if the bucket is longer. */
-async function readIfShort<T>(fd: number, use: (bytes: Buffer) => T): Promise<{ result: T } | undefined> {
-  const head = scratch ?? Buffer.allocUnsafe(FIRST_READ_BYTES)
-  scratch = undefined
-  const reading = io.read(fd, head, 0, head.length, 0)
-  const count = typeof reading === 'number' ? reading : await reading
-  const short = count < head.length ? { result: use(head.subarray(0, count)) } : undefined
-  scratch = head
-  return short
-}
-
-/** Passes the bucket's bytes to `use`, which must not keep them. Fails with ENOENT if there is no bucket. */
-export function withBucketBytes<T>(path: string, use: (bytes: Buffer) => T): Promise<T> {
-  return withFile(path, constants.O_RDONLY, async fd => {
-    const short = await readIfShort(fd, use)
-    return short ? short.result : use(await readAt(fd, 0, (await io.fstat(fd)).size))
-  })
+/** Fails with ENOENT if there is no bucket. */
+export function readBucket(path: string): Awaitable<Buffer> {
+  // Node reads text in one native call, which is much quicker than three for bytes.
+  return after(
+    withDescriptor(() => io.readFile(path, 'utf8')),
+    text => Buffer.from(text),
+  )
 }
 
 /** Oldest first. Fails with ENOENT if there is no bucket. */
-export function readRecords(path: string): Promise<IndexRecord[]> {
-  return withBucketBytes(path, bytes => decodeRecords(bytes).records)
+export function readRecords(path: string): Awaitable<IndexRecord[]> {
+  return after(readBucket(path), bytes => decodeRecords(bytes).records)
 }
 
 function newestIn(bytes: Buffer, key: string): IndexRecord | undefined {
@@ -77,9 +64,7 @@ function newestIn(bytes: Buffer, key: string): IndexRecord | undefined {
   return newest
 }
 
-async function newestInFile(fd: number, key: string): Promise<IndexRecord | undefined> {
-  const short = await readIfShort(fd, bytes => newestIn(bytes, key))
-  if (short) return short.result
+async function newestInLongFile(fd: number, key: string): Promise<IndexRecord | undefined> {
   const { size } = await io.fstat(fd)
   for (let window = FIRST_READ_BYTES; ; window *= WINDOW_GROWTH) {
     const start = Math.max(0, size - window)
@@ -92,12 +77,21 @@ async function newestInFile(fd: number, key: string): Promise<IndexRecord | unde
   }
 }
 
+// Shared by reads that complete at once. One that has to wait takes it along, and the next read makes another.
+let scratch: Buffer | undefined
+
+function newestInFile(fd: number, key: string): Awaitable<IndexRecord | undefined> {
+  const head = scratch ?? Buffer.allocUnsafeSlow(FIRST_READ_BYTES)
+  scratch = undefined
+  return after(io.read(fd, head, 0, head.length, 0), count => {
+    scratch = head
+    return count < head.length ? newestIn(head.subarray(0, count), key) : newestInLongFile(fd, key)
+  })
+}
+
 /** The key's newest record, live or not. Reads from the end, so a long bucket costs what a short one does. */
-export async function readNewest(root: string, key: string): Promise<IndexRecord | undefined> {
-  try {
-    return await withFile(bucketPath(root, hashKey(key)), constants.O_RDONLY, fd => newestInFile(fd, key))
-  } catch (error) {
-    if (hasCode(error, 'ENOENT')) return undefined
-    throw error
-  }
+export function readNewest(root: string, key: string): Awaitable<IndexRecord | undefined> {
+  return unless(['ENOENT'], () =>
+    withFile(bucketPath(root, hashKey(key)), constants.O_RDONLY, fd => newestInFile(fd, key)),
+  )
 }

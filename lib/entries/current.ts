@@ -31,6 +31,7 @@ function currentOfKey(newestFirst: IndexRecord[]): IndexRecord[] {
  * npm needs those offline: it keeps a package's full and abbreviated metadata under one key.
  */
 export function currentRecords(records: readonly IndexRecord[]): IndexRecord[][] {
+  if (records.length === 1) return isRemoval(records[0]) ? [] : [[records[0]]]
   const byKey = new Map<string, IndexRecord[]>()
   for (const record of records.toReversed()) {
     const history = byKey.get(record.fields.key)

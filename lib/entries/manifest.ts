@@ -1,6 +1,6 @@
 // A tree's manifest: canonical JSON that lists its files, folders and symlinks.
 import { type Digest, formatIntegrity, parseIntegrity, strongest } from '../content/digest'
-import { type Access, blobBytes, findBlob, isDamage, openBlob } from '../content/read'
+import { type Access, findBlob, isDamage, readContent } from '../content/read'
 import { codedError, describe, hasCode } from '../errors'
 import type { IndexRecord } from './record'
 
@@ -95,7 +95,7 @@ export function decodeManifest(bytes: Buffer): TreeItem[] {
 }
 
 export async function readManifest(root: string, digests: readonly Digest[], access: Access): Promise<TreeItem[]> {
-  return decodeManifest(await blobBytes(await openBlob(root, digests, access)))
+  return decodeManifest(await readContent(root, digests, access))
 }
 
 export function filesOf(items: readonly TreeItem[]): Digest[] {

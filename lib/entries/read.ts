@@ -1,15 +1,18 @@
 // The one read path: find the key's record, then open its content.
 import type { Access, OpenBlob } from '../content/read'
 import { hasCode } from '../errors'
+import { type Awaitable, after } from '../io/awaitable'
 import { readNewest } from './bucket'
 import { recover } from './journal'
 import { type IndexRecord, isLive } from './record'
 
 /** The key's record, unless it is missing, removed or expired. */
-export async function findRecord(root: string, key: string, access: Access = 'use'): Promise<IndexRecord | undefined> {
-  if (access !== 'untouched') await recover(root)
-  const record = await readNewest(root, key)
-  return isLive(record) ? record : undefined
+export function findRecord(root: string, key: string, access: Access = 'use'): Awaitable<IndexRecord | undefined> {
+  const recovered = access === 'untouched' ? undefined : recover(root)
+  return after(
+    after(recovered, () => readNewest(root, key)),
+    record => (isLive(record) ? record : undefined),
+  )
 }
 
 /**
@@ -20,7 +23,7 @@ export async function withRecord<T>(
   root: string,
   key: string,
   access: Access,
-  read: (record: IndexRecord) => Promise<T>,
+  read: (record: IndexRecord) => Awaitable<T>,
 ): Promise<T | undefined> {
   let record = await findRecord(root, key, access)
   for (let confirmed = false; record;) {

@@ -1,6 +1,6 @@
 // Replacing a bucket whole: for compaction, maintenance, and writes that depend on what is there.
 // The rewriter locks before it reads. An appender looks for the lock after it writes (see append.ts).
-import { unless } from '../errors'
+import { unless } from '../io/awaitable'
 import { closing, openFile } from '../io/descriptors'
 import { bestEffort, inWholeBlocks, moveFile, removeFile, writeAt } from '../io/files'
 import { io, pooledIo } from '../io/io'

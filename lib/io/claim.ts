@@ -23,10 +23,11 @@ export interface Patience {
 
 /** Tells apart copies of this module in one thread. */
 const instance = randomBytes(4).toString('hex')
+const OWN_MARK = `.${instance}.`
 let ownPrefix: string | undefined
 let sequence = 0
-/** Paths by file name: callers may spell the cache's path in several ways. */
-const held = new Map<string, { path: string; ticksPerBeat: number }>()
+/** By serial number: callers may spell the cache's path in several ways. */
+const held = new Map<number, { path: string; ticksPerBeat: number }>()
 const leftToUser = new Set<string>()
 let heartbeat: NodeJS.Timeout | undefined
 let ticks = 0
@@ -39,6 +40,11 @@ function prefixOf({ scope, pid, thread, started }: Identity, holder: string): st
 /** A name that no other claim has, held by this thread. */
 export function newToken(): string {
   return (ownPrefix ??= prefixOf(ownIdentity(), instance)) + (sequence++).toString(36)
+}
+
+function serialOf(path: string): number {
+  const start = path.lastIndexOf(OWN_MARK)
+  return start < 0 ? NaN : parseInt(path.slice(start + OWN_MARK.length), 36)
 }
 
 /** The one name that stands for another process, which sends no heartbeat. */
@@ -77,7 +83,7 @@ async function beat(): Promise<void> {
 
 /** Call before creating the claim, so that it is never on disk without being held. */
 export function hold(path: string, patience: Patience): void {
-  held.set(basename(path), { path, ticksPerBeat: Math.ceil(patience.unseen / BEATS_PER_PATIENCE / TICK_MS) })
+  held.set(serialOf(path), { path, ticksPerBeat: Math.ceil(patience.unseen / BEATS_PER_PATIENCE / TICK_MS) })
   heartbeat ??= setInterval(() => void beat(), TICK_MS).unref()
 }
 
@@ -87,15 +93,15 @@ export function letGoWhenMissing(path: string): void {
 }
 
 export function letGo(path: string): void {
-  held.delete(basename(path))
-  leftToUser.delete(path)
+  held.delete(serialOf(path))
+  if (leftToUser.size > 0) leftToUser.delete(path)
 }
 
 /** Whether the claim's holder is gone. A claim that is itself gone counts as abandoned. */
 export async function isAbandoned(path: string, patience: Patience): Promise<boolean> {
   const name = basename(path)
   const [, scope, pid, thread, started, holder] = TOKEN.exec(name) ?? []
-  if (holder === instance) return !held.has(name)
+  if (holder === instance) return !held.has(serialOf(name))
   const liveness = scope ? livenessOf({ scope, pid: +pid, thread: +thread, started: +started }) : 'unknown'
   if (liveness === 'dead') return true
   const stat = await io.lstat(path)

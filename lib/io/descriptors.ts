@@ -1,8 +1,9 @@
 // The descriptor budget. It cannot deadlock because of one rule: whoever holds a descriptor waits only for file calls.
 // Anyone who must wait for a user, a lock or a second descriptor marks theirs idle, and it is closed when others need it.
 import { hasCode } from '../errors'
+import { type Awaitable, after, orElse } from './awaitable'
 import { Fifo } from './fifo'
-import { type Awaitable, io } from './io'
+import { io } from './io'
 import { backoff, sleep } from './wait'
 
 /** Half of the smallest `ulimit -n` met in practice, and more than the thread pool can keep busy. */
@@ -24,77 +25,79 @@ function closeOneIdle(): void {
   }
 }
 
-function take(): void | Promise<void> {
-  if (inUse < limit) return void inUse++
-  const turn = new Promise<void>(resolve => queue.push(resolve))
-  closeOneIdle()
-  return turn
-}
-
-export function releaseDescriptor(): void {
+function releaseDescriptor(): void {
   if (inUse <= limit && queue.length > 0) return queue.shift()?.()
   inUse--
   if (queue.length > 0) return closeOneIdle()
   if (inUse === 0) limit = BUDGET
 }
 
+function waitForTurn(): Promise<void> {
+  const turn = new Promise<void>(resolve => queue.push(resolve))
+  closeOneIdle()
+  return turn
+}
+
 /** Runs a call that opens a descriptor, once there is room. On success the caller owes a `releaseDescriptor`. */
-export async function acquireDescriptor<T>(open: () => Awaitable<T>): Promise<T> {
-  for (let shortages = 0; ;) {
-    const turn = take()
-    if (turn) await turn
-    try {
-      return await open()
-    } catch (error) {
-      const outOfDescriptors = hasCode(error, 'EMFILE', 'ENFILE')
-      const alone = inUse === 1
-      if (outOfDescriptors) limit = Math.max(1, inUse - 1)
-      releaseDescriptor()
-      if (!outOfDescriptors || (alone && shortages === SHORTAGE_RETRIES)) throw error
-      if (alone) await sleep(backoff(shortages++, 1, 200))
-    }
+function acquireDescriptor<T>(open: () => Awaitable<T>, shortages = 0): Awaitable<T> {
+  const onFailure = (error: unknown): Awaitable<T> => {
+    const outOfDescriptors = hasCode(error, 'EMFILE', 'ENFILE')
+    const alone = inUse === 1
+    if (outOfDescriptors) limit = Math.max(1, inUse - 1)
+    releaseDescriptor()
+    if (!outOfDescriptors || (alone && shortages === SHORTAGE_RETRIES)) throw error
+    if (!alone) return acquireDescriptor(open, shortages)
+    return sleep(backoff(shortages, 1, 200)).then(() => acquireDescriptor(open, shortages + 1))
   }
+  if (inUse >= limit) return waitForTurn().then(() => orElse(open, onFailure))
+  inUse++
+  return orElse(open, onFailure)
 }
 
 /** For calls such as `readdir` that open and close a descriptor by themselves. */
-export async function withDescriptor<T>(call: () => Awaitable<T>): Promise<T> {
-  const result = await acquireDescriptor(call)
-  releaseDescriptor()
-  return result
+export function withDescriptor<T>(call: () => Awaitable<T>): Awaitable<T> {
+  return after(acquireDescriptor(call), result => {
+    releaseDescriptor()
+    return result
+  })
 }
 
-export function openFile(path: string, flags: number | string, mode = 0o666): Promise<number> {
+export function openFile(path: string, flags: number | string, mode = 0o666): Awaitable<number> {
   return acquireDescriptor(() => io.open(path, flags, mode))
 }
 
-export async function closeFile(fd: number, via = io): Promise<void> {
-  try {
-    await via.close(fd)
-  } finally {
-    releaseDescriptor()
-  }
+function releaseAndThrow(error: unknown): never {
+  releaseDescriptor()
+  throw error
+}
+
+export function closeFile(fd: number, via = io): Awaitable<void> {
+  return after(
+    orElse(() => via.close(fd), releaseAndThrow),
+    releaseDescriptor,
+  )
+}
+
+/** Closes the descriptor and throws `error`. That is the cause; a failure of `close` after it would only hide it. */
+export async function closeAndThrow(fd: number, error: unknown): Promise<never> {
+  await orElse(
+    () => closeFile(fd),
+    () => {},
+  )
+  throw error
 }
 
 /** Runs `work`, which may make file calls and nothing else that waits, and closes the descriptor. */
-export async function closing<T>(fd: number, work: (fd: number) => Awaitable<T>): Promise<T> {
-  let result: T
-  try {
-    result = await work(fd)
-  } catch (error) {
-    // The first failure is the cause; one from `close` after it would only hide it.
-    await closeFile(fd).catch(() => {})
-    throw error
-  }
-  await closeFile(fd)
-  return result
+export function closing<T>(fd: number, work: (fd: number) => Awaitable<T>): Awaitable<T> {
+  const working = orElse(
+    () => work(fd),
+    error => closeAndThrow(fd, error),
+  )
+  return after(working, result => after(closeFile(fd), () => result))
 }
 
-export async function withFile<T>(
-  path: string,
-  flags: number | string,
-  work: (fd: number) => Awaitable<T>,
-): Promise<T> {
-  return closing(await openFile(path, flags), work)
+export function withFile<T>(path: string, flags: number | string, work: (fd: number) => Awaitable<T>): Awaitable<T> {
+  return after(openFile(path, flags), fd => closing(fd, work))
 }
 
 /** Offers a descriptor back. `close` is called if it is needed, perhaps at once, and must release it. */

@@ -1,10 +1,16 @@
 // Whole-file reads and writes, and the renames and removals that Windows refuses for a moment.
 import type { Stats } from 'node:fs'
 import { sep } from 'node:path'
-import { codedError, hasCode, unless } from '../errors'
+import { codedError, hasCode } from '../errors'
+import { allocate } from './allocate'
+import { type Awaitable, after, orElse, unless } from './awaitable'
 import { withDescriptor, withFile } from './descriptors'
-import { type Awaitable, io, ioFor } from './io'
+import { io, ioFor } from './io'
 import { FILE_CONCURRENCY, backoff, forEach, sleep } from './wait'
+
+/** Nothing is at the path, or a stray of the other kind is. */
+export const NO_FOLDER = ['ENOENT', 'ENOTDIR']
+export const NO_FILE = ['ENOENT', 'EISDIR']
 
 const ON_WINDOWS = process.platform === 'win32'
 /** Scanners and indexers hold a new file for a moment; on Windows that shows as any of these. */
@@ -18,31 +24,25 @@ const NO_LINKS = ['EPERM', 'ENOSYS', 'ENOTSUP', 'EOPNOTSUPP', 'EMLINK', 'EXDEV']
 /** Node takes lengths as 32-bit integers. */
 const MAX_CALL_BYTES = 2 ** 30
 
-async function whileBusy(call: () => Awaitable<void>): Promise<void> {
-  for (let attempt = 0; ; attempt++) {
-    try {
-      return await call()
-    } catch (error) {
-      if (attempt === BUSY_RETRIES || !hasCode(error, ...BUSY_CODES)) throw error
-    }
-    await sleep(backoff(attempt, 1, 200))
-  }
+function whileBusy(call: () => Awaitable<void>, attempt = 0): Awaitable<void> {
+  return orElse(call, error => {
+    if (attempt === BUSY_RETRIES || !hasCode(error, ...BUSY_CODES)) throw error
+    return sleep(backoff(attempt, 1, 200)).then(() => whileBusy(call, attempt + 1))
+  })
 }
 
 /** For housekeeping whose failure must not undo finished work, and which maintenance will redo. Bugs still throw. */
-export async function bestEffort(work: () => Awaitable<unknown>): Promise<void> {
-  try {
-    await work()
-  } catch (error) {
+export function bestEffort(work: () => Awaitable<unknown>): Awaitable<unknown> {
+  return orElse(work, error => {
     if (!isSystemError(error)) throw error
-  }
+  })
 }
 
 export function isSystemError(error: unknown): error is NodeJS.ErrnoException {
   return /^E[A-Z0-9]+$/.test((error as NodeJS.ErrnoException | undefined)?.code ?? '')
 }
 
-export function moveFile(from: string, to: string, via = io): Promise<void> {
+export function moveFile(from: string, to: string, via = io): Awaitable<void> {
   return whileBusy(() => via.rename(from, to))
 }
 
@@ -58,8 +58,8 @@ export async function tryLink(from: string, to: string): Promise<boolean> {
 }
 
 /** A missing file is no error. */
-export async function removeFile(path: string, via = io): Promise<void> {
-  await unless(['ENOENT'], () => whileBusy(() => via.unlink(path)))
+export function removeFile(path: string, via = io): Awaitable<void> {
+  return unless(['ENOENT'], () => whileBusy(() => via.unlink(path)))
 }
 
 /** True if the folder is gone, false if something is in it. */
@@ -87,9 +87,12 @@ export async function removeTree(path: string): Promise<void> {
   await io.rmdir(path)
 }
 
-/** A missing folder is empty. */
-export async function listFolder(path: string): Promise<string[]> {
-  return (await unless(['ENOENT'], () => withDescriptor(() => io.readdir(path)))) ?? []
+/** A folder that is missing, or fails with another of the `absent` codes, is empty. */
+export function listFolder(path: string, absent = ['ENOENT']): Awaitable<string[]> {
+  return after(
+    unless(absent, () => withDescriptor(() => io.readdir(path))),
+    names => names ?? [],
+  )
 }
 
 /** Disk use as `du` counts it. */
@@ -113,34 +116,27 @@ export async function diskSizeOfTree(path: string): Promise<number> {
 }
 
 /** Up to `length` bytes from `position`; fewer only at the end of the file. */
-export async function readAt(fd: number, position: number, length: number): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafe(length)
-  for (let filled = 0; filled < length;) {
-    const wanted = Math.min(length - filled, MAX_CALL_BYTES)
-    const count = await ioFor(length).read(fd, bytes, filled, wanted, position + filled)
-    if (count === 0) return bytes.subarray(0, filled)
-    filled += count
+export function readAt(fd: number, position: number, length: number): Awaitable<Buffer> {
+  const bytes = allocate(length)
+  const fillFrom = (filled: number): Awaitable<Buffer> => {
+    if (filled === length) return bytes
+    const reading = ioFor(length).read(fd, bytes, filled, Math.min(length - filled, MAX_CALL_BYTES), position + filled)
+    return after(reading, count => (count === 0 ? bytes.subarray(0, filled) : fillFrom(filled + count)))
   }
-  return bytes
+  return fillFrom(0)
 }
 
 /** `undefined` if the file is missing. */
-export function readFile(path: string): Promise<Buffer | undefined> {
+export function readFile(path: string): Awaitable<Buffer | undefined> {
   return unless(['ENOENT'], () => withFile(path, 'r', async fd => readAt(fd, 0, (await io.fstat(fd)).size)))
 }
 
 /** Writes all of `bytes` at `position`, or with `null` at the descriptor's own. */
-export async function writeAt(fd: number, position: number | null, bytes: Uint8Array): Promise<void> {
-  for (let written = 0; written < bytes.length;) {
-    const length = Math.min(bytes.length - written, MAX_CALL_BYTES)
-    written += await ioFor(bytes.length).write(
-      fd,
-      bytes,
-      written,
-      length,
-      position === null ? null : position + written,
-    )
-  }
+export function writeAt(fd: number, position: number | null, bytes: Uint8Array, from = 0): Awaitable<void> {
+  if (from === bytes.length) return
+  const length = Math.min(bytes.length - from, MAX_CALL_BYTES)
+  const writing = ioFor(bytes.length).write(fd, bytes, from, length, position === null ? null : position + from)
+  return after(writing, count => writeAt(fd, position, bytes, from + count))
 }
 
 /** After a short write the next one reports the cause, usually a full disk. */

@@ -1,9 +1,8 @@
 // The seam under every file call: code above it is written once and awaits, however the call runs.
 import fs = require('node:fs')
 import { KiB } from '../units'
+import type { Awaitable } from './awaitable'
 import { pace } from './pacer'
-
-export type Awaitable<T> = T | Promise<T>
 
 /** The calls of `node:fs`, by the same names. */
 export interface Io {
@@ -21,10 +20,13 @@ export interface Io {
   stat(path: string): Awaitable<fs.Stats | undefined>
   lstat(path: string): Awaitable<fs.Stats | undefined>
   statfs(path: string): Awaitable<fs.StatsFs>
+  readFile(path: string, encoding: 'utf8'): Awaitable<string>
   readdir(path: string): Awaitable<string[]>
   readlink(path: string): Awaitable<string>
   realpath(path: string): Awaitable<string>
   mkdir(path: string, mode?: number): Awaitable<void>
+  /** Gives the first folder that it made, if any. */
+  mkdir(path: string, options: { recursive: true }): Awaitable<string | undefined>
   rmdir(path: string): Awaitable<void>
   rename(from: string, to: string): Awaitable<void>
   link(from: string, to: string): Awaitable<void>
@@ -50,6 +52,7 @@ const CALLS: (keyof Io)[] = [
   'stat',
   'lstat',
   'statfs',
+  'readFile',
   'readdir',
   'readlink',
   'realpath',

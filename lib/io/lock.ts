@@ -2,11 +2,12 @@
 // Every change that a lock guards is a rename into or out of that folder. So removing the folder ends the holder's
 // power at once, and a lock can be taken from a frozen holder without waiting to learn whether it will wake.
 import { resolve, sep } from 'node:path'
-import { codedError, hasCode, unless } from '../errors'
+import { codedError, hasCode } from '../errors'
 import { MINUTE, SECOND } from '../units'
+import { type Awaitable, after, unless } from './awaitable'
 import { type Patience, hold, isAbandoned, isClaim, letGo, newToken } from './claim'
 import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from './files'
-import { type Awaitable, io } from './io'
+import { io } from './io'
 import { type Target, asCacheOwner, inRoot, makeFolder } from './target'
 import { abortable, backoff, sleep } from './wait'
 
@@ -22,6 +23,8 @@ const LOST_LOCK_RETRIES = 5
 export interface LockName {
   name: string
   patience: Patience
+  /** The claim of another lock, which this one then ends with. */
+  within?: string
 }
 
 export function stateFolder(root: string): string {
@@ -32,13 +35,13 @@ export function locksFolder(root: string): string {
   return `${stateFolder(root)}${sep}locks`
 }
 
-function lockFolder(root: string, { name }: LockName): string {
-  return locksFolder(root) + sep + name
+function lockFolder(root: string, { name, within = locksFolder(root) }: LockName): string {
+  return within + sep + name
 }
 
 /** One cheap call, for the write path. False means that nobody holds the lock or is about to. */
-export async function mayBeLocked(root: string, lock: LockName): Promise<boolean> {
-  return (await io.stat(lockFolder(root, lock))) !== undefined
+export function mayBeLocked(root: string, lock: LockName): Awaitable<boolean> {
+  return after(io.stat(lockFolder(root, lock)), Boolean)
 }
 
 /** The folders of the lock's holder and contenders. Abandoned ones are removed on the way. */
@@ -67,7 +70,7 @@ export async function waitOut(root: string, lock: LockName, signal?: AbortSignal
 export class Lock {
   constructor(
     private readonly folder: string,
-    private readonly claim: string,
+    readonly claim: string,
   ) {}
 
   /** A path that exists only while the lock is held. */

@@ -1,6 +1,7 @@
 import { KiB } from '../units'
+import { type Awaitable, orElse } from './awaitable'
 import { closeFile, markBusy, markIdle, openFile } from './descriptors'
-import { type Awaitable, pooledIo } from './io'
+import { pooledIo } from './io'
 
 /** Large enough to hide the pool's hop, and small enough to hash in under a millisecond. */
 export const CHUNK_BYTES = 512 * KiB
@@ -57,7 +58,11 @@ export class LongFile {
     void this.#inTurn(async () => {
       const fd = this.#fd
       this.#fd = undefined
-      if (fd !== undefined) await closeFile(fd, pooledIo).catch((error: unknown) => (this.#closeError = error))
+      if (fd !== undefined)
+        await orElse(
+          () => closeFile(fd, pooledIo),
+          error => (this.#closeError = error),
+        )
     })
   }
 }

@@ -1,7 +1,8 @@
 // Writing files at paths that the user names.
 import { type Stats, createWriteStream } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
-import { badOption, unless } from '../errors'
+import { badOption } from '../errors'
+import { unless } from './awaitable'
 import { newToken } from './claim'
 import { openFile } from './descriptors'
 import { bestEffort, moveFile, removeFile, writeAt } from './files'

@@ -1,9 +1,10 @@
 // Creating files and folders in a cache: who owns them, and whether they must survive a power cut.
 import { dirname, sep } from 'node:path'
-import { badOption, hasCode, unless } from '../errors'
+import { badOption, hasCode } from '../errors'
+import { type Awaitable, after, orElse, unless } from './awaitable'
 import { closing, openFile, withFile } from './descriptors'
-import { BLOCK_BYTES, writeAt } from './files'
-import { type Awaitable, io, pooledIo } from './io'
+import { writeAt } from './files'
+import { io, pooledIo } from './io'
 
 export interface OwnerOptions {
   /** The user that owns the files and folders created. Default: this process's. */
@@ -16,8 +17,9 @@ export interface OwnerOptions {
 export interface Target extends OwnerOptions {
   readonly root: string
   readonly durable: boolean
-  /** Disk space that the operation has added so far, estimated. */
+  /** What the operation has added so far: the disk use of its files, estimated, and the number of its folders. */
   grown: number
+  newFolders: number
 }
 
 /** Maintenance removes empty folders, so one that was just made can be gone again. Each retry needs a new sweep to fail. */
@@ -32,7 +34,7 @@ function checkId(id: unknown, name: string): number | undefined {
 export function targetOf(root: string, options: OwnerOptions & { durable?: boolean } = {}): Target {
   const uid = checkId(options.uid, 'uid')
   const gid = checkId(options.gid, 'gid')
-  return { root, durable: Boolean(options.durable), uid, gid, grown: 0 }
+  return { root, durable: Boolean(options.durable), uid, gid, grown: 0, newFolders: 0 }
 }
 
 /** A path inside the cache, spelt as `path.join` would, at a fraction of its cost. */
@@ -85,7 +87,7 @@ export async function makeFolder(target: Target, path: string, mode = 0o777): Pr
     }
     await makeFolder(target, dirname(path))
   }
-  target.grown += BLOCK_BYTES
+  target.newFolders++
   if (hasOwner(target)) await unless(['ENOENT'], () => givePath(target, path))
   if (target.durable && path.length <= target.root.length) await syncFolder(dirname(path))
   return true
@@ -108,13 +110,43 @@ export async function creating<T>(
   }
 }
 
+/** Whether the last new file in each kind of folder needed a new folder, as nearly all do until a cache is large. */
+const neededFolder = { content: false, index: false }
+
+/** `creating` for the write path, where a call that fails costs more than asking for a folder that is already there. */
+export function creatingInShard<T>(
+  target: Target,
+  kind: keyof typeof neededFolder,
+  path: string,
+  call: () => Awaitable<T>,
+): Awaitable<T> {
+  const create = (): Awaitable<T> =>
+    orElse(call, error => {
+      if (!hasCode(error, 'ENOENT')) throw error
+      neededFolder[kind] = true
+      return makeFolder(target, dirname(path)).then(() => creating(target, path, call))
+    })
+  if (!neededFolder[kind] || hasOwner(target) || target.durable) return create()
+  const folder = path.slice(0, path.lastIndexOf(sep))
+  return after(
+    unless(['ENOENT', 'EEXIST'], () => io.mkdir(folder, { recursive: true })),
+    first => {
+      neededFolder[kind] = first !== undefined
+      if (first !== undefined) target.newFolders += first.endsWith(folder) ? 1 : 2
+      return create()
+    },
+  )
+}
+
 /** Fills a newly opened file, gives it to the target's owner, syncs it if the target is durable, and closes it. */
-export function fillFile(target: Target, fd: number, bytes: Uint8Array): Promise<void> {
-  return closing(fd, async () => {
-    await giveFile(target, fd)
-    await writeAt(fd, null, bytes)
-    if (target.durable) await pooledIo.fsync(fd)
-  })
+export function fillFile(target: Target, fd: number, bytes: Uint8Array): Awaitable<void> {
+  const sync = (): Awaitable<void> => (target.durable ? pooledIo.fsync(fd) : undefined)
+  return closing(fd, () =>
+    after(
+      after(giveFile(target, fd), () => writeAt(fd, null, bytes)),
+      sync,
+    ),
+  )
 }
 
 /** Fails if the file exists, or its folder does not. */

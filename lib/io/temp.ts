@@ -1,6 +1,7 @@
 // The cache's `tmp/` folder. Each thing that we put there is a claim, so maintenance can tell what is still in use.
 import { sep } from 'node:path'
-import { badOption, unless } from '../errors'
+import { badOption } from '../errors'
+import { unless } from './awaitable'
 import { MINUTE } from '../units'
 import { type Patience, hold, letGo, newToken } from './claim'
 import { openFile } from './descriptors'

@@ -27,7 +27,7 @@ export function digestOfBlob(blob: Blob): Digest {
 export class BlobTable {
   readonly #byFolder = new Map<string, Blob[]>()
 
-  add(leaf: Item, name: string, stat: Stats): void {
+  add(leaf: Item, name: string, stat: Stats): Blob {
     const { size } = stat
     const lastUse = lastUseOf(stat)
     const blob: Blob = {
@@ -43,6 +43,7 @@ export class BlobTable {
     const { algorithm, prefix } = folderId(leaf)
     const neighbours = this.#byFolder.get(prefix + algorithm)
     this.#byFolder.set(prefix + algorithm, neighbours ? neighbours.concat(blob) : [blob])
+    return blob
   }
 
   find({ algorithm, hex }: Digest): Blob | undefined {

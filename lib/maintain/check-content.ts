@@ -1,4 +1,5 @@
 import { isDamage, isIntact, openBlob } from '../content/read'
+import { type Awaitable, after } from '../io/awaitable'
 import { INLINE_BYTES } from '../io/io'
 import { type LongCallOptions, track } from '../io/progress'
 import { forEach, onAbort } from '../io/wait'
@@ -32,10 +33,14 @@ export async function checkContent(
 ): Promise<void> {
   const { signal } = options
   const advance = track(options, 'checking content', 'bytes', totalSize(blobs))
-  const check = async (blob: Blob, worker?: HashWorker): Promise<void> => {
-    const sound = (worker && (await passesOn(worker, root, blob))) || (await isIntact(root, digestOfBlob(blob), signal))
-    blob.state = sound ? 'sound' : 'corrupt'
-    advance(blob.size)
+  const check = (blob: Blob, worker?: HashWorker): Awaitable<void> => {
+    return after(
+      after(worker && passesOn(worker, root, blob), passed => passed || isIntact(root, digestOfBlob(blob), signal)),
+      sound => {
+        blob.state = sound ? 'sound' : 'corrupt'
+        advance(blob.size)
+      },
+    )
   }
   // Largest first, so that the threads finish together.
   const large = blobs.filter(blob => blob.size > INLINE_BYTES).sort((a, b) => b.size - a.size)

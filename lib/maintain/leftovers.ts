@@ -1,6 +1,6 @@
 // What dead processes and other programs leave in `tmp/` and `hashkeep-v1/`.
 import { sep } from 'node:path'
-import { unless } from '../errors'
+import { unless } from '../io/awaitable'
 import { isAbandoned, isClaim } from '../io/claim'
 import { bestEffort, diskSizeOf, diskSizeOfTree, listFolder, removeIfEmpty, removeTree } from '../io/files'
 import { io } from '../io/io'

@@ -1,5 +1,5 @@
 import { sep } from 'node:path'
-import { unless } from '../errors'
+import { unless } from '../io/awaitable'
 import { listFolder } from '../io/files'
 import { io } from '../io/io'
 import { type Target, givePath, inRoot } from '../io/target'

@@ -3,7 +3,7 @@
 // Nobody reads the file, so its access time is free to say when the cache was last measured.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
-import { unless } from '../errors'
+import { unless } from '../io/awaitable'
 import { closing, openFile, withFile } from '../io/descriptors'
 import { BLOCK_BYTES, writeAt } from '../io/files'
 import { io } from '../io/io'
@@ -24,7 +24,7 @@ export async function readCounter(root: string): Promise<number | undefined> {
 }
 
 /** Returns the new estimate and when it was last corrected, or `undefined` if there is no counter. */
-export function addToCounter(
+export async function addToCounter(
   root: string,
   bytes: number,
 ): Promise<{ estimate: number; measuredAt: number } | undefined> {

@@ -4,12 +4,13 @@ import type { Stats } from 'node:fs'
 import { type Digest, isAlgorithm, strongest } from '../content/digest'
 import { contentFolder } from '../content/path'
 import { findBlob } from '../content/read'
-import { type KeyHash, indexFolder, isBucketFileName, withBucketBytes } from '../entries/bucket'
+import { type KeyHash, indexFolder, isBucketFileName, readBucket } from '../entries/bucket'
 import { currentRecords } from '../entries/current'
 import { treeFilesOf } from '../entries/manifest'
 import { type IndexRecord, decodeRecords, encodeRecords, isExpired } from '../entries/record'
-import { unless } from '../errors'
-import { diskSizeOf, inWholeBlocks } from '../io/files'
+import { type Awaitable, after, gather, unless } from '../io/awaitable'
+import { NO_FILE, inWholeBlocks } from '../io/files'
+import { io } from '../io/io'
 import { type LongCallOptions, track } from '../io/progress'
 import { type Blob, BlobTable } from './blob-table'
 import { countCheckouts } from './checkouts'
@@ -43,9 +44,13 @@ export interface Entry {
 export interface SurveyOptions extends LongCallOptions {
   /** Entries for which it is false are marked 'filtered'. */
   filter?: (record: IndexRecord) => unknown
+
   /** Sees each entry that has a value and passed the filter. */
   onEntry?: (entry: Entry, record: IndexRecord) => void
 }
+
+/** Buckets of as many sectors take as much space. */
+const SECTOR_BYTES = 512
 
 export const checksumOf = (bytes: Buffer): string => hash('sha1', bytes, 'binary')
 
@@ -59,7 +64,7 @@ export class Survey {
   readonly ledger = new Ledger()
   readonly blobs = new BlobTable()
   readonly buckets: Bucket[] = []
-  /** Children before their parent. */
+
   readonly folders: Item[] = []
 
   constructor(
@@ -70,11 +75,12 @@ export class Survey {
   /** Content comes first, so that a blob published during the survey is unknown to it, and cannot be taken for garbage. */
   async run(): Promise<this> {
     const { ledger, folders, root } = this
+
     await walkTree(contentFolder(root), {
       ledger,
       folders,
       levels: [isAlgorithm, ...SHARD_LEVELS, isBlobFileName],
-      onFile: (leaf, name, stat) => this.blobs.add(leaf, name, stat),
+      onFile: (leaf, name, path) => after(io.stat(path), stat => this.#addBlob(leaf, name, stat)),
       onShard: track(this.options, 'listing content', 'items'),
     })
     await countCheckouts(root, this.blobs, ledger)
@@ -82,7 +88,7 @@ export class Survey {
       ledger,
       folders,
       levels: [...SHARD_LEVELS, isBucketFileName],
-      onFile: (leaf, name, stat, path) => this.#addBucket(leaf, name, stat, path),
+      onFile: (leaf, name, path) => this.#addBucket(leaf, name, path),
       onShard: track(this.options, 'reading index', 'items', 256),
     })
     return this
@@ -113,49 +119,74 @@ export class Survey {
   }
 
   /** A key's newest record, and those of its older variants that still have their content. */
-  usable([newest, ...variants]: IndexRecord[]): IndexRecord[] {
+  usable(current: IndexRecord[]): IndexRecord[] {
     const hasContent = ({ digests }: IndexRecord): boolean =>
       digests.length === 0 || this.#known(strongest(digests)).some(blob => blob.state !== 'corrupt')
-    return [newest, ...variants.filter(hasContent)]
+    return current.filter((record, index) => index === 0 || hasContent(record))
   }
 
   #known(digests: readonly Digest[]): Blob[] {
     return digests.map(digest => this.blobs.find(digest)).filter(blob => blob !== undefined)
   }
 
-  async #addBucket(leaf: Item, name: string, stat: Stats, path: string): Promise<void> {
-    const read = await unless(['ENOENT'], () =>
-      withBucketBytes(path, bytes => ({ checksum: checksumOf(bytes), ...decodeRecords(bytes) })),
+  #addBlob(leaf: Item, name: string, stat: Stats | undefined): boolean {
+    if (!stat?.isFile()) return false
+    this.ledger.found += this.blobs.add(leaf, name, stat).diskSize
+    return true
+  }
+
+  #addBucket(leaf: Item, name: string, path: string): Awaitable<boolean> {
+    return after(
+      unless(NO_FILE, () => readBucket(path)),
+      bytes => {
+        if (!bytes) return false
+        const measured = this.ledger.measure(path, Math.ceil(bytes.length / SECTOR_BYTES))
+        return after(
+          after(measured, diskSize => this.#addEntries(leaf, name, diskSize, bytes)),
+          () => true,
+        )
+      },
     )
-    if (!read) return
-    const { checksum, records, damaged } = read
+  }
+
+  #addEntries(leaf: Item, name: string, diskSize: number, bytes: Buffer): Awaitable<unknown> {
+    const { records, damaged } = decodeRecords(bytes)
     const keys = currentRecords(records).map(current => this.usable(current))
-    const kept = keys.flat()
+    const kept = keys.length === 1 ? keys[0] : keys.flat()
     const bucket: Bucket = {
       name,
       parent: leaf,
-      diskSize: diskSizeOf(stat),
+      diskSize,
       holds: 0,
-      checksum,
-      entries: [],
+      checksum: checksumOf(bytes),
+      entries: new Array<Entry>(keys.length),
       state: 'tidy',
     }
+    const namesOtherContent = ({ fields: { integrity } }: IndexRecord): boolean =>
+      Boolean(integrity) && !kept.some(({ fields }) => fields.integrity === integrity)
     if (damaged || kept.length < records.length) bucket.state = 'untidy'
-    if (
-      kept.length === 0 ||
-      records.some(({ fields }) => fields.integrity && !kept.some(other => other.fields.integrity === fields.integrity))
-    ) {
+    if (kept.length === 0 || records.some(namesOtherContent)) {
       bucket.state = 'stale'
-      bucket.diskSize = Math.min(bucket.diskSize, inWholeBlocks(encodeRecords(kept).length))
+      bucket.diskSize = Math.min(diskSize, inWholeBlocks(encodeRecords(kept).length))
     }
-    for (const current of keys) bucket.entries = bucket.entries.concat(await this.#entryOf(bucket, current))
+
     this.buckets.push(bucket)
+    return gather(keys, current =>
+      after(this.#neededBy(current[0]), needed => [
+        (bucket.entries[keys.indexOf(current)] = this.#entryOf(bucket, current, needed)),
+      ]),
+    )
   }
 
   /** The blobs that make the record's value; `undefined` if any is missing. */
-  async #neededBy(record: IndexRecord): Promise<Blob[] | undefined> {
+  #neededBy(record: IndexRecord): Awaitable<Blob[] | undefined> {
+    const blob = record.digests.length === 1 && !record.fields.tree && this.blobs.find(record.digests[0])
+    return blob ? [blob] : this.#lookUpNeeded(record)
+  }
+
+  async #lookUpNeeded(record: IndexRecord): Promise<Blob[] | undefined> {
     if (record.digests.length === 0) return []
-    const files = record.fields.tree ? await treeFilesOf(this.root, record) : []
+    const files = await treeFilesOf(this.root, record)
     if (!files) return undefined
     const needed = []
     for (const choices of [strongest(record.digests), ...files.map(file => [file])]) {
@@ -167,19 +198,18 @@ export class Survey {
     return needed
   }
 
-  async #entryOf(bucket: Bucket, current: IndexRecord[]): Promise<Entry> {
+  /** Even an entry that is to go knows its blobs: it may yet be spared, and must then keep them all. */
+  #entryOf(bucket: Bucket, current: IndexRecord[], needed: Blob[] | undefined): Entry {
     const [record] = current
     const listed = record.digests.length > 0
     const { filter, onEntry } = this.options
     let reason: Reason | undefined
     if (isExpired(record.fields)) reason = 'expired'
     else if (listed && filter && !filter(record)) reason = 'filtered'
-    // Even for an entry that is to go: it may yet be spared, and must then keep all its files.
-    const needed = await this.#neededBy(record)
-    if (!needed) reason ??= 'damaged'
-    const own = this.#known(current.flatMap(({ digests }) => digests))
+    else if (!needed) reason = 'damaged'
+    const own = this.#known(current.length === 1 ? record.digests : current.flatMap(({ digests }) => digests))
     const blobs = (needed ?? []).concat(own.filter(blob => blob !== needed?.[0]))
-    const lastUse = Math.max(Number(record.fields.time) || 0, ...own.map(blob => blob.lastUse))
+    const lastUse = own.reduce((latest, blob) => Math.max(latest, blob.lastUse), Number(record.fields.time) || 0)
     const entry: Entry = { bucket, blobs, needed: needed?.length ?? 0, lastUse, listed, reason }
     if (!reason) this.keep(entry)
     if (!reason && listed) onEntry?.(entry, record)

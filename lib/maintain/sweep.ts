@@ -2,14 +2,15 @@
 import { contentLock, openRescueLog, pinnedDigests } from '../content/pins'
 import type { Digest } from '../content/digest'
 import { lastUseOf } from '../content/read'
-import { withBucketBytes } from '../entries/bucket'
+import { readBucket } from '../entries/bucket'
 import { announceChange } from '../entries/changes'
 import { currentRecords } from '../entries/current'
 import { journalRecords, recoverNow } from '../entries/journal'
 import { treeFilesOf } from '../entries/manifest'
 import { type IndexRecord, decodeRecords } from '../entries/record'
 import { indexLock, replaceBucket } from '../entries/rewrite'
-import { hasCode, unless } from '../errors'
+import { hasCode } from '../errors'
+import { unless } from '../io/awaitable'
 import { isSystemError, removeFile, removeIfEmpty } from '../io/files'
 import { io, pooledIo } from '../io/io'
 import { type Lock, type LockName, withBriefLock } from '../io/lock'
@@ -62,7 +63,7 @@ export class Sweep {
     readonly survey: Survey,
     private readonly options: SweepOptions,
     private readonly newlyClaimed: () => Promise<Digest[]>,
-    private readonly ration: number | undefined,
+    private readonly lockOrRation: Lock | number,
   ) {}
 
   /**
@@ -71,14 +72,14 @@ export class Sweep {
    */
   static async begin(target: Target, lockOrRation: Lock | number, options: SweepOptions): Promise<Sweep> {
     const { root } = target
-    const ration = typeof lockOrRation === 'number' ? lockOrRation : undefined
+
     await recoverNow(root)
     const newlyClaimed =
       typeof lockOrRation === 'number' ? () => pinnedDigests(root) : await openRescueLog(target, lockOrRation)
     const claimed = await claimedDigests(root)
     const survey = await new Survey(root, options).run()
     survey.claim(claimed)
-    return new Sweep(target, survey, options, newlyClaimed, ration)
+    return new Sweep(target, survey, options, newlyClaimed, lockOrRation)
   }
 
   /** Removes the records of dropped entries. An entry that was written or read since the survey is kept after all. */
@@ -94,16 +95,21 @@ export class Sweep {
   async removeBlobs(): Promise<void> {
     const { survey } = this
     const isGarbage = (blob: Blob): boolean => !blob.claimed && (blob.holds === 0 || blob.state === 'corrupt')
-    await this.#inBatches('removing content', survey.blobs.where(isGarbage), contentLock, {
-      prepare: async () => survey.claim(await this.newlyClaimed()),
-      remove: async (blob, lock) => {
-        if (!isGarbage(blob)) return
-        await removeFile(lock ? await lock.takeAway(pathOf(blob)) : pathOf(blob), pooledIo)
-        announceChange(survey.root, digestOfBlob(blob))
-        this.options.onRemovedBlob(blob)
+    await this.#inBatches(
+      'removing content',
+      survey.blobs.where(isGarbage),
+      (digit, { claim }) => contentLock(claim, digit),
+      {
+        prepare: async () => survey.claim(await this.newlyClaimed()),
+        remove: async (blob, lock) => {
+          if (!isGarbage(blob)) return
+          await removeFile(lock ? await lock.takeAway(pathOf(blob)) : pathOf(blob), pooledIo)
+          announceChange(survey.root, digestOfBlob(blob))
+          this.options.onRemovedBlob(blob)
+        },
+        spare: blob => survey.ledger.hold(blob),
       },
-      spare: blob => survey.ledger.hold(blob),
-    })
+    )
   }
 
   /** Needs no lock: only an empty folder can be removed, and a writer that loses one makes it again. */
@@ -136,7 +142,7 @@ export class Sweep {
     try {
       await remove()
     } catch (error) {
-      const needsRoom = this.ration === undefined && hasCode(error, ...DISK_FULL)
+      const needsRoom = typeof this.lockOrRation !== 'number' && hasCode(error, ...DISK_FULL)
       if (!isSystemError(error) || hasCode(error, 'ELOCKLOST') || needsRoom) throw error
       spare()
       this.options.onFailure(error, pathOf(item))
@@ -146,10 +152,11 @@ export class Sweep {
   async #inBatches<T extends Item>(
     phase: string,
     items: T[],
-    lockFor: (digit: string) => LockName,
+    lockFor: (digit: string, maintenance: Lock) => LockName,
     steps: { prepare?: () => Promise<void>; remove: (item: T, lock?: Lock) => Promise<void>; spare: (item: T) => void },
   ): Promise<void> {
-    const beyondRation = items.splice(this.ration ?? items.length)
+    const { lockOrRation } = this
+    const beyondRation = typeof lockOrRation === 'number' ? items.splice(lockOrRation) : []
     beyondRation.forEach(steps.spare)
     this.cutShort ||= beyondRation.length > 0
     const advance = track(this.options, phase, 'items', items.length)
@@ -167,7 +174,7 @@ export class Sweep {
             left.delete(item)
           })
         }
-        await (this.ration === undefined ? withBriefLock(this.target, lockFor(digit), run) : run())
+        await (typeof lockOrRation === 'number' ? run() : withBriefLock(this.target, lockFor(digit, lockOrRation), run))
         advance(batch.length)
       }
     }
@@ -187,12 +194,9 @@ export class Sweep {
   async #rewrite(bucket: Bucket, lock?: Lock): Promise<void> {
     const { survey } = this
     const path = pathOf(bucket)
-    const records = await unless(['ENOENT'], () =>
-      withBucketBytes(path, bytes =>
-        checksumOf(bytes) === bucket.checksum ? decodeRecords(bytes).records : undefined,
-      ),
-    )
-    if (!records) return this.#spare(bucket)
+    const bytes = await unless(['ENOENT'], () => readBucket(path))
+    if (!bytes || checksumOf(bytes) !== bucket.checksum) return this.#spare(bucket)
+    const { records } = decodeRecords(bytes)
     for (const entry of bucket.entries) if (await this.#wasUsedSince(entry)) survey.keep(entry)
     const keys = currentRecords(records)
     const kept = new Set(keys.flatMap((current, slot) => (bucket.entries[slot].reason ? [] : survey.usable(current))))

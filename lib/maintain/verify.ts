@@ -68,6 +68,7 @@ async function verifyLocked(target: Target, lock: Lock, policy: VerifyPolicy): P
   const sweep = await step('garbageCollect', 'reading the index', () =>
     Sweep.begin(target, lock, {
       ...policy,
+
       onFailure,
       onRemovedEntry: ({ listed, reason }, record) => {
         if (!listed) return

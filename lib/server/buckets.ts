@@ -13,7 +13,7 @@ import {
   tombstone,
 } from '../entries/record'
 import { addRecord, presentContent } from '../entries/write'
-import { unless } from '../errors'
+import { unless } from '../io/awaitable'
 import { collect } from '../io/source'
 import type { ContentRoutes } from './content'
 import { type Exchange, Refusal, bodyOf, need, notFound, startBody } from './exchange'

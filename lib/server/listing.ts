@@ -4,8 +4,8 @@ import { CONTENT_FOLDER, parseBlobName } from '../content/path'
 import { INDEX_FOLDER, bucketName, hashKey } from '../entries/bucket'
 import { listRecords } from '../entries/list'
 import { encodeRecords } from '../entries/record'
-import { unless } from '../errors'
-import { listFolder } from '../io/files'
+
+import { NO_FOLDER, listFolder } from '../io/files'
 import { io } from '../io/io'
 import { inRoot } from '../io/target'
 import type { StoredObject } from '../remote/store'
@@ -19,7 +19,7 @@ const overlaps = (prefix: string, folder: string): boolean => folder.startsWith(
 
 async function* blobsIn(root: string, folder: string, prefix: string, depth: number): AsyncGenerator<StoredObject> {
   if (!overlaps(prefix, `${folder}/`)) return
-  for (const child of (await unless(['ENOTDIR'], () => listFolder(inRoot(root, folder)))) ?? []) {
+  for (const child of await listFolder(inRoot(root, folder), NO_FOLDER)) {
     const name = `${folder}/${child}`
     if (depth > 1) yield* blobsIn(root, name, prefix, depth - 1)
     const stat = depth === 1 && parseBlobName(name) && (await io.stat(inRoot(root, name)))

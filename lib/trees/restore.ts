@@ -2,7 +2,8 @@
 import { dirname, join, resolve, sep } from 'node:path'
 import { followLinks } from '../io/output-file'
 import type { TreeItem } from '../entries/manifest'
-import { codedError, unless } from '../errors'
+import { codedError } from '../errors'
+import { after, unless } from '../io/awaitable'
 import { newToken } from '../io/claim'
 import { bestEffort, listFolder, moveFile, removeFile, removeTree } from '../io/files'
 import { io } from '../io/io'
@@ -74,7 +75,7 @@ export async function restore(
     options.signal?.throwIfAborted()
     await makeFolder(targetOf(root), dirname(path))
     // Somebody else may have made the folder meanwhile.
-    const moved = !stat && (await unless(['ENOTEMPTY', 'EEXIST'], () => moveFile(staging, path).then(() => true)))
+    const moved = !stat && (await unless(['ENOTEMPTY', 'EEXIST'], () => after(moveFile(staging, path), () => true)))
     if (!moved) await mergeInto(staging, path)
   } finally {
     await bestEffort(() => removeTree(staging))

@@ -79,8 +79,10 @@ t.test('a read that a write overtakes is not kept', async t => {
   await hashkeep.put(dir, 'k', 'old')
   let overtaken = false
   const overtake = async (name, [file], proceed) => {
-    if (name === 'open' && file.includes('content-v2') && !overtaken)
-      await ((overtaken = true) && hashkeep.put(dir, 'k', 'new'))
+    if (name === 'open' && file.includes('content-v2') && !overtaken) {
+      overtaken = true
+      await hashkeep.put(dir, 'k', 'new')
+    }
     return proceed()
   }
   t.equal(await intercepting(overtake, () => read(dir, 'k', true)), 'old')

@@ -27,10 +27,11 @@ t.test('opening touches nothing, and refuses what it does not know', async t => 
       message: new RegExp(Object.keys(options)[0]),
     })
   }
-  const defaults = ({ openCache }) => [
-    openCache().dir,
-    (process.env.HASHKEEP_CACHE = '/elsewhere') && openCache({ ttl: 1 }).dir,
-  ]
+  const defaults = ({ openCache }) => {
+    const { dir } = openCache()
+    process.env.HASHKEEP_CACHE = '/elsewhere'
+    return [dir, openCache({ ttl: 1 }).dir]
+  }
   t.match(await script(defaults), [/hashkeep/, '/elsewhere'])
 })
 
@@ -154,7 +155,7 @@ t.test('readOnly writes nothing at all', async t => {
     await cache.close()
   })
   t.same(
-    calls.filter(({ name }) => !/^(open|read|close|readdir|[fl]?stat)$/.test(name)),
+    calls.filter(({ name }) => !/^(open|read|readFile|close|readdir|[fl]?stat)$/.test(name)),
     [],
   )
   t.same(fingerprint(dir), before)

@@ -82,7 +82,10 @@ t.test('when the loader throws or dies, another takes over', async t => {
   )
   await loader.said('loading')
   let tookOver = false
-  const waiting = cache.fetch('b', () => (tookOver = true) && 'survivor')
+  const waiting = cache.fetch('b', () => {
+    tookOver = true
+    return 'survivor'
+  })
   await sleep(100)
   t.equal(tookOver, false)
   await loader.killed()

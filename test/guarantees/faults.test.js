@@ -90,7 +90,7 @@ for (const [name, { run, gives }] of Object.entries(OPERATIONS)) {
       hashkeep.intercept((call, args, proceed) => {
         // Calls that change nothing leave the same state as the one before them.
         const changes =
-          !/^(l?stat|fstat|read|readdir|close)$/.test(call) &&
+          !/^(l?stat|fstat|read|readFile|readdir|close)$/.test(call) &&
           !(call === 'open' && (typeof args[1] === 'string' ? args[1] === 'r' : (args[1] & 3) === 0))
         if (changes && calls++ === killAt) process.kill(process.pid, 'SIGKILL')
         return proceed()

@@ -14,7 +14,10 @@ const { run, sleep, times, until } = require('../support/processes')
 async function cuttingIn(isMoment, meanwhile, work) {
   let started = false
   const result = await intercepting(async (name, args, proceed) => {
-    if (!started && isMoment(name, String(args[0]), String(args[1]))) await ((started = true) && meanwhile())
+    if (!started && isMoment(name, String(args[0]), String(args[1]))) {
+      started = true
+      await meanwhile()
+    }
     return proceed()
   }, work)
   if (!started) throw new Error('The moment never came')

@@ -71,7 +71,13 @@ async function startRegistry() {
     if (!folders.has(name)) return response.writeHead(404).end('{}')
     const versions = Object.entries(folders.get(name)).map(([version, folder]) => [
       version,
-      { ...readJson(path.join(folder, 'package.json')), scripts: undefined, dist: pack(name, version) },
+      {
+        ...readJson(path.join(folder, 'package.json')),
+        scripts: undefined,
+        // Those for other platforms are not here.
+        optionalDependencies: undefined,
+        dist: pack(name, version),
+      },
     ])
     // Compressed, so that npm passes a size that is not the content's.
     const body = gzipSync(

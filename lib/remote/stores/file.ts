@@ -3,7 +3,8 @@ import { constants, type Stats } from 'node:fs'
 import fs, { type FileHandle } from 'node:fs/promises'
 import path from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { badOption, codedError, describe, hasCode, unless } from '../../errors'
+import { badOption, codedError, describe, hasCode } from '../../errors'
+import { unless } from '../../io/awaitable'
 import { KiB, MiB } from '../../units'
 import type { ByteStream, Store, StoredObject } from '../store'
 import { abortable, onAbort, mapAll } from '../../io/wait'
@@ -55,7 +56,7 @@ export function fileStore(folder: string): Store {
 
     async delete(name, { signal } = {}) {
       const file = pathOf(name)
-      await abortable(signal, () => unless([...MISSING, 'EISDIR'], () => fs.unlink(file)))
+      await abortable(signal, async () => unless([...MISSING, 'EISDIR'], () => fs.unlink(file)))
     },
 
     async *list(prefix, { signal } = {}) {
@@ -137,7 +138,7 @@ async function replace(file: string, temp: string, body: Uint8Array | ByteStream
 async function* walk(root: string, folder: string, prefix: string, signal?: AbortSignal): AsyncIterable<StoredObject> {
   if (folder.startsWith(`${TEMP_FOLDER}/`)) return
   const readFolder = () => fs.readdir(path.join(root, folder), { withFileTypes: true })
-  const found = (await abortable(signal, () => unless(MISSING, readFolder))) ?? []
+  const found = (await abortable(signal, async () => unless(MISSING, readFolder))) ?? []
   const entries = found.filter(({ name }) => isName(name) && (folder + name).startsWith(prefix))
   const names = entries.filter(entry => !entry.isDirectory()).map(entry => folder + entry.name)
   const stats = await abortable(signal, () => mapAll(names, STAT_WIDTH, name => statFile(path.join(root, name))))

@@ -1,0 +1,46 @@
+// For the hottest paths: chaining results that are promises only when a call went to the pool, or had to wait.
+// An async function would make a promise for every step, and that costs as much as the system call.
+import { hasCode } from '../errors'
+
+export type Awaitable<T> = T | Promise<T>
+
+/** Not `instanceof`: test runners give their code another realm's `Promise`. */
+function isPromise<T>(value: Awaitable<T>): value is Promise<T> {
+  return typeof value === 'object' && typeof (value as Promise<T> | null)?.then === 'function'
+}
+
+export function after<T, R>(value: Awaitable<T>, next: (value: T) => Awaitable<R>): Awaitable<R> {
+  return isPromise(value) ? value.then(next) : next(value)
+}
+
+export function orElse<T, R>(work: () => Awaitable<T>, onError: (error: unknown) => Awaitable<R>): Awaitable<T | R> {
+  try {
+    const result = work()
+    return isPromise(result) ? result.catch(onError) : result
+  } catch (error) {
+    return onError(error)
+  }
+}
+
+/** Runs `work`, turning the listed error codes, and no others, into `undefined`. */
+export function unless<T>(codes: string[], work: () => Awaitable<T>): Awaitable<T | undefined> {
+  return orElse(work, error => {
+    if (!hasCode(error, ...codes)) throw error
+    return undefined
+  })
+}
+
+/** `items.flatMap(work)`. Those that must wait do so side by side, and their results come last. */
+export function gather<T, R>(items: readonly T[], work: (item: T) => Awaitable<R[]>): Awaitable<R[]> {
+  const results: R[] = []
+  const waiting: Promise<R[]>[] = []
+  for (const item of items) {
+    const result = orElse(
+      () => work(item),
+      error => Promise.reject(error),
+    )
+    if (isPromise(result)) waiting.push(result)
+    else for (const each of result) results.push(each)
+  }
+  return waiting.length === 0 ? results : Promise.all(waiting).then(late => results.concat(...late))
+}
