@@ -5,7 +5,7 @@ import ts from 'typescript'
 
 const LAYERS = [
   ['cli', 'index.ts', 'types.ts'],
-  ['keyv.ts', 'server', 'config.ts'],
+  ['keyv.ts', 'keyv-module.mts', 'server', 'config.ts'],
   ['cache'],
   ['remote'],
   ['trees'],

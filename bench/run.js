@@ -9,13 +9,15 @@ const { run } = require('../test/support/processes')
 const { chart } = require('./chart')
 const { HEADER, machine, summarize, tableLine } = require('./report')
 const rows = require('./rows')
+const { preload } = require('./workload')
 
 const { values: flags, positionals: words } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: 'string', default: '5' }, write: { type: 'boolean' } },
+  options: { rounds: { type: 'string', default: '3' }, write: { type: 'boolean' } },
 })
 
 async function sample(row, contender, context, { slow = false } = {}) {
+  for (const name of row.reads ?? []) preload(context[name])
   // So that no contender pays for writing out the one before.
   execFileSync('sync')
   const job = {

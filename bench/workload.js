@@ -1,4 +1,5 @@
 const assert = require('node:assert/strict')
+const { execFileSync } = require('node:child_process')
 const { randomBytes } = require('node:crypto')
 const path = require('node:path')
 const { Readable } = require('node:stream')
@@ -23,9 +24,10 @@ async function repeat(count, lanes, work) {
   return count
 }
 
-/** Runs a tenth of the calls untimed, to compile the code, and returns the timed work. Far fewer on a slow disk. */
+/** Runs the calls once untimed, to compile the code and fill the page cache, and returns the timed work. */
 async function warmedUp({ slow }, count, lanes, work, warmUp = work) {
-  await repeat(count / 10, lanes, warmUp)
+  await repeat(count, lanes, warmUp)
+  // A slow disk gets fewer.
   return () => repeat(slow ? lanes * 30 : count, lanes, work)
 }
 
@@ -39,9 +41,7 @@ function filledCache(shared, count, size, copy = '') {
 
 /** Puts `count` different values through `open(folder)`, which gives a function of key and data. */
 function putting(context, { count, size, lanes = 1 }, open) {
-  const values = Array.from({ length: context.slow ? Math.max(lanes * 30, count / 10) : count }, () =>
-    randomBytes(size),
-  )
+  const values = Array.from({ length: count }, () => randomBytes(size))
   const [warm, timed] = ['warm', 'timed'].map(name => open(path.join(context.scratch, name)))
   return warmedUp(
     context,
@@ -66,4 +66,9 @@ function sourceOf(size) {
   )
 }
 
-module.exports = { sourceOf, KiB, MiB, contenders, keyOf, repeat, warmedUp, filledCache, putting, getting }
+/** Reads all that is in the folder, so that it is in the page cache. */
+function preload(dir) {
+  execFileSync('find', [dir, '-type', 'f', '-exec', 'cat', '{}', '+'], { stdio: 'ignore' })
+}
+
+module.exports = { preload, sourceOf, KiB, MiB, contenders, keyOf, repeat, warmedUp, filledCache, putting, getting }

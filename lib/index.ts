@@ -49,7 +49,7 @@ export function serve(cache: Cache, options?: ServeOptions): Promise<CacheServer
 }
 
 // A default import that a compiler has turned into `require` gets the same object as every other way in.
-export default module.exports as {
+export default exports as {
   put: typeof put
   get: typeof get
   ls: typeof ls

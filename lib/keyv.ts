@@ -150,5 +150,3 @@ export class KeyvHashkeep extends EventEmitter {
     await (this.#ownsCache ? this.cache.close() : this.cache.flush())
   }
 }
-
-export default KeyvHashkeep

@@ -16,6 +16,21 @@ const underPressure =
     return () => repeat(values.length, 1, index => cache.put(keyOf(index), values[index])).finally(() => cache.flush())
   }
 
+/** What eviction costs when there is nothing to find out: each put is followed by the removal of one old entry. */
+const bareEviction =
+  size =>
+  async ({ scratch }) => {
+    const floor = require('../floor')
+    const values = Array.from({ length: 5000 }, () => randomBytes(size))
+    await repeat(1000, 1, index => floor.put(scratch, keyOf(index), values.pop()))
+    return () =>
+      repeat(
+        values.length,
+        1,
+        index => floor.put(scratch, keyOf(1000 + index), values[index]) ?? floor.remove(scratch, keyOf(index)),
+      )
+  }
+
 const KEYV_STORES = {
   hashkeep: dir => new (require('hashkeep/keyv').KeyvHashkeep)(dir),
   // With its default delay of 100 ms, a set waits that long for its write.
@@ -75,7 +90,11 @@ module.exports = [
   ].map(([size, maxSize]) => ({
     name: `cache.put, ${size} KiB, evicting at ${maxSize}`,
     target: 0.5,
-    contenders: { hashkeep: underPressure(size * KiB, maxSize), 'no maxSize': underPressure(size * KiB) },
+    contenders: {
+      hashkeep: underPressure(size * KiB, maxSize),
+      'no maxSize': underPressure(size * KiB),
+      'floor, deleting the oldest': bareEviction(size * KiB),
+    },
   })),
   keyvRow('Keyv set, 2 KiB, among 2,000', 100, (keyv, index, value) => keyv.set(keyOf(index), index + value)),
   keyvRow('Keyv get, 2 KiB, among 2,000', 2000, (keyv, index) => keyv.get(keyOf(index))),

@@ -29,6 +29,7 @@ module.exports = [
     name: 'verify, 1 GiB in 8 files',
     target: 1.4,
     watchLoop: true,
+    reads: ['cache'],
     prepare: filledWith(8, 128 * MiB),
     contenders: againstRawHash(
       1024 * MiB,
@@ -42,6 +43,7 @@ module.exports = [
     target: 0.8,
     maxMiB: 150,
     watchLoop: true,
+    reads: ['cache'],
     prepare: filledWith(1, 512 * MiB),
     contenders: againstRawHash(512 * MiB, (lib, { cache }) => async () => {
       let size = 0

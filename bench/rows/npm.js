@@ -81,6 +81,7 @@ module.exports = [
     name: 'npm ci --offline',
     target: 1,
     prepare,
+    reads: ['cache'],
     contenders: { hashkeep: installing('hashkeep'), 'stock npm': installing('stock') },
   },
 ]

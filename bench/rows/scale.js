@@ -24,6 +24,7 @@ module.exports = [
     name: `${call}, 100,000 entries`,
     maxMiB: 200,
     rounds: 3,
+    reads: ['large', 'small'],
     prepare: async (_dir, shared) => ({
       large: await filledCache(shared, 100_000, 2048),
       small: await filledCache(shared, 10_000, 2048),

@@ -59,6 +59,26 @@ function putRow(name, target, load) {
   }
 }
 
+/** cacache rewrites buckets, so it gets a folder of its own. */
+const separate = (count, size) => async (_dir, shared) => ({
+  ours: await filledCache(shared, count, size),
+  theirs: await filledCache(shared, count, size, 'for cacache'),
+})
+const folderFor = (name, { ours, theirs }) => (name === 'cacache' ? theirs : ours)
+
+/** Programs often make these calls only once, so the first call, with its loading and compiling, has a row too. */
+function wholeCacheRows(name, target, prepare, reads, call) {
+  const afterCalls = calls =>
+    contenders(ALL, async (...args) => {
+      await repeat(args[1].slow ? 0 : calls, 1, () => call(...args))
+      return () => call(...args)
+    })
+  return [
+    { name, target, headline: true, watchLoop: true, prepare, reads, contenders: afterCalls(2) },
+    { name: `${name}, first call`, prepare, reads, contenders: afterCalls(0) },
+  ]
+}
+
 function timeToLoad(name) {
   const source = `const start = process.hrtime.bigint(); require(${JSON.stringify(require.resolve(name))}); Number(process.hrtime.bigint() - start) / 1e6`
   return () => () => ({ ms: Number(execFileSync(process.execPath, ['-p', source])) })
@@ -86,49 +106,27 @@ module.exports = [
     target: 10,
     headline: true,
     watchLoop: true,
-    // cacache rewrites the buckets, so it gets its own.
-    prepare: async (_dir, shared) => ({
-      ours: await filledCache(shared, 5000, 10),
-      theirs: await filledCache(shared, 5000, 10, 'for cacache'),
-    }),
+    prepare: separate(5000, 10),
     contenders: contenders(ALL, (lib, context, name) =>
       warmedUp(context, 5000, 1, async index =>
-        assert.ok(
-          (await lib.index.compact(name === 'cacache' ? context.theirs : context.ours, keyOf(index), () => true))
-            .length === 1,
-        ),
+        assert.ok((await lib.index.compact(folderFor(name, context), keyOf(index), () => true)).length === 1),
       ),
     ),
   },
-  {
-    name: 'ls, 10,000 entries',
-    target: 3.5,
-    headline: true,
-    watchLoop: true,
-    prepare: filled(SMALL),
-    contenders: contenders(
-      ALL,
-      (lib, { cache }) =>
-        async () =>
-          Object.keys(await lib.ls(cache)).length,
-    ),
-  },
-  {
-    name: 'verify, 2,000 small entries',
-    target: 30,
-    headline: true,
-    watchLoop: true,
-    prepare: async (_dir, shared) => ({
-      ours: await filledCache(shared, VERIFIED, 2 * KiB),
-      theirs: await filledCache(shared, VERIFIED, 2 * KiB, 'for cacache'),
-    }),
-    contenders: contenders(
-      ALL,
-      (lib, { ours, theirs }, name) =>
-        async () =>
-          (await lib.verify(name === 'cacache' ? theirs : ours)).totalEntries,
-    ),
-  },
+  ...wholeCacheRows(
+    'ls, 10,000 entries',
+    3.5,
+    filled(SMALL),
+    ['cache'],
+    async (lib, { cache }) => Object.keys(await lib.ls(cache)).length,
+  ),
+  ...wholeCacheRows(
+    'verify, 2,000 small entries',
+    30,
+    separate(VERIFIED, 2 * KiB),
+    ['ours', 'theirs'],
+    async (lib, context, name) => (await lib.verify(folderFor(name, context))).totalEntries,
+  ),
   {
     name: 'memoized get, 2 KiB',
     target: 1.5,

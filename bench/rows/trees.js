@@ -28,6 +28,7 @@ module.exports = [
   {
     name: 'putTree, 10,000 files',
     prepare,
+    reads: ['source', 'cache', 'archive'],
     contenders: {
       hashkeep:
         ({ source, scratch }) =>
@@ -44,6 +45,7 @@ module.exports = [
     target: 0.5,
     watchLoop: true,
     prepare,
+    reads: ['source', 'cache', 'archive'],
     contenders: {
       hashkeep:
         ({ cache, scratch }) =>
@@ -60,6 +62,7 @@ module.exports = [
     maxMiB: 150,
     rounds: 3,
     bulky: true,
+    reads: ['source'],
     prepare: async dir => {
       fs.mkdirSync(path.join(dir, 'source'))
       await fs.promises.writeFile(path.join(dir, 'source', 'large'), sourceOf(512 * MiB))

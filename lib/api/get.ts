@@ -34,7 +34,7 @@ export interface GetOptions {
   hashAlgorithm?: string
   /** Stops the read; it fails with the signal's reason. Default: none. */
   signal?: AbortSignal
-  /** Accepted for cacache's sake, which also ignores it: the entry's own integrity is what gets checked. */
+  /** Accepted for cacache's sake, which also ignores it: the entry's own integrity is what gets checked. Default: none. */
   integrity?: IntegrityLike | null
 }
 

@@ -8,9 +8,9 @@ import { gzip } from './wrappers/gzip'
 import { prefixed } from './wrappers/prefix'
 
 export interface RemoteOptions {
-  /** An `s3:`, `redis:`, `rediss:`, `http:`, `https:` or `file:` URL. Give this or `store`. */
+  /** An `s3:`, `redis:`, `rediss:`, `http:`, `https:` or `file:` URL. Default: none, so `store` is needed. */
   url?: string
-  /** A store of your own. The cache never closes it. */
+  /** A store of your own. The cache never closes it. Default: the store for `url`. */
   store?: Store
   /** Never write to it. Default: false. */
   readOnly?: boolean

@@ -10,7 +10,7 @@ const USES = `
 import { createRequire } from 'node:module'
 import assert from 'node:assert/strict'
 import whole, { put, get, openCache } from 'hashkeep'
-import { KeyvHashkeep } from 'hashkeep/keyv'
+import KeyvHashkeep from 'hashkeep/keyv'
 import { fileStore } from 'hashkeep/stores'
 import contentPath from 'hashkeep/lib/content/path.js'
 import { find } from 'hashkeep/lib/entry-index'
@@ -91,7 +91,7 @@ t.test('installed from a tarball and from git', async t => {
   t.same(
     files
       .map(file => file.path)
-      .filter(name => !/^(dist\/.*\.(js|d\.ts)|docs\/[\w-]+\.(md|svg))$/.test(name))
+      .filter(name => !/^(dist\/.*\.(m?js|d\.m?ts)|docs\/[\w-]+\.(md|svg))$/.test(name))
       .sort(),
     ['CHANGELOG.md', 'LICENSE', 'README.md', 'package.json'],
   )

@@ -10,9 +10,9 @@ const docs = filesIn(path.join(ROOT, 'docs'))
   .filter(name => name.endsWith('.md'))
   .map(name => read(`docs/${name}`))
   .join()
-const entryPoints = [...new Set(Object.values(require('../../package.json').exports))].filter(file =>
-  file.endsWith('.js'),
-)
+const entryPoints = [
+  ...new Set(Object.values(require('../../package.json').exports).map(target => target.default ?? target)),
+].filter(file => file.endsWith('.js'))
 
 t.test('loading the package loads nothing that only some programs need', async t => {
   const { stdout } = await run(process.execPath, [
@@ -37,7 +37,7 @@ t.test('the docs describe every export and every error code', async t => {
     name => !['constructor', 'view'].includes(name),
   )
   t.same(
-    [...names, ...methods].filter(name => !new RegExp(`[\`.]${name}\\b`).test(docs)),
+    [...names, ...methods].filter(name => !new RegExp(`(\`|\\.|{ )${name}\\b`).test(docs)),
     [],
   )
   const codes = read('lib/errors.ts').match(/(?<=\| ')E\w+/g)
