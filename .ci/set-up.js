@@ -1,4 +1,5 @@
 // Installs the dependencies if they are missing or out of date, then builds. It is why a fresh clone needs no other step.
+// An install from git runs it as `postprepare`: npm would report a `prepare` script as an install script.
 const { execSync } = require('node:child_process')
 const { chmodSync, existsSync, readFileSync, rmSync } = require('node:fs')
 const { join } = require('node:path')

@@ -38,6 +38,9 @@ export interface HashkeepError extends Error {
   code: ErrorCode
 }
 
+/** One of ours, or the system's. */
+export type AnyError = Error & { code?: string }
+
 export function codedError<Fields extends object>(
   code: ErrorCode,
   message: string,
@@ -70,8 +73,10 @@ export function describe(value: unknown): string {
     return JSON.stringify(value.length > QUOTED_LENGTH ? `${value.slice(0, QUOTED_LENGTH)}…` : value)
   }
   if (typeof value === 'function') return 'a function'
-  if (typeof value === 'object' && value !== null) return Array.isArray(value) ? 'an array' : 'an object'
-  return String(value)
+  if (typeof value !== 'object' || value === null) return String(value)
+  if (Array.isArray(value)) return value.length === 0 ? 'an empty array' : 'an array'
+  const kind = Object.prototype.toString.call(value).slice('[object '.length, -1)
+  return kind === 'Object' ? 'an object' : `an object of class ${kind}`
 }
 
 export function badOption(name: string, wanted: string, found: unknown): HashkeepError {
@@ -85,6 +90,12 @@ export function refuseUnknown(options: object, known: readonly string[], where: 
   throw codedError('EBADOPTION', `Unknown option ${describe(unknown)} for ${where}; it takes ${known.join(', ')}`, {
     option: unknown,
   })
+}
+
+/** `null` stands for no options, as it does for cacache's functions. */
+export function optionsOf<Options extends object>(options: Options | undefined): Options | undefined {
+  if (options != null && typeof options !== 'object') throw badOption('The options', 'an object', options)
+  return options ?? undefined
 }
 
 export function checkFlag(value: unknown, name: string): boolean {

@@ -46,7 +46,7 @@ function parseAmount(value: unknown, unitOf: (unit: string) => number | undefine
 /** Milliseconds. `name` is the option that an error blames. */
 export function parseDuration(value: Duration, name: string): number {
   const parsed = parseAmount(value, durationUnit)
-  if (parsed === undefined) throw badOption(name, "a duration such as 1500, '90s' or '2d'", value)
+  if (parsed === undefined) throw badOption(name, "a duration such as '90s' or '2d'", value)
   return parsed
 }
 

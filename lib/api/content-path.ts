@@ -10,4 +10,7 @@ function contentPath(cache: string, integrity: IntegrityLike): string {
 
 contentPath.contentDir = (cache: string): string => contentFolder(rootOf(cache))
 
+// Node finds a CommonJS file's named exports by reading it for lines like this one.
+module.exports.contentDir = contentPath.contentDir
+
 export = contentPath

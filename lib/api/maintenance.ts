@@ -2,6 +2,7 @@
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import type { IndexRecord } from '../entries/record'
 import { badOption } from '../errors'
+import { isPromise } from '../io/awaitable'
 import type { LongCallOptions } from '../io/progress'
 import { type OwnerOptions, targetOf } from '../io/target'
 import type { PrunePolicy, PruneReport } from '../maintain/prune'
@@ -39,7 +40,11 @@ function recordFilter<Entry>(
 ): VerifyPolicy['filter'] {
   if (filter == null) return undefined
   if (typeof filter !== 'function') throw badOption('filter', 'a function', filter)
-  return record => filter(toEntry(record))
+  return record => {
+    const verdict = filter(toEntry(record))
+    if (isPromise(verdict)) throw badOption("The filter's answer", 'true or false', verdict)
+    return verdict
+  }
 }
 
 export function verifyPolicy<Entry>(

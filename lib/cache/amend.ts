@@ -3,6 +3,7 @@ import { findBlob } from '../content/read'
 import { type IndexRecord, type RecordFields, amend, draftOf, expiryAfter, isLive } from '../entries/record'
 import { appendAtomically } from '../entries/rewrite'
 import { codedError, describe } from '../errors'
+import { isPromise } from '../io/awaitable'
 import { type LongCallOptions, track } from '../io/progress'
 import { FILE_CONCURRENCY, mapAll } from '../io/wait'
 import type { Duration } from '../units'
@@ -16,8 +17,9 @@ export interface TouchOptions extends LongCallOptions {
   ttl?: Duration
 }
 
-/** Fields to set; `undefined` removes one. A function makes them from the current metadata, and may be called again. */
-export type MetadataPatch = Record<string, unknown> | ((metadata: Record<string, unknown>) => Record<string, unknown>)
+/** Fields to set; `undefined` removes one. A function makes them from the current metadata, at once, and may be called again. */
+export type MetadataPatch<Fields extends object = Record<string, unknown>> =
+  Partial<Fields> | ((metadata: Partial<Fields>) => Partial<Fields>)
 
 type Change = (fields: RecordFields, now: number) => Partial<RecordFields>
 
@@ -88,7 +90,8 @@ export async function setMetadata(view: View, key: string, metadata: unknown): P
 }
 
 function fieldsOf(value: unknown, what: string): Record<string, unknown> {
-  if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value as Record<string, unknown>
+  if (typeof value === 'object' && value !== null && !Array.isArray(value) && !isPromise(value))
+    return value as Record<string, unknown>
   throw codedError('EBADMETADATA', `${what} must be an object to be merged, not ${describe(value)}`)
 }
 

@@ -1,5 +1,6 @@
 import { createReadStream } from 'node:fs'
 import { pipeline } from 'node:stream/promises'
+import { createGzip } from 'node:zlib'
 import { checkPath, replaceFile } from '../io/output-file'
 import { Pins, withPins } from '../content/pins'
 import { startBucket } from '../entries/append'
@@ -27,7 +28,7 @@ export interface ArchiveReport {
   skipped: number
 }
 
-/** Writes to a path, in one step, or to a stream, which is ended. */
+/** Writes to a path, in one step and gzipped if its name says so, or to a stream, which is ended. */
 export async function exportEntries(
   view: View,
   dest: string | NodeJS.WritableStream,
@@ -55,9 +56,13 @@ export async function exportEntries(
     }
   }
   const chunks = archiveChunks(core.root, whole(), options)
-  if (typeof (dest as NodeJS.WritableStream)?.write === 'function')
+  if (typeof (dest as NodeJS.WritableStream)?.write === 'function') {
     await pipeline(chunks, dest as NodeJS.WritableStream)
-  else await replaceFile(checkPath(dest, 'The archive'), chunks, { signal })
+  } else {
+    const path = checkPath(dest, 'The archive')
+    const write = (content: AsyncIterable<Buffer>): Promise<void> => replaceFile(path, content, { signal })
+    await (/\.t?gz$/i.test(path) ? pipeline(chunks, createGzip(), write) : write(chunks))
+  }
   return report
 }
 

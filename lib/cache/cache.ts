@@ -2,7 +2,7 @@ import { resolve } from 'node:path'
 import type { EntryStream } from '../api/get-stream'
 import type { PruneOptions, VerifyOptions } from '../api/maintenance'
 import type { TreeItem } from '../entries/manifest'
-import { badOption } from '../errors'
+import { badOption, optionsOf } from '../errors'
 import { checkPath } from '../io/output-file'
 import type { LongCallOptions } from '../io/progress'
 import type { Data } from '../io/source'
@@ -62,28 +62,28 @@ export class Cache implements AsyncDisposable {
   put(key: string, data: Data, options?: Types.Unconditional<Types.CachePutOptions>): Promise<Entry>
   put(key: string, data: Data, options?: Types.CachePutOptions): Promise<Entry | undefined>
   put(key: string, data: Data, options?: Types.CachePutOptions): Promise<Entry | undefined> {
-    return put(this.#view, key, data, options)
+    return put(this.#view, key, data, optionsOf(options))
   }
 
   /** Stores a copy of a file. */
   putFile(key: string, path: string, options?: Types.Unconditional<Types.CachePutOptions>): Promise<Entry>
   putFile(key: string, path: string, options?: Types.CachePutOptions): Promise<Entry | undefined>
   putFile(key: string, path: string, options?: Types.CachePutOptions): Promise<Entry | undefined> {
-    return putFile(this.#view, key, path, options)
+    return putFile(this.#view, key, path, optionsOf(options))
   }
 
   /** The entry and its checked content. */
   get(key: string, options?: ReadOptions): Promise<EntryWithData | undefined> {
-    return get(this.#view, key, asIs, options)
+    return get(this.#view, key, asIs, optionsOf(options))
   }
 
   /** The entry. It reads no content, and so does not see corruption. */
   async info(key: string, options?: ReadOptions): Promise<Entry | undefined> {
-    return (await infoMany(this.#view, [key], options))[0]
+    return (await infoMany(this.#view, [key], optionsOf(options)))[0]
   }
 
   async has(key: string, options?: ReadOptions): Promise<boolean> {
-    return (await this.info(key, options)) !== undefined
+    return (await this.info(key, optionsOf(options))) !== undefined
   }
 
   /** False if the key had no value. */
@@ -93,40 +93,40 @@ export class Cache implements AsyncDisposable {
 
   /** Copies the content to a file, which changes only if the content is sound. */
   copy(key: string, dest: string, options?: LongCallOptions): Promise<Entry | undefined> {
-    return copy(this.#view, key, dest, options)
+    return copy(this.#view, key, dest, optionsOf(options))
   }
 
   /** Streams a value or a hash URL. A miss is an ENOENT error, and damage found on the way is EINTEGRITY. */
   stream(key: string, options?: StreamOptions): EntryStream {
-    return stream(this.#view, key, options)
+    return stream(this.#view, key, optionsOf(options))
   }
 
   /** Gets the value, or loads and puts it. Of all callers in all processes, one loads. */
   fetch(key: string, load: Load<Data>, options?: Types.ValueOptions): Promise<EntryWithData> {
-    return fetchValue(this.#view, key, load, asIs, options)
+    return fetchValue(this.#view, key, load, asIs, optionsOf(options))
   }
 
   getMany(keys: readonly string[], options?: LongCallOptions): Promise<(EntryWithData | undefined)[]> {
-    return getMany(this.#view, keys, asIs, options)
+    return getMany(this.#view, keys, asIs, optionsOf(options))
   }
 
   async hasMany(keys: readonly string[], options?: LongCallOptions): Promise<boolean[]> {
-    return (await infoMany(this.#view, keys, options)).map(entry => entry !== undefined)
+    return (await infoMany(this.#view, keys, optionsOf(options))).map(entry => entry !== undefined)
   }
 
   /** Resolves to the number of values removed. */
   async deleteMany(keys: readonly string[], options?: LongCallOptions): Promise<number> {
-    return (await deleteEach(this.#view, keys, options)).filter(Boolean).length
+    return (await deleteEach(this.#view, keys, optionsOf(options))).filter(Boolean).length
   }
 
   /** Not atomic: see `transaction`. Of items with the same key, the last wins. */
   putMany(items: readonly Types.PutItem[], options?: LongCallOptions): Promise<(Entry | undefined)[]> {
-    return putMany(this.#view, items, options)
+    return putMany(this.#view, items, optionsOf(options))
   }
 
   /** Renews the keys that have a value, and resolves to their number. */
   touch(keys: string | readonly string[], options?: TouchOptions): Promise<number> {
-    return touch(this.#view, keys, options)
+    return touch(this.#view, keys, optionsOf(options))
   }
 
   setMetadata(key: string, metadata: unknown): Promise<Entry | undefined> {
@@ -134,24 +134,27 @@ export class Cache implements AsyncDisposable {
   }
 
   /** Merges fields into the metadata, atomically across processes. */
-  updateMetadata(key: string, patch: MetadataPatch): Promise<Entry | undefined> {
-    return updateMetadata(this.#view, key, patch)
+  updateMetadata<Fields extends object = Record<string, unknown>>(
+    key: string,
+    patch: MetadataPatch<Fields>,
+  ): Promise<Entry | undefined> {
+    return updateMetadata(this.#view, key, patch as MetadataPatch)
   }
 
   /** In no particular order. */
   keys(query?: Types.Query): AsyncGenerator<string> {
-    return keys(this.#view, query)
+    return keys(this.#view, optionsOf(query))
   }
 
   entries<Field extends keyof Entry = keyof Entry>(
     query?: Types.EntryQuery<Field>,
   ): AsyncGenerator<Pick<Entry, Field>> {
-    return entries(this.#view, query)
+    return entries(this.#view, optionsOf(query))
   }
 
   /** Applies all the block's changes, or none. Other processes may see the keys appear one by one. */
   transaction<T>(block: (tx: Transaction) => T | Promise<T>, options?: ReadOptions): Promise<T> {
-    return transaction(this.#view, block, options)
+    return transaction(this.#view, block, optionsOf(options))
   }
 
   /** A Cache whose keys are stored as `name:key`. */
@@ -169,76 +172,76 @@ export class Cache implements AsyncDisposable {
   putTree(key: string, folder: string, options?: Types.Unconditional<PutTreeOptions>): Promise<Entry>
   putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined>
   putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined> {
-    return trees().putTree(this.#view, key, folder, options)
+    return trees().putTree(this.#view, key, folder, optionsOf(options))
   }
 
   /** Restores a folder, every file checked. After a miss, `dest` is as it was. */
   copyTree(key: string, dest: string, options?: RestoreOptions): Promise<Entry | undefined> {
-    return trees().copyTree(this.#view, key, dest, options)
+    return trees().copyTree(this.#view, key, dest, optionsOf(options))
   }
 
   /** Lists a folder of a tree, by key or hash URL. Paths are from the tree's root. */
   listTree(key: string, subpath?: string, options?: ListTreeOptions): Promise<TreeItem[] | undefined> {
-    return trees().listTree(this.#view, key, subpath, options)
+    return trees().listTree(this.#view, key, subpath, optionsOf(options))
   }
 
   /** Stores a file, a folder or data, and resolves to its hash URL. A string is a path. */
   store(pathOrData: Data, options?: StoreOptions): Promise<string> {
-    return urls().store(this.#view, pathOrData, options)
+    return urls().store(this.#view, pathOrData, optionsOf(options))
   }
 
   /** Resolves a hash URL to a checked path. */
   load(url: string, options?: LoadOptions): Promise<string | undefined> {
-    return urls().load(this.#view, url, options)
+    return urls().load(this.#view, url, optionsOf(options))
   }
 
   /** Shares a folder between processes: the first caller builds it, and the last release deletes it. */
   use(name: string, build: Build, options?: UseOptions): Promise<Lease> {
-    return leases().use(this.#view, name, build, options)
+    return leases().use(this.#view, name, build, optionsOf(options))
   }
 
   /** Writes entries as a tar archive, to a path or a stream. */
   export(dest: string | NodeJS.WritableStream, options?: ExportOptions): Promise<ArchiveReport> {
-    return archives().exportEntries(this.#view, dest, options)
+    return archives().exportEntries(this.#view, dest, optionsOf(options))
   }
 
   /** Merges an archive, checking every byte. Where both have a key, the newer value stays. */
   import(source: string | AsyncIterable<Uint8Array>, options?: LongCallOptions): Promise<ArchiveReport> {
-    return archives().importEntries(this.#view, source, options)
+    return archives().importEntries(this.#view, source, optionsOf(options))
   }
 
   /** Copies to each writable remote what it lacks. */
   push(options?: SyncOptions): Promise<SyncReport> {
-    return sync().push(this.#view, options)
+    return sync().push(this.#view, optionsOf(options))
   }
 
   /** Copies from the remotes what this cache lacks. */
   pull(options?: SyncOptions): Promise<SyncReport> {
-    return sync().pull(this.#view, options)
+    return sync().pull(this.#view, optionsOf(options))
   }
 
   /** Deletes expired records and old orphans on each writable remote. */
   pruneRemotes(options?: RemotePruneOptions): Promise<RemotePruneReport[]> {
-    return sync().pruneRemotes(this.#view, options)
+    return sync().pruneRemotes(this.#view, optionsOf(options))
   }
 
   /** Removes this namespace's local entries, and frees their space. Remotes keep theirs. */
   clear(options?: LongCallOptions): Promise<void> {
-    return upkeep().clear(this.#view, options)
+    return upkeep().clear(this.#view, optionsOf(options))
   }
 
   /** Measures this namespace's entries with a scan. */
   usage(options?: LongCallOptions): Promise<Usage> {
-    return upkeep().usage(this.#view, options)
+    return upkeep().usage(this.#view, optionsOf(options))
   }
 
   /** `maxSize` defaults to the cache's. */
   prune(options?: PruneOptions<Entry>): Promise<PruneReport> {
-    return upkeep().prune(this.#view, options)
+    return upkeep().prune(this.#view, optionsOf(options))
   }
 
   verify(options?: VerifyOptions<Entry>): Promise<VerifyStats> {
-    return upkeep().verify(this.#view, options)
+    return upkeep().verify(this.#view, optionsOf(options))
   }
 
   /** Waits for writes, uploads and trimming under way. Fails with EUPLOAD if an upload has failed since the last flush. */

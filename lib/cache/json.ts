@@ -1,6 +1,6 @@
 // Typed values, stored as JSON.
 import { toJson } from '../entries/record'
-import { badOption, codedError, describe, messageOf } from '../errors'
+import { badOption, codedError, describe, messageOf, optionsOf } from '../errors'
 import type { LongCallOptions } from '../io/progress'
 import { collect, isStreamed, toBuffer } from '../io/source'
 import { type Load, type ResponseLike, bodyOf, fetchValue, isResponse } from './fetch'
@@ -78,7 +78,7 @@ export class JsonCache<Input, Output = Input> {
 
   /** `undefined` for a miss, and for a value that is not JSON or fails the schema. */
   get(key: string, options?: ReadOptions): Promise<Output | undefined> {
-    return get(this.#view, key, this.#decode, options)
+    return get(this.#view, key, this.#decode, optionsOf(options))
   }
 
   /** Fails with ESCHEMA if the value fails the schema. */
@@ -87,7 +87,7 @@ export class JsonCache<Input, Output = Input> {
   put(key: string, value: Input, options?: CachePutOptions): Promise<Entry | undefined> {
     return this.#whenEncoded(
       () => this.#encode(key, value),
-      (view, json) => put(view, key, json, options),
+      (view, json) => put(view, key, json, optionsOf(options)),
     )
   }
 
@@ -97,11 +97,11 @@ export class JsonCache<Input, Output = Input> {
       const loaded = await load(...args)
       return this.#encode(key, isResponse(loaded) ? await jsonOfResponse(loaded) : loaded)
     }
-    return fetchValue(this.#view, key, loadJson, this.#decode, options)
+    return fetchValue(this.#view, key, loadJson, this.#decode, optionsOf(options))
   }
 
   getMany(keys: readonly string[], options?: LongCallOptions): Promise<(Output | undefined)[]> {
-    return getMany(this.#view, keys, this.#decode, options)
+    return getMany(this.#view, keys, this.#decode, optionsOf(options))
   }
 
   /** Writes nothing unless every value passes the schema. */
@@ -112,16 +112,16 @@ export class JsonCache<Input, Output = Input> {
         items.map(async (item: PutItem<Input>) => ({ ...item, data: await this.#encode(item?.key, item?.data) })),
       )
     }
-    return this.#whenEncoded(encodeAll, (view, encoded) => putMany(view, encoded, options))
+    return this.#whenEncoded(encodeAll, (view, encoded) => putMany(view, encoded, optionsOf(options)))
   }
 
   /** Reads each value, since one that fails the schema is a miss. */
   async hasMany(keys: readonly string[], options?: LongCallOptions): Promise<boolean[]> {
-    return (await this.getMany(keys, options)).map(value => value !== undefined)
+    return (await this.getMany(keys, optionsOf(options))).map(value => value !== undefined)
   }
 
   async deleteMany(keys: readonly string[], options?: LongCallOptions): Promise<number> {
-    return (await deleteEach(this.#view, keys, options)).filter(Boolean).length
+    return (await deleteEach(this.#view, keys, optionsOf(options))).filter(Boolean).length
   }
 
   /** A write that was called before `close` is finished, though its validation is still to come. */

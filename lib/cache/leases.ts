@@ -1,6 +1,7 @@
 import { resolve } from 'node:path'
 import { checkPath } from '../io/output-file'
 import { findRecord } from '../entries/read'
+import type { IndexRecord } from '../entries/record'
 import { badOption, checkCount, codedError, describe, refuseUnknown } from '../errors'
 import type { LongCallOptions } from '../io/progress'
 import { acquireLease, conflict, releaseHoldOf } from '../trees/lease'
@@ -40,6 +41,8 @@ export interface Lease extends AsyncDisposable {
 const OPTIONS = ['keep', 'size', 'folders', 'timeout', 'retries', 'maxUnpackedSize', 'signal', 'onProgress']
 const DEFAULT_LIMITS = { timeout: 30 * SECOND, retries: 3, maxUnpackedSize: 64 * 2 ** 30 }
 
+const recipeOf = ({ fields }: IndexRecord): unknown => (fields.metadata as { recipe?: unknown } | undefined)?.recipe
+
 function loaderFor(build: Build, options: UseOptions): Loader {
   if (typeof build === 'function') return { id: 'a function', load: ({ folder, signal }) => build(folder, { signal }) }
   return parseStack(build, {
@@ -72,8 +75,8 @@ export async function use(
   const loader = loaderFor(build, options)
 
   const restoreKept = (folder: string): Promise<boolean | undefined> =>
-    withTree(core, fullName, signal, async (items, { fields }) => {
-      const recipe = (fields.metadata as { recipe?: unknown } | undefined)?.recipe
+    withTree(core, fullName, signal, async (items, record) => {
+      const recipe = recipeOf(record)
       if (recipe === undefined) return undefined
       if (recipe !== loader.id) throw conflict(name, String(recipe), loader.id)
       await restore(core.root, items, folder, { signal, onProgress })
@@ -82,6 +85,8 @@ export async function use(
   const keepTree = async (folder: string): Promise<void> => {
     await putTree(admitted, name, folder, { metadata: { recipe: loader.id }, signal, onProgress })
   }
+  const occupant = keep && (await findRecord(core.root, fullName))
+  if (occupant && recipeOf(occupant) === undefined) throw conflict(name, 'a put', loader.id)
   let built = false
   const held = await acquireLease(core.root, {
     name: fullName,
@@ -107,7 +112,8 @@ export async function use(
   return { ...held, [Symbol.asyncDispose]: held.release }
 }
 
-export async function unuse(view: View, name: string, holderPid: number, folders?: readonly string[]): Promise<void> {
-  if (await releaseHoldOf(holderPid, rootsFor(view, folders), view.fullKey(name))) return
-  throw codedError('ENOENT', `Process ${holderPid} does not hold ${describe(name)}`)
+/** Ends the hold of the first of these processes that has one. */
+export async function unuse(view: View, name: string, pids: number[], folders?: readonly string[]): Promise<void> {
+  for (const pid of pids) if (await releaseHoldOf(pid, rootsFor(view, folders), view.fullKey(name))) return
+  throw codedError('ENOENT', `Process ${pids[0]} does not hold ${describe(name)}`)
 }

@@ -12,6 +12,14 @@ export const FILTER_OPTIONS = ['prefix', 'glob', 'where', 'signal']
 
 export type RecordTest = (record: IndexRecord) => boolean
 
+/** Keys are not paths: `.`, `..` and empty names are matched like any other, and so are newlines and parentheses. */
+function globTest(glob: string): (key: string) => boolean {
+  const picomatch = require('picomatch') as typeof import('picomatch')
+  const pattern = glob.replace(/\\.|[()|]|^\./gs, part => (part.length > 1 ? part : `\\${part}`))
+  const matches = picomatch(pattern, { dot: true, windows: false, noextglob: true, flags: 's' })
+  return key => matches(key) || matches(key.replace(/(?<=^|\/)\.{0,2}(?=\/|$)/g, '$&\0'))
+}
+
 /** Passes the live records of the view's namespace that match the filter. */
 export function recordTest(view: View, { prefix = '', glob, where }: KeyFilter): RecordTest {
   view.assertOpen()
@@ -20,10 +28,7 @@ export function recordTest(view: View, { prefix = '', glob, where }: KeyFilter):
   if (where !== undefined && (typeof where !== 'object' || where === null || Array.isArray(where)))
     throw badOption('where', 'an object', where)
   const start = view.scope.prefix + prefix
-  const matchesGlob =
-    glob === undefined
-      ? undefined
-      : (require('picomatch') as typeof import('picomatch'))(glob, { dot: true, windows: false })
+  const matchesGlob = glob === undefined ? undefined : globTest(glob)
   // Through JSON, as the metadata has been.
   const asStored = where && (JSON.parse(toJson(where, 'EBADMETADATA', 'where')) as Record<string, unknown>)
   const wanted = Object.keys(where ?? {})

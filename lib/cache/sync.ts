@@ -1,10 +1,11 @@
 // Copying whole sets of entries between the local cache and its remotes, and cleaning the remotes.
 import { withPins } from '../content/pins'
-import { bucketName, hashKey, readNewest } from '../entries/bucket'
+import { bucketName, hashKey, indexFolder, readNewest } from '../entries/bucket'
 import { type IndexRecord, isLive, newestOf, tombstone } from '../entries/record'
 import { appendAtomically } from '../entries/rewrite'
 import { presentContent } from '../entries/write'
 import { codedError, hasCode, refuseUnknown } from '../errors'
+import { io } from '../io/io'
 import { type LongCallOptions, track } from '../io/progress'
 import { FILE_CONCURRENCY, forEach, mapAll } from '../io/wait'
 import { type Download, localState, supersedes } from '../remote/download'
@@ -59,6 +60,11 @@ function begin(view: View, options: SyncOptions, call: string): { test: RecordTe
   }
 }
 
+function emptySource(source: string): Error {
+  const message = `${source} holds nothing, as if its path or key were wrong, so delete would empty the other side`
+  return codedError('EBADOPTION', message, { option: 'delete' })
+}
+
 function countCopy(report: SyncReport, { fields }: IndexRecord): void {
   report.copied++
   report.size += Number(fields.size) || 0
@@ -79,6 +85,7 @@ export async function push(view: View, options: SyncOptions = {}): Promise<SyncR
   const { signal, dryRun } = options
   const remotes = remotesFor(view, 'writable')
   const { test, report } = begin(view, options, 'push')
+  if (options.delete && !(await io.stat(indexFolder(core.root)))) throw emptySource(core.root)
   const advance = track(options, 'pushing', 'items')
   const pushOne = (remote: Remote, record: IndexRecord, theirs: IndexRecord | undefined): Promise<void> =>
     core.write(target =>
@@ -190,7 +197,12 @@ export async function pull(view: View, options: SyncOptions = {}): Promise<SyncR
       advance(records.length)
     }
   }
-  if (options.delete) await deleteLocalExtras(view, remotes, test, report, signal)
+  if (!options.delete) return report
+  for (const remote of remotes) {
+    if (report.copied + report.skipped === 0 && (await remote.list('', signal)).length === 0)
+      throw emptySource(remote.label)
+  }
+  await deleteLocalExtras(view, remotes, test, report, signal)
   return report
 }
 

@@ -27,7 +27,13 @@ export async function prepareTree(
   options: LongCallOptions & { algorithm?: string },
 ): Promise<IndexRecord> {
   const { signal, onProgress, algorithm = core.settings.algorithm } = options
-  const manifest = await snapshot(pins, folder, { algorithm, limit: core.settings.limit, signal, onProgress })
+  const manifest = await snapshot(pins, folder, {
+    algorithm,
+    limit: core.settings.limit,
+    maxSize: core.settings.maxSize,
+    signal,
+    onProgress,
+  })
   return prepareEntry(pins, draft, manifest, { algorithms: [algorithm], signal })
 }
 

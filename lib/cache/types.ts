@@ -1,4 +1,5 @@
 import type { IntegrityLike } from '../content/digest'
+import type { AnyError } from '../errors'
 import type { LongCallOptions } from '../io/progress'
 import type { Data } from '../io/source'
 import type { Reason } from '../maintain/survey'
@@ -100,6 +101,6 @@ export interface CacheEvents {
   put: { key: string; size: number }
   delete: { key: string }
   evict: { key: string; size: number; reason: Reason }
-  corrupt: { key: string; error: Error }
+  corrupt: { key: string; error: AnyError }
   remoteError: RemoteFailure
 }

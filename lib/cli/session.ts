@@ -6,6 +6,7 @@ import { type Cache, openCache } from '../cache/cache'
 import type { CacheOptions } from '../cache/settings'
 import { hasCode } from '../errors'
 import type { LongCallOptions } from '../io/progress'
+import { onAbort } from '../io/wait'
 import type { RemoteOptions } from '../remote/options'
 import { npmCacheFolder } from './cache-folder'
 import { describeFailure, errorLine } from './failure'
@@ -87,6 +88,14 @@ function cacheOptions({ config = process.env.HASHKEEP_CONFIG || undefined, remot
   return remote ? { ...options, remotes: remote.map(url => configured(url) ?? url) } : options
 }
 
+function causeOf(error: unknown, signal: AbortSignal, corruption: Error | undefined): unknown {
+  if (signal.reason instanceof Error && hasCode(error, 'ABORT_ERR')) return signal.reason
+  // To the library, corrupt content is a miss. A person needs to know which it was.
+  if (corruption && hasCode(corruption, 'EINTEGRITY') && hasCode(error, 'ENOENT')) return corruption
+  // When both a command and closing its cache fail, the first is the one to report.
+  return (error as { suppressed?: unknown }).suppressed ?? error
+}
+
 async function execute<Options>(
   spec: CommandSpec<Options>,
   args: string[],
@@ -104,6 +113,7 @@ async function execute<Options>(
   // A reader that has left, as `head` does, is no failure.
   process.stdout.on('error', error => (hasCode(error, 'EPIPE') ? stop(0) : abort.abort(error)))
   let session: Session | undefined
+  let corruption: Error | undefined
   try {
     await using whole = openCache(options.npm ? npmCacheFolder() : options.cache, cacheOptions(options))
     session = new Session(
@@ -111,9 +121,14 @@ async function execute<Options>(
       Boolean(options.json),
       abort.signal,
     )
+    onAbort(abort.signal, () => {
+      if (stoppedWith)
+        whole.view.core.tiers?.remotes.forEach(remote => remote.cancel(new Error('the command was stopped')))
+    })
+    whole.on('corrupt', ({ error }) => (corruption = error))
     whole.on('remoteError', ({ remote, operation, error }) => {
       const isReportedLater = spec.reportsRemoteFailures || operation === 'put' || operation === 'delete'
-      if (!isReportedLater) session?.warn(`${remote} was skipped: ${error.message}`)
+      if (!isReportedLater && !abort.signal.aborted) session?.warn(`${remote} was skipped: ${error.message}`)
     })
     const exitCode = await spec.run(session, args, options)
     session.endProgress()
@@ -123,12 +138,9 @@ async function execute<Options>(
     return exitCode ?? stoppedWith ?? 0
   } catch (error) {
     session?.endProgress()
-    if (stoppedWith !== undefined) return stoppedWith
-    const { line, exitCode } = describeFailure(
-      abort.signal.reason ?? (error as { suppressed?: unknown }).suppressed ?? error,
-    )
-    process.stderr.write(line)
-    return exitCode
+    const { line, exitCode } = describeFailure(causeOf(error, abort.signal, corruption))
+    if (stoppedWith === undefined || hasCode(error, 'EUPLOAD')) process.stderr.write(line)
+    return stoppedWith ?? exitCode
   }
 }
 

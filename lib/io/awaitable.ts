@@ -5,7 +5,7 @@ import { hasCode } from '../errors'
 export type Awaitable<T> = T | Promise<T>
 
 /** Not `instanceof`: test runners give their code another realm's `Promise`. */
-function isPromise<T>(value: Awaitable<T>): value is Promise<T> {
+export function isPromise<T>(value: Awaitable<T>): value is Promise<T> {
   return typeof value === 'object' && typeof (value as Promise<T> | null)?.then === 'function'
 }
 

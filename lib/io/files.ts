@@ -107,6 +107,12 @@ export function inWholeBlocks(bytes: number): number {
   return Math.ceil(bytes / BLOCK_BYTES) * BLOCK_BYTES
 }
 
+/** What a new folder takes on the file system of this one: a block on ext4, and nothing on most others. */
+export async function folderSizeLike(folder: string): Promise<number> {
+  const stat = await io.stat(folder)
+  return stat ? Math.min(diskSizeOf(stat), BLOCK_BYTES) : BLOCK_BYTES
+}
+
 export async function diskSizeOfTree(path: string): Promise<number> {
   const stat = await io.lstat(path)
   if (!stat) return 0

@@ -2,7 +2,7 @@
 import { hash, randomBytes } from 'node:crypto'
 import { readFileSync, readlinkSync } from 'node:fs'
 import { hostname } from 'node:os'
-import { hasCode } from '../errors'
+import { badOption, hasCode } from '../errors'
 
 export interface Identity {
   /** The machine, boot and container within which `pid` means something. */
@@ -19,9 +19,14 @@ export type Liveness = 'alive' | 'dead' | 'unknown'
 const STATE_FIELD = 0
 const START_TIME_FIELD = 19
 
-function readTask(pid: number, thread: number): { exited: boolean; started: number } {
+/** The fields of a thread's status line that follow its command name. Linux only. */
+export function procStat(pid: number, thread = pid): string[] {
   const stat = readFileSync(`/proc/${pid}/task/${thread}/stat`, 'latin1')
-  const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ')
+  return stat.slice(stat.lastIndexOf(')') + 2).split(' ')
+}
+
+function readTask(pid: number, thread: number): { exited: boolean; started: number } {
+  const fields = procStat(pid, thread)
   return { exited: /[ZX]/.test(fields[STATE_FIELD]), started: Number(fields[START_TIME_FIELD]) }
 }
 
@@ -50,6 +55,8 @@ export function ownIdentity(): Identity {
 /** Another process on this machine, such as the calling shell. */
 export function identityOf(pid: number): Identity {
   const { scope, thread } = ownIdentity()
+  if (pid === 0 || livenessOf({ scope, pid, thread: 0, started: 0 }) === 'dead')
+    throw badOption('pid', 'a running process', pid)
   return thread === 0
     ? { scope, pid, thread, started: 0 }
     : { scope, pid, thread: pid, started: readTask(pid, pid).started }

@@ -82,6 +82,8 @@ export async function replaceFile(dest: string, content: Content, options: Outpu
   const { path, stat } = await followLinks(dest)
   // A device or pipe, such as /dev/stdout, must be written to, not replaced. A folder fails here with EISDIR.
   if (stat && !stat.isFile()) return writeThrough(path, content, options)
+  // So that the error names the missing folder, and not our draft in it.
+  if (!stat) await io.realpath(/[/\\]$/.test(path) ? path : dirname(path))
   const draft = join(dirname(path), `.${newToken()}`)
   try {
     await writeTo(draft, stat ? (stat.mode & 0o777) | 0o200 : modeFor(options), content, options)

@@ -29,7 +29,10 @@ export function toBuffer(data: unknown, encoding?: BufferEncoding): Buffer {
   if (typeof data === 'string') return Buffer.from(data, encoding)
   if (ArrayBuffer.isView(data)) return Buffer.from(data.buffer, data.byteOffset, data.byteLength)
   if (isAnyArrayBuffer(data)) return Buffer.from(data)
-  throw codedError('EBADDATA', `Data must be a string or bytes, not ${describe(data)}`)
+  throw codedError(
+    'EBADDATA',
+    `Data must be a string, bytes or, where a call takes one, a stream, not ${describe(data)}`,
+  )
 }
 
 /** For a stream that will be read later: keeps an early error from crashing the process. Reading it reports the error. */

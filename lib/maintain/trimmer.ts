@@ -1,12 +1,12 @@
 // Keeps a cache within a size as it is written.
 import { MAINTENANCE_LOCK } from '../content/pins'
 import { Fifo } from '../io/fifo'
-import { BLOCK_BYTES } from '../io/files'
+import { folderSizeLike } from '../io/files'
 import { type Lock, ifUnlocked, waitOut } from '../io/lock'
 import { type Target, targetOf } from '../io/target'
 import { abortable } from '../io/wait'
 import { MINUTE } from '../units'
-import { Ledger } from './ledger'
+
 import { type PrunePolicy, Pruning } from './prune'
 import { ENTRY_OVERHEAD, addToCounter, readCounter, startCounter } from './size-counter'
 
@@ -65,8 +65,7 @@ export class Trimmer {
   /** Counts a finished write and trims if that is due. The write has succeeded, so a failure here is only a warning. */
   async wrote({ grown, newFolders }: Target): Promise<void> {
     try {
-      // A block on ext4, and nothing on most others.
-      this.#folderSize ??= Math.min(await new Ledger().measure(this.root), BLOCK_BYTES)
+      this.#folderSize ??= await folderSizeLike(this.root)
       const counter = await addToCounter(this.root, grown + newFolders * this.#folderSize)
       if (!counter) await startCounter(targetOf(this.root))
       let estimate = counter?.estimate ?? 0

@@ -1,6 +1,6 @@
 // One store as a tier: every call to it is bounded in time, and one that keeps failing is left alone for a while.
 import { performance } from 'node:perf_hooks'
-import { codedError, hasCode, messageOf } from '../errors'
+import { type AnyError, codedError, hasCode, messageOf } from '../errors'
 import { type Attempt, isTransient, retrying, withDeadline } from '../io/retry'
 import { SECOND } from '../units'
 import type { RemoteSettings } from './options'
@@ -28,7 +28,7 @@ export interface RemoteFailure {
   remote: string
   operation: 'get' | 'put' | 'delete' | 'list'
   key?: string
-  error: Error
+  error: AnyError
 }
 
 export interface CallOptions {
@@ -43,6 +43,7 @@ export class Remote {
   readonly stats: RemoteStats
   /** Objects that came back wrong. The next upload replaces them, where it would otherwise skip them. */
   readonly suspect = new Set<string>()
+  readonly #cancel = new AbortController()
   #failures = 0
   #pauses = 0
   #pausedUntil = 0
@@ -70,11 +71,8 @@ export class Remote {
   /** `work` may run several times, and must finish with any stream that it opens. */
   call<T>(work: (attempt: Attempt) => Promise<T>, options: CallOptions = {}): Promise<T> {
     const when = (error: unknown): boolean => isTransient(error) && !this.#isPaused()
-    return retrying(() => this.#attempt(work, options), {
-      retries: this.settings.retries,
-      signal: options.signal,
-      when,
-    })
+    const { signal = this.#cancel.signal, patience } = options
+    return retrying(() => this.#attempt(work, { signal, patience }), { retries: this.settings.retries, signal, when })
   }
 
   #isPaused(): boolean {
@@ -137,6 +135,11 @@ export class Remote {
     this.stats.errors++
     this.onFailure(failure)
     return failure
+  }
+
+  /** Fails the calls that have no signal of their own, such as queued uploads, now and from now on. */
+  cancel(reason: Error): void {
+    this.#cancel.abort(reason)
   }
 
   async close(): Promise<void> {

@@ -5,7 +5,7 @@ import type { Pins } from '../content/pins'
 import { discard, publish } from '../content/publish'
 import { blobChunks, openBlob } from '../content/read'
 import { type SizeLimit, type Staged, stage } from '../content/stage'
-import { bucketName, hashKey, parseBucketName } from '../entries/bucket'
+import { INDEX_FOLDER, bucketName, hashKey, parseBucketName } from '../entries/bucket'
 import { contentOf } from '../entries/manifest'
 import {
   type IndexRecord,
@@ -87,6 +87,7 @@ export async function unpackArchive(
   const onBytes = track(options, 'importing', 'bytes')
   const staged: Staged[] = []
   const records: IndexRecord[] = []
+  const files = { all: 0, ofIndex: 0 }
   try {
     await readTar(
       source,
@@ -109,7 +110,9 @@ export async function unpackArchive(
               onBytes,
             }),
           )
+        if (type === 'file') files.all++
         if (type !== 'file' || !parseBucketName(path)) return
+        files.ofIndex++
         const bucket = decodeRecords(await collect(body, MAX_BUCKET_BYTES, path))
         if (bucket.damaged || bucket.records.some(record => bucketName(hashKey(record.fields.key)) !== path)) {
           throw codedError('EBADARCHIVE', `The archive's ${path} has a damaged record`, { path })
@@ -118,6 +121,8 @@ export async function unpackArchive(
       },
       signal,
     )
+    if (files.all > 0 && files.ofIndex === 0)
+      throw codedError('EBADARCHIVE', `The archive is not of a cache: it has no ${INDEX_FOLDER} at its top`)
     for (let next = staged.pop(); next; next = staged.pop()) await publish(pins, next)
     return records
   } finally {

@@ -81,6 +81,7 @@ async function dropHolder(root: string, lease: LeaseFolder, holder: string): Pro
 function joinAt(root: string, request: LeaseRequest, mayBuild: boolean): Promise<HeldLease | undefined> {
   const target = targetOf(root)
   const lease = leaseFolder(root, request.name)
+  const token = request.holderPid === undefined ? newToken() : proxyToken(identityOf(request.holderPid))
   return withLock(
     target,
     lease.lock,
@@ -94,10 +95,7 @@ function joinAt(root: string, request: LeaseRequest, mayBuild: boolean): Promise
       } else {
         return undefined
       }
-      const holder = join(
-        lease.holders,
-        request.holderPid === undefined ? newToken() : proxyToken(identityOf(request.holderPid)),
-      )
+      const holder = join(lease.holders, token)
       if (request.holderPid === undefined) hold(holder, TEMP_PATIENCE)
       try {
         if (!(await io.lstat(holder))) await createFile(target, holder, NOTHING)

@@ -9,6 +9,7 @@ import { type TreeItem, encodeManifest } from '../entries/manifest'
 import { codedError } from '../errors'
 import { withDescriptor } from '../io/descriptors'
 import { fileData } from '../io/file-source'
+import { folderSizeLike, inWholeBlocks } from '../io/files'
 import { io } from '../io/io'
 import { type LongCallOptions, track } from '../io/progress'
 import { FILE_CONCURRENCY, mapAll } from '../io/wait'
@@ -45,15 +46,28 @@ export async function scanFolder(folder: string, signal?: AbortSignal, except?: 
   return found
 }
 
+const LEAF_FOLDERS = 256 * 256
+
+/** Each file takes whole blocks, and a folder of its own until there are many. */
+async function diskUseOf(found: Found[], folder: string): Promise<number> {
+  const files = found.filter(({ stat }) => stat.isFile())
+  return files.reduce(
+    (total, { stat }) => total + inWholeBlocks(stat.size),
+    Math.min(files.length, LEAF_FOLDERS) * (await folderSizeLike(folder)),
+  )
+}
+
 export interface SnapshotOptions extends LongCallOptions {
   algorithm: string
   /** For the files together. */
   limit?: SizeLimit
+  /** For their disk use, which for small files is many times their size. */
+  maxSize?: number
 }
 
 /** Stores the folder's files, pinned, and returns the manifest. A cache inside the folder is left out. */
 export async function snapshot(pins: Pins, folder: string, options: SnapshotOptions): Promise<Buffer> {
-  const { signal, limit, algorithm } = options
+  const { signal, limit, maxSize, algorithm } = options
   const found = await scanFolder(folder, signal, await io.stat(pins.target.root))
   const special = found.find(({ stat }) => !stat.isFile() && !stat.isDirectory() && !stat.isSymbolicLink())
   if (special) {
@@ -63,6 +77,7 @@ export async function snapshot(pins: Pins, folder: string, options: SnapshotOpti
   }
   const size = found.reduce((total, { stat }) => total + (stat.isFile() ? stat.size : 0), 0)
   checkLimit(size, limit)
+  if (maxSize !== undefined) checkLimit(await diskUseOf(found, folder), { bytes: maxSize, name: 'maxSize' })
   const onBytes = track(options, 'storing', 'bytes', size)
   return encodeManifest(
     await mapAll(found, FILE_CONCURRENCY, async ({ path, source, stat }): Promise<TreeItem> => {

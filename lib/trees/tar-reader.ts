@@ -61,7 +61,9 @@ async function* parts(
   const ready: (ReadEntry | Buffer | null)[] = []
   let problem: Error | undefined
   let sawEnd = false
+  let sawMember = false
   parser.on('entry', (entry: ReadEntry) => {
+    sawMember = true
     ready.push(entry)
     entry.on('data', chunk => ready.push(chunk)).on('end', () => ready.push(null))
   })
@@ -78,7 +80,8 @@ async function* parts(
     yield* ready.splice(0)
   }
   if (!sawEnd) throw badArchive('it ends too early')
-  parser.end()
+  // The parser takes an archive without members for a bad one.
+  if (sawMember) parser.end()
   if (problem) throw problem
 }
 

@@ -368,3 +368,30 @@ t.test('a stalled source cannot outlast the signal', async t => {
   )
   t.same([source.destroyed, tempIn(cache.dir), openIn(cache.dir)], [true, [], []])
 })
+
+t.test('globs match keys that are no paths', async t => {
+  const cache = newCache(t)
+  const keys = ['', '../x', './x', 'a\nb', 'a/./b', 'a//b', 'x(1).txt', 'x1.txt']
+  await cache.putMany(keys.map(key => ({ key, data: '' })))
+  const globs = ['**', 'x(1).*', './*', 'a/*/b', '{x1,y}.tx?']
+  t.same(await Promise.all(globs.map(glob => keysOf(cache, { glob }))), [
+    keys,
+    ['x(1).txt'],
+    ['./x'],
+    ['a/./b', 'a//b'],
+    ['x1.txt'],
+  ])
+})
+
+t.test('null is no options, and a promise is no answer', async t => {
+  const cache = newCache(t)
+  await cache.put('k', 'value', null)
+  for (const call of ['get', 'info', 'touch']) t.ok(await cache[call]('k', null), call)
+  for (const call of ['usage', 'prune', 'verify']) t.ok(await cache[call](null), call)
+  await t.rejects(async () => cache.put('k', 'value', 60), { code: 'EBADOPTION' })
+  await t.rejects(
+    cache.updateMetadata('k', async () => ({ a: 1 })),
+    { code: 'EBADMETADATA', message: /Promise/ },
+  )
+  await t.rejects(cache.prune({ filter: async () => false }), { code: 'EBADOPTION', message: /Promise/ })
+})

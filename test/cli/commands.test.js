@@ -41,6 +41,9 @@ t.test('put, get, info, ls, rm and verify', async t => {
     ),
     ['a/file\n', 'piped\n', 'piped\n', '', 'empty\n'],
   )
+  t.equal(await out('get piped -o -'), 'value')
+  flipBit((await hashkeep.get.info(dir, 'piped')).path)
+  t.match(await call('get piped'), { code: 1, stderr: /EINTEGRITY/ })
   t.same(await json('rm piped'), { removed: 1, missing: [] })
   flipBit((await hashkeep.get.info(dir, 'a/file')).path)
   t.match(await call('get a/file -o copy'), { code: 1, stderr: /^hashkeep: EINTEGRITY: .* 'hashkeep verify' .*\n$/ })
@@ -181,6 +184,8 @@ t.test('use holds a folder for the calling shell, or for a command', async t => 
       `D=$(${use} 2>/dev/null); hashkeep prune >/dev/null; cat "$D/source"; hashkeep unuse --name data; test -e "$D" || echo ' gone'`,
     )
     t.equal(stdout, 'content gone\n', name)
+    const nested = `job() { D=$(${use} | tail -1); hashkeep prune >/dev/null; cat "$D/source"; hashkeep unuse --name data; }; R=$(job); echo "$R"`
+    t.equal((await inShell(name, nested)).stdout, 'content\n', `${name}, in a pipeline and a nested substitution`)
   }
   const { stdout: left } = await inShell('sh', `${use}; true`)
   t.ok(fs.existsSync(left.trim()))

@@ -2,6 +2,7 @@ const { spawnSync } = require('node:child_process')
 const t = require('tap')
 const hashkeep = require('../..')
 const { bytes, tempDir, tempIn } = require('../support/files')
+const { listen } = require('../support/http')
 const { CLI, cli, run, startCli, until } = require('../support/processes')
 const { needs } = require('../support/servers/require')
 
@@ -33,4 +34,16 @@ t.test('Ctrl-C stops a command cleanly', async t => {
   child.kill('SIGINT')
   t.match(await child.done, { code: 130, stderr: /^$/ })
   t.same([tempIn(dir), await hashkeep.ls(dir)], [[], {}])
+})
+
+t.test('Ctrl-C does not wait for a remote that hangs, and says what did not arrive', async t => {
+  const dir = tempDir(t)
+  let requests = 0
+  const child = startCli(['put', 'k', '--cache', dir, '--remote', await listen(t, () => requests++)], {
+    input: 'value',
+  })
+  await until(() => requests > 0)
+  child.kill('SIGINT')
+  t.match(await child.done, { code: 130, stderr: /^hashkeep: EUPLOAD: .* was stopped/ })
+  t.same([requests, tempIn(dir), Object.keys(await hashkeep.ls(dir))], [1, [], ['k']])
 })

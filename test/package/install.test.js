@@ -106,7 +106,7 @@ t.test('installed from a tarball and from git', async t => {
       'typed.mts': TYPED,
       'typed.cts': TYPED,
     })
-    t.notMatch((await runNpm(cwd, 'install', spec)).stderr, /deprecated|EBADENGINE/)
+    t.notMatch((await runNpm(cwd, 'install', spec)).stderr, /deprecated|EBADENGINE|install-scripts/)
     const installed = Object.entries(
       JSON.parse(fs.readFileSync(path.join(cwd, 'package-lock.json'), 'utf8')).packages,
     ).slice(1)

@@ -98,3 +98,11 @@ t.test('pruning a remote', async t => {
   await t.rejects(newCache(t, { remotes: [unreadable] }).pruneRemotes({ grace: 0 }), { code: 'EACCES' })
   t.equal(blobsIn(store.dir).length, 4, 'what it cannot read stops it')
 })
+
+t.test('delete refuses a source that holds nothing, as a mistyped path does', async t => {
+  const full = tempDir(t)
+  await openCache(full).put('k', 'value')
+  await t.rejects(newCache(t, { remotes: [`file:${full}`] }).push({ delete: true }), { code: 'EBADOPTION' })
+  await t.rejects(openCache(full, { remotes: [`file:${full}/typo`] }).pull({ delete: true }), { code: 'EBADOPTION' })
+  t.equal(await textOf(openCache(full), 'k'), 'value')
+})

@@ -80,3 +80,18 @@ t.test('export leaves out what has lost its content, and fails on corruption wit
   await t.rejects(cache.export(archive), { code: 'EINTEGRITY' })
   t.same([fs.readdirSync(path.dirname(archive)), tempIn(cache.dir)], [['out.tar.1'], []])
 })
+
+t.test('an empty archive, a gzipped one, and one of something else', async t => {
+  const { cache, folder, archive } = await filled(t)
+  await cache.export(archive, { prefix: 'none' })
+  t.same(await newCache(t).import(archive), { entries: 0, skipped: 0 })
+  await cache.export(`${archive}.gz`)
+  await run('gzip', ['-t', `${archive}.gz`])
+  t.same(await newCache(t).import(`${archive}.gz`), { entries: 5, skipped: 0 })
+  await run('tar', ['-cf', archive, '-C', folder, '.'])
+  await t.rejects(cache.import(archive), { code: 'EBADARCHIVE', message: /not of a cache/ })
+  await t.rejects(cache.export(path.join(folder, 'absent', 'x.tar')), {
+    code: 'ENOENT',
+    path: path.join(folder, 'absent'),
+  })
+})

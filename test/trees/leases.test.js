@@ -93,6 +93,8 @@ t.test('keep stores it as a tree, which the next use restores', async t => {
   }
   t.match(await cache.listTree('data'), [{ path: 'f' }])
   await t.rejects(cache.use('data', [catalogue]), { code: 'ELEASECONFLICT' })
+  await cache.put('mine', 'a plain value')
+  await t.rejects(cache.use('mine', [catalogue], { keep: true }), { code: 'ELEASECONFLICT' })
 })
 
 t.test('the first folder with room is taken, and later callers find it', async t => {

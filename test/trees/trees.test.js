@@ -294,3 +294,11 @@ t.test('a putTree in progress is safe beside maintenance, and one that is killed
     )
   }
 })
+
+t.test('small files count against maxSize by the disk that they take', async t => {
+  const cache = newCache(t, { maxSize: '1MB' })
+  await cache.put('k', 'kept')
+  const files = Object.fromEntries(Array.from({ length: 400 }, (_, index) => [index, String(index)]))
+  await t.rejects(cache.putTree('tree', writeFiles(tempDir(t), files)), { code: 'ETOOLARGE', message: /maxSize/ })
+  t.same([await keysOf(cache), blobsIn(cache.dir).length], [['k'], 1])
+})

@@ -54,7 +54,8 @@ export const get: CommandSpec<GetOptions> = {
     new Option('--range <start:end>', 'only these bytes; the end is exclusive').argParser(parseRange),
     linkOption(),
   ],
-  async run(session, [key], options) {
+  async run(session, [key], given) {
+    const options = given.output === '-' ? { ...given, output: undefined } : given
     const { cache, long } = session
     const { output, range } = options
     const restoring = { ...long, mode: options.link ? ('link' as const) : undefined }

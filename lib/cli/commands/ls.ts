@@ -2,7 +2,7 @@ import { Option } from 'commander'
 import type { KeyFilter } from '../../cache/types'
 import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../trees/hash-url'
 import { formatSize } from '../../units'
-import { miss } from '../failure'
+import { miss, wrongUsage } from '../failure'
 import { filterOf, filterOptions } from '../options'
 import type { CommandSpec, Session } from '../session'
 
@@ -42,6 +42,8 @@ async function listTree(
     return session.result([entry], `${long ? `${sizeColumn(entry.size)}  ` : ''}${tree}`)
   }
   const items = await cache.listTree(tree, subpath, { recursive, signal: session.long.signal })
+  if (!items && (await cache.info(tree).then(entry => entry && !entry.tree)))
+    throw wrongUsage("That key holds no tree; 'hashkeep info' shows it, and --prefix selects keys")
   if (!items) throw miss([subpath ? `${tree}/${subpath}` : tree], cache.dir)
   await session.print(
     session.json

@@ -61,7 +61,7 @@ export const use: CommandSpec<UseOptions> = {
       name,
       stack,
       options,
-      command ? undefined : (pid ?? callingShell()),
+      command ? undefined : (pid ?? callingShell().holder),
     )
     if (!command) return session.result({ name, path: lease.path }, lease.path)
     return runCommand(session, command, lease.path).finally(() => lease.release())

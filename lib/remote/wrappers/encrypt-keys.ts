@@ -22,7 +22,7 @@ export function checkKeys(keys: EncryptionKey | EncryptionKey[]): Buffer[] {
   const isKey = (key: unknown) =>
     (typeof key === 'string' || key instanceof Uint8Array) && Buffer.byteLength(key) >= SHORTEST_KEY
   if (list.length === 0 || !list.every(isKey)) {
-    const message = `An encryption key must be a string or bytes, at least ${SHORTEST_KEY} bytes long`
+    const message = `An encryption key must be a string (in YAML, quote one of digits) or bytes, at least ${SHORTEST_KEY} bytes long`
     throw codedError('EBADOPTION', `${message}; make one with: openssl rand -hex 32`, { option: 'encryptionKey' })
   }
   const copies = list.map(key => Buffer.from(key))
