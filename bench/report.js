@@ -27,7 +27,15 @@ function summarize(row, samples, slow) {
     const [loopP99, residentMiB, share] = ['loopP99', 'residentMiB', 'share'].map(figure =>
       median(runs.map(each => each[figure])),
     )
-    return { name, ms, spread: (Math.max(...times) - Math.min(...times)) / 2 / ms, loopP99, residentMiB, share }
+    return {
+      name,
+      ms,
+      spread: (Math.max(...times) - Math.min(...times)) / 2 / ms,
+      loopP99,
+      residentMiB,
+      share,
+      note: runs[0].note,
+    }
   })
   return { row, ours, rival, others, slow, ratio: rival.ms / ours.ms }
 }
@@ -37,7 +45,7 @@ function tableLine({ row, ours, rival, others, slow, ratio }) {
   const share = ({ share }) => (share === undefined ? '' : `, ${round(share * 100)}% of it in the cache`)
   const named = each => `${each.name} ${formatTime(each)}${share(each)}`
   const cells = [
-    row.name,
+    ours.note ? `${row.name}, ${ours.note}` : row.name,
     formatTime(ours) + share(ours),
     named(rival),
     `${ratio < 10 ? ratio.toFixed(2) : round(ratio)}x`,

@@ -3,15 +3,26 @@ import { getStream, getStreamByDigest } from './api/get-stream'
 import * as listing from './api/ls'
 import * as maintenance from './api/maintenance'
 import * as memo from './api/memo'
-import * as putting from './api/put'
-import { compact, insert } from './api/records'
-import { rmAll, rmContent, rmEntry } from './api/rm'
-import { mkdir, withTmp } from './api/tmp'
 import type { Cache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
 import type { CacheServer, ServeOptions } from './server/serve'
 
-export const put = Object.assign(putting.put, { stream: putting.putStream })
+/** A function whose module loads when it is first called. */
+function lazily<Call extends (...args: never[]) => unknown>(load: () => Call): Call {
+  let call: Call | undefined
+  return ((...args) => (call ??= load())(...args)) as Call
+}
+
+// Many programs only read, so the write path loads on first use.
+const putting = (): typeof import('./api/put') => require('./api/put')
+const records = (): typeof import('./api/records') => require('./api/records')
+const removing = (): typeof import('./api/rm') => require('./api/rm')
+const temp = (): typeof import('./api/tmp') => require('./api/tmp')
+
+export const put = Object.assign(
+  lazily(() => putting().put),
+  { stream: lazily(() => putting().putStream) },
+)
 
 export const get = Object.assign(getting.get, {
   byDigest: getting.getByDigest,
@@ -22,9 +33,14 @@ export const get = Object.assign(getting.get, {
 })
 
 export const ls = Object.assign(listing.ls, { stream: listing.lsStream })
-export const rm = Object.assign(rmEntry, { entry: rmEntry, content: rmContent, all: rmAll })
-export const index = { insert, compact }
-export const tmp = { mkdir, withTmp }
+const rmEntry = lazily(() => removing().rmEntry)
+export const rm = Object.assign(rmEntry, {
+  entry: rmEntry,
+  content: lazily(() => removing().rmContent),
+  all: lazily(() => removing().rmAll),
+})
+export const index = { insert: lazily(() => records().insert), compact: lazily(() => records().compact) }
+export const tmp = { mkdir: lazily(() => temp().mkdir), withTmp: lazily(() => temp().withTmp) }
 export const verify = Object.assign(maintenance.verify, { lastRun: maintenance.lastRun })
 export const prune = maintenance.prune
 export const clearMemoized = memo.clearMemoized
@@ -63,5 +79,7 @@ export default exports as {
   loadConfig: typeof loadConfig
   serve: typeof serve
 }
+// Changes nothing, but tools that read this file for it then know that Node's default import is that object too.
+module.exports = exports.default
 
 export type * from './types'

@@ -3,7 +3,7 @@ const { randomBytes } = require('node:crypto')
 const path = require('node:path')
 const { KiB, filledCache, getting, keyOf, putting, repeat } = require('../workload')
 
-const LOAD = { count: 5000, size: 2 * KiB }
+const LOAD = { count: 3000, size: 2 * KiB }
 const hashkeep = () => require('../..')
 
 /** The cache is full before the clock starts, and is trimmed again before it stops. */
@@ -11,7 +11,7 @@ const underPressure =
   (size, maxSize) =>
   async ({ scratch }) => {
     const cache = hashkeep().openCache(scratch, { maxSize })
-    const values = Array.from({ length: 6000 }, () => randomBytes(size))
+    const values = Array.from({ length: 4500 }, () => randomBytes(size))
     await repeat(2000, 1, index => cache.put(keyOf(-1 - index), values.pop()))
     return () => repeat(values.length, 1, index => cache.put(keyOf(index), values[index])).finally(() => cache.flush())
   }
@@ -21,7 +21,7 @@ const bareEviction =
   size =>
   async ({ scratch }) => {
     const floor = require('../floor')
-    const values = Array.from({ length: 5000 }, () => randomBytes(size))
+    const values = Array.from({ length: 3500 }, () => randomBytes(size))
     await repeat(1000, 1, index => floor.put(scratch, keyOf(index), values.pop()))
     return () =>
       repeat(

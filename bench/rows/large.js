@@ -13,9 +13,24 @@ const rawHash = size => () => {
   }
 }
 
-function againstRawHash(size, setUp) {
+function againstRawHash(size, setUp, others) {
   const { hashkeep, cacache } = contenders(['hashkeep', 'cacache'], setUp)
-  return { hashkeep, 'SHA-512': rawHash(size), cacache }
+  return { hashkeep, 'SHA-512': rawHash(size), cacache, ...others }
+}
+
+/** Reads ahead on the pool, into a new buffer each time, as any stream must whose reader keeps its chunks. */
+const bareRead = async ({ cache }) => {
+  const file = await require('node:fs/promises').open((await require('../..').get.info(cache, 'k0')).path)
+  const read = index => file.read(Buffer.allocUnsafeSlow(MiB / 2), 0, MiB / 2, (index * MiB) / 2)
+  return async () => {
+    const hasher = createHash('sha512')
+    const reads = [0, 1, 2].map(read)
+    for (let index = 0; index < 1024; index++) {
+      reads.push(read(index + 3))
+      hasher.update((await reads.shift()).buffer)
+    }
+    return hasher.digest() && 1
+  }
 }
 
 const filledWith = (count, size) => async dir => {
@@ -45,15 +60,20 @@ module.exports = [
     watchLoop: true,
     reads: ['cache'],
     prepare: filledWith(1, 512 * MiB),
-    contenders: againstRawHash(512 * MiB, (lib, { cache }) => async () => {
-      let size = 0
-      await lib.get
-        .stream(cache, 'k0')
-        .on('data', chunk => (size += chunk.length))
-        .promise()
-      assert.equal(size, 512 * MiB)
-      return 1
-    }),
+    contenders: againstRawHash(
+      512 * MiB,
+      (lib, { cache }) =>
+        async () => {
+          let size = 0
+          await lib.get
+            .stream(cache, 'k0')
+            .on('data', chunk => (size += chunk.length))
+            .promise()
+          assert.equal(size, 512 * MiB)
+          return 1
+        },
+      { floor: bareRead },
+    ),
   },
   {
     name: 'put.stream, 512 MiB',

@@ -61,8 +61,12 @@ const installing =
       return performance.now() - start
     }
     const ms = await install('timed')
-    await install('profiled', ['--cpu-prof', `--cpu-prof-dir=${scratch}`, '--cpu-prof-name=npm.cpuprofile'])
-    return { ms, share: cacheShare(path.join(scratch, 'npm.cpuprofile')) }
+    // Once for each contender, because it takes as long again.
+    const profile = path.join(where.dir, `${name}.cpuprofile`)
+    if (!fs.existsSync(profile))
+      await install('profiled', ['--cpu-prof', `--cpu-prof-dir=${where.dir}`, `--cpu-prof-name=${name}.cpuprofile`])
+    const packages = Object.keys(require(path.join(project, 'package-lock.json')).packages).length - 1
+    return { ms, note: `${packages} packages`, share: cacheShare(profile) }
   }
 
 module.exports = [

@@ -7,7 +7,8 @@ const { KiB, contenders, filledCache, getting, keyOf, putting, repeat, warmedUp 
 
 const ALL = ['hashkeep', 'cacache', 'floor']
 const SMALL = { count: 10_000, size: 2 * KiB }
-const MEDIUM = { count: 3000, size: 64 * KiB }
+const FEWER = { ...SMALL, count: 5000 }
+const MEDIUM = { count: 2000, size: 64 * KiB }
 /** cacache's verify takes more than linear time, so a larger cache would flatter the ratio. */
 const VERIFIED = 2000
 
@@ -67,14 +68,14 @@ const separate = (count, size) => async (_dir, shared) => ({
 const folderFor = (name, { ours, theirs }) => (name === 'cacache' ? theirs : ours)
 
 /** Programs often make these calls only once, so the first call, with its loading and compiling, has a row too. */
-function wholeCacheRows(name, target, prepare, reads, call) {
+function wholeCacheRows(name, target, prepare, reads, warmUps, call) {
   const afterCalls = calls =>
     contenders(ALL, async (...args) => {
       await repeat(args[1].slow ? 0 : calls, 1, () => call(...args))
       return () => call(...args)
     })
   return [
-    { name, target, headline: true, watchLoop: true, prepare, reads, contenders: afterCalls(2) },
+    { name, target, headline: true, watchLoop: true, prepare, reads, contenders: afterCalls(warmUps) },
     { name: `${name}, first call`, prepare, reads, contenders: afterCalls(0) },
   ]
 }
@@ -85,30 +86,30 @@ function timeToLoad(name) {
 }
 
 module.exports = [
-  getRow('get, 2 KiB', 8, SMALL),
-  getRow('get, 2 KiB, 32 at once', 5, { ...SMALL, lanes: 32 }),
-  putRow('put, 2 KiB', 4, { ...SMALL, count: 5000 }),
-  putRow('put, 2 KiB, 32 at once', 2, { ...SMALL, count: 5000, lanes: 32 }),
+  getRow('get, 2 KiB', 8, FEWER),
+  getRow('get, 2 KiB, 32 at once', 5, { ...FEWER, lanes: 32 }),
+  putRow('put, 2 KiB', 4, { ...SMALL, count: 3000 }),
+  putRow('put, 2 KiB, 32 at once', 2, { ...SMALL, count: 3000, lanes: 32 }),
   {
     name: 'get.stream, 2 KiB',
     target: 5,
     headline: true,
     watchLoop: true,
-    prepare: filled(SMALL),
+    prepare: filled(FEWER),
     contenders: contenders(['hashkeep', 'cacache'], (lib, context) =>
-      getting(context, SMALL, key => lib.get.stream(context.cache, key, { memoize: false }).concat()),
+      getting(context, FEWER, key => lib.get.stream(context.cache, key, { memoize: false }).concat()),
     ),
   },
   getRow('get, 64 KiB', 3, MEDIUM),
-  putRow('put, 64 KiB', 2.5, { ...MEDIUM, count: 2000 }),
+  putRow('put, 64 KiB', 2.5, { ...MEDIUM, count: 1000 }),
   {
     name: 'index.compact, no change',
     target: 10,
     headline: true,
     watchLoop: true,
-    prepare: separate(5000, 10),
+    prepare: separate(3000, 10),
     contenders: contenders(ALL, (lib, context, name) =>
-      warmedUp(context, 5000, 1, async index =>
+      warmedUp(context, 3000, 1, async index =>
         assert.ok((await lib.index.compact(folderFor(name, context), keyOf(index), () => true)).length === 1),
       ),
     ),
@@ -118,6 +119,7 @@ module.exports = [
     3.5,
     filled(SMALL),
     ['cache'],
+    2,
     async (lib, { cache }) => Object.keys(await lib.ls(cache)).length,
   ),
   ...wholeCacheRows(
@@ -125,12 +127,13 @@ module.exports = [
     30,
     separate(VERIFIED, 2 * KiB),
     ['ours', 'theirs'],
+    1,
     async (lib, context, name) => (await lib.verify(folderFor(name, context))).totalEntries,
   ),
   {
     name: 'memoized get, 2 KiB',
     target: 1.5,
-    prepare: filled(SMALL),
+    prepare: filled(FEWER),
     contenders: {
       ...contenders(['hashkeep', 'cacache'], (lib, context) => {
         const keys = Array.from({ length: 100 }, (_, index) => keyOf(index))

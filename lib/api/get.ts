@@ -14,7 +14,7 @@ import {
   withHexDigest,
 } from '../content/digest'
 import { blobBytes, findBlob, openBlob, readContent } from '../content/read'
-import { checkChecksum, checkSize } from '../content/stage'
+import { checkChecksum, checkSize } from '../content/checks'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { findRecord, withRecord } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'

@@ -42,8 +42,7 @@ let shared: LRUCache<Stamp, Memoized> | undefined
 const itemOfValue = new WeakMap<object, Memoized>()
 
 function sharedMemo(): LRUCache<Stamp, Memoized> {
-  const { LRUCache } = require('lru-cache') as typeof import('lru-cache')
-  return (shared ??= new LRUCache({
+  return (shared ??= new (require('lru-cache') as typeof import('lru-cache')).LRUCache({
     maxSize: SHARED_BYTES,
     sizeCalculation: ({ data, record }) => data.length + 2 * (record?.json.length ?? 0) + ITEM_OVERHEAD,
   }))
@@ -127,6 +126,7 @@ export class Memoizer {
     this.#stamp = stampOf(root, subject)
     this.#version = versionOf(this.#stamp) + writes
     this.#store = ownStore(memoize)
+    if (!this.#store) sharedMemo()
   }
 
   /** Returns the memo's copy. A write must store that, since the caller may change its own before it is hashed. */

@@ -7,6 +7,7 @@ import {
   type IntegrityLike,
   checkAlgorithm,
   digestFromHex,
+  ssri,
   toDigests,
   toSsri,
   withHexDigest,
@@ -73,6 +74,7 @@ export function draftFrom(key: string, { metadata, ttl, time }: RecordOptions): 
 
 function stageOptions(options: PutOptions): StageOptions {
   const { algorithms, hashAlgorithm, digest, integrity, size } = options
+  ssri()
   if (algorithms != null && (!Array.isArray(algorithms) || algorithms.length === 0)) {
     throw badOption('algorithms', "a list such as ['sha512']", algorithms)
   }

@@ -86,7 +86,8 @@ export function parseIntegrity(text: string): Digest[] {
 
 let ssriModule: typeof Ssri | undefined
 
-function ssri(): typeof Ssri {
+/** A write calls this before it starts: afterwards, a failure to load would fail a finished put. */
+export function ssri(): typeof Ssri {
   return (ssriModule ??= require('ssri') as typeof Ssri)
 }
 

@@ -3,7 +3,7 @@ import { constants } from 'node:fs'
 import { allocate } from '../io/allocate'
 import { bestEffort, writeAt } from '../io/files'
 import { ioFor, pooledIo } from '../io/io'
-import { CHUNK_BYTES, LongFile, fileChunks } from '../io/long-file'
+import { CHUNKS_UNDER_WAY, CHUNK_BYTES, LongFile, fileChunks } from '../io/long-file'
 import { type Target, fillFile, giveFile } from '../io/target'
 import { newTempPath, openTempFile, removeTempFile } from '../io/temp'
 import type { Digest } from './digest'
@@ -12,14 +12,14 @@ const EMPTY = Buffer.alloc(0)
 
 /**
  * Takes in content, hashes it, and ends as a temp file. It works on its own copy of the bytes, so what it hashed is
- * what it wrote, whatever the caller does with its buffers. It holds two chunks at most: one fills while one is written.
+ * what it wrote, whatever the caller does with its buffers. It holds a few chunks at most: one fills while the others are written.
  */
 export class Spool {
   size = 0
   #filling: Buffer = EMPTY
   #filled = 0
-  #spare: Buffer | undefined
-  #writing: Promise<void> | undefined
+  /** Oldest first. Each gives its buffer back. */
+  readonly #writing: Promise<Buffer>[] = []
   #path: string | undefined
   #file: LongFile | undefined
   readonly #hashers = new Map<string, Hash>()
@@ -45,7 +45,7 @@ export class Spool {
   }
 
   #makeRoom(more: number): void {
-    const wanted = Math.min(this.#filled + more, CHUNK_BYTES)
+    const wanted = this.#file ? CHUNK_BYTES : Math.min(this.#filled + more, CHUNK_BYTES)
     if (wanted <= this.#filling.length) return
     const larger = allocate(Math.min(Math.max(wanted, this.#filling.length * 2), CHUNK_BYTES))
     if (this.#filled > 0) this.#filling.copy(larger, 0, 0, this.#filled)
@@ -66,14 +66,15 @@ export class Spool {
 
   async #spill(): Promise<void> {
     const file = this.#file ?? (await this.#open())
-    const chunk = this.#filling.subarray(0, this.#filled)
+    const buffer = this.#filling
+    const chunk = buffer.subarray(0, this.#filled)
     const position = this.size - this.#filled
-    await this.#writing
-    this.#writing = file.use(fd => writeAt(fd, position, chunk))
-    // A failure is reported by the next spill, or by `end`.
-    this.#writing.catch(() => {})
+    const writing = file.use(fd => writeAt(fd, position, chunk)).then(() => buffer)
+    // A failure is reported by a later spill, or by `end`.
+    writing.catch(() => {})
+    this.#writing.push(writing)
     for (const hasher of this.#hashers.values()) hasher.update(chunk)
-    ;[this.#filling, this.#spare] = [this.#spare ?? Buffer.allocUnsafeSlow(CHUNK_BYTES), this.#filling]
+    this.#filling = this.#writing.length < CHUNKS_UNDER_WAY ? EMPTY : await (this.#writing.shift() as Promise<Buffer>)
     this.#filled = 0
   }
 
@@ -81,7 +82,7 @@ export class Spool {
   async end(algorithms: readonly string[]): Promise<Digest[]> {
     if (!this.#file) return algorithms.map(algorithm => ({ algorithm, hex: hash(algorithm, this.#held()) }))
     await this.#spill()
-    await this.#writing
+    await Promise.all(this.#writing)
     const digests = []
     for (const algorithm of algorithms) {
       const hasher = this.#hashers.get(algorithm) ?? (await this.#hashAgain(this.#file, algorithm))

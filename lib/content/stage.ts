@@ -1,16 +1,10 @@
 // The first half of every write: data becomes a temp file that has passed the caller's checks.
-import { codedError } from '../errors'
 import { type Data, drain, isStreamed, toBuffer } from '../io/source'
 import type { Target } from '../io/target'
 import { abortable } from '../io/wait'
-import { type Digest, formatIntegrity, sameDigest, strongest, toSsri } from './digest'
+import { type SizeLimit, checkChecksum, checkIntegrity, checkLimit, checkSize } from './checks'
+import { type Digest, strongest } from './digest'
 import { Spool } from './spool'
-
-export interface SizeLimit {
-  bytes: number
-  /** The option that sets it, for the error. */
-  name: string
-}
 
 /** What somebody else measured of the same bytes. */
 export interface Attestation {
@@ -48,36 +42,6 @@ export interface Staged {
 }
 
 const unique = (names: (string | undefined)[]): string[] => [...new Set(names)].filter(name => name !== undefined)
-
-export function checkSize(expected: number | undefined, found: number): void {
-  if (expected === undefined || expected === found) return
-  throw codedError('EBADSIZE', `Expected ${expected} bytes of content, but there are ${found}`, { expected, found })
-}
-
-export function checkLimit(size: number | undefined, limit: SizeLimit | undefined): void {
-  if (!limit || size === undefined || size <= limit.bytes) return
-  throw codedError('ETOOLARGE', `The value is larger than ${limit.name}, which is ${limit.bytes} bytes`, {
-    limit: limit.bytes,
-  })
-}
-
-function checkIntegrity(wanted: readonly Digest[], actual: Digest[]): void {
-  if (wanted.some(digest => actual.some(other => sameDigest(digest, other)))) return
-  const expected = formatIntegrity(wanted)
-  const found = formatIntegrity(actual.filter(digest => digest.algorithm === wanted[0].algorithm))
-  throw codedError('EINTEGRITY', `The content does not match its integrity: wanted ${expected}, found ${found}`, {
-    expected,
-    found: toSsri(found),
-    sri: toSsri(expected),
-    algorithm: wanted[0].algorithm,
-  })
-}
-
-export function checkChecksum(wanted: Digest, actual: Digest): void {
-  if (sameDigest(wanted, actual)) return
-  const message = `The content does not match its ${wanted.algorithm} digest: wanted ${wanted.hex}, found ${actual.hex}`
-  throw codedError('EBADCHECKSUM', message, { expected: wanted.hex, found: actual.hex })
-}
 
 /** Leaves nothing behind if it fails. */
 export async function stage(target: Target, data: Data, options: StageOptions): Promise<Staged> {

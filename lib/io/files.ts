@@ -5,7 +5,7 @@ import { codedError, hasCode } from '../errors'
 import { allocate } from './allocate'
 import { type Awaitable, after, orElse, unless } from './awaitable'
 import { withDescriptor, withFile } from './descriptors'
-import { io, ioFor } from './io'
+import { type Io, io, ioFor } from './io'
 import { FILE_CONCURRENCY, backoff, forEach, sleep } from './wait'
 
 /** Nothing is at the path, or a stray of the other kind is. */
@@ -88,9 +88,9 @@ export async function removeTree(path: string): Promise<void> {
 }
 
 /** A folder that is missing, or fails with another of the `absent` codes, is empty. */
-export function listFolder(path: string, absent = ['ENOENT']): Awaitable<string[]> {
+export function listFolder(path: string, absent = ['ENOENT'], via = io): Awaitable<string[]> {
   return after(
-    unless(absent, () => withDescriptor(() => io.readdir(path))),
+    unless(absent, () => withDescriptor(() => via.readdir(path))),
     names => names ?? [],
   )
 }
@@ -123,13 +123,16 @@ export async function diskSizeOfTree(path: string): Promise<number> {
 
 /** Up to `length` bytes from `position`; fewer only at the end of the file. */
 export function readAt(fd: number, position: number, length: number): Awaitable<Buffer> {
-  const bytes = allocate(length)
-  const fillFrom = (filled: number): Awaitable<Buffer> => {
-    if (filled === length) return bytes
-    const reading = ioFor(length).read(fd, bytes, filled, Math.min(length - filled, MAX_CALL_BYTES), position + filled)
-    return after(reading, count => (count === 0 ? bytes.subarray(0, filled) : fillFrom(filled + count)))
-  }
-  return fillFrom(0)
+  return readInto(fd, position, allocate(length), ioFor(length))
+}
+
+/** Gives the part of `bytes` that it filled: all of it, except at the end of the file. */
+export function readInto(fd: number, position: number, bytes: Buffer, via: Io, filled = 0): Awaitable<Buffer> {
+  if (filled === bytes.length) return bytes
+  const reading = via.read(fd, bytes, filled, Math.min(bytes.length - filled, MAX_CALL_BYTES), position + filled)
+  return after(reading, count =>
+    count === 0 ? bytes.subarray(0, filled) : readInto(fd, position, bytes, via, filled + count),
+  )
 }
 
 /** `undefined` if the file is missing. */

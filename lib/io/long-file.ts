@@ -1,10 +1,14 @@
 import { KiB } from '../units'
 import { type Awaitable, orElse } from './awaitable'
 import { closeFile, markBusy, markIdle, openFile } from './descriptors'
+import { readInto } from './files'
 import { pooledIo } from './io'
+import { readAhead } from './wait'
 
 /** Large enough to hide the pool's hop, and small enough to hash in under a millisecond. */
 export const CHUNK_BYTES = 512 * KiB
+/** Keeps the pool at work while this thread hashes, and cannot give it more. */
+export const CHUNKS_UNDER_WAY = 4
 
 /**
  * A file that stays open between uses, for as long as a stream lasts. It gives up its descriptor when others are
@@ -12,10 +16,10 @@ export const CHUNK_BYTES = 512 * KiB
  */
 export class LongFile {
   #fd: number | undefined
-  /** Uses and closes run one after another, through this chain. It never rejects. */
-  #turn: Promise<unknown> = Promise.resolve()
-  #pending = 0
+  #opening: Promise<number> | undefined
+  #closing: Promise<unknown> | undefined
   #closeError: unknown
+  readonly #uses = new Set<Promise<unknown>>()
 
   /** Takes over `fd`, if given. `flags` are for opening the path again. */
   constructor(
@@ -27,61 +31,57 @@ export class LongFile {
     if (fd !== undefined) markIdle(this.#park)
   }
 
-  /** `work` may make file calls and nothing else that waits. */
+  /** `work` may make file calls and nothing else that waits. Uses may overlap, and one starts at once if the file is open. */
   use<T>(work: (fd: number) => Awaitable<T>): Promise<T> {
     markBusy(this.#park)
-    return this.#inTurn(async () => {
-      if (this.#closeError) throw this.#closeError
-      this.#fd ??= await openFile(this.path, this.flags)
-      return work(this.#fd)
+    const run = async (): Promise<T> =>
+      work(this.#fd ?? (await (this.#opening ??= this.#reopen().finally(() => (this.#opening = undefined)))))
+    const using: Promise<T> = run().finally(() => {
+      this.#uses.delete(using)
+      if (this.#uses.size === 0 && this.#fd !== undefined) markIdle(this.#park)
     })
+    this.#uses.add(using)
+    return using
   }
 
-  // With nothing ahead of it a step starts at once, so the pool is at work before the caller goes on to hash.
-  #inTurn<T>(step: () => Promise<T>): Promise<T> {
-    const result = (this.#pending++ === 0 ? step() : this.#turn.then(step)).finally(() => {
-      if (--this.#pending === 0 && this.#fd !== undefined) markIdle(this.#park)
-    })
-    this.#turn = result.catch(() => {})
-    return result
+  async #reopen(): Promise<number> {
+    await this.#closing
+    if (this.#closeError) throw this.#closeError
+    return (this.#fd = await openFile(this.path, this.flags))
   }
 
   /** Waits for uses under way. Rejects if any close failed, which is how some file systems report a lost write. */
   async close(): Promise<void> {
+    while (this.#uses.size > 0) await Promise.allSettled(this.#uses)
     this.#park()
-    await this.#turn
+    await this.#closing
     if (this.#closeError) throw this.#closeError
   }
 
   readonly #park = (): void => {
+    const fd = this.#fd
     markBusy(this.#park)
-    void this.#inTurn(async () => {
-      const fd = this.#fd
-      this.#fd = undefined
-      if (fd !== undefined)
-        await orElse(
-          () => closeFile(fd, pooledIo),
-          error => (this.#closeError = error),
-        )
-    })
+    this.#fd = undefined
+    if (fd === undefined) return
+    this.#closing = Promise.resolve(
+      orElse(
+        () => closeFile(fd, pooledIo),
+        error => (this.#closeError = error),
+      ),
+    )
   }
 }
 
-/** Reads `start..end`, one chunk ahead of the consumer. With `into`, the chunks are views of it. */
+/** Reads `start..end`, a few chunks ahead of the consumer. With `into`, the chunks are views of it. */
 export async function* fileChunks(file: LongFile, start: number, end: number, into?: Buffer): AsyncGenerator<Buffer> {
-  const read = (position: number): Promise<Buffer> => {
+  const read = (index: number): Promise<Buffer> => {
+    const position = start + index * CHUNK_BYTES
     const length = Math.min(CHUNK_BYTES, end - position)
     const chunk = into ? into.subarray(position, position + length) : Buffer.allocUnsafeSlow(length)
-    const reading = file.use(async fd => chunk.subarray(0, await pooledIo.read(fd, chunk, 0, length, position)))
-    // It fails at the `await` below, or not at all if the consumer has left.
-    reading.catch(() => {})
-    return reading
+    return file.use(fd => readInto(fd, position, chunk, pooledIo))
   }
   try {
-    for (let position = start, next = start < end ? read(start) : undefined; next;) {
-      const chunk: Buffer = await next
-      position += chunk.length
-      next = chunk.length > 0 && position < end ? read(position) : undefined
+    for await (const chunk of readAhead(Math.ceil((end - start) / CHUNK_BYTES), CHUNKS_UNDER_WAY, read)) {
       if (chunk.length > 0) yield chunk
     }
   } finally {

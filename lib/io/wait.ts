@@ -91,3 +91,21 @@ export function* inBatches<T>(items: readonly T[], size: number): Generator<T[]>
 
 /** File calls under way at once in a bulk job: enough to hide a network file system's latency. */
 export const FILE_CONCURRENCY = 16
+
+/** Yields `fetch(0)` to `fetch(count - 1)` in order, keeping up to `width` of them under way. */
+export async function* readAhead<T>(
+  count: number,
+  width: number,
+  fetch: (index: number) => Promise<T>,
+): AsyncGenerator<T, void> {
+  const underWay: Promise<T>[] = []
+  for (let next = 0; next < count || underWay.length > 0;) {
+    while (next < count && underWay.length < width) {
+      const fetched = fetch(next++)
+      // A failure is thrown when its turn comes, and not at all if the reader stops before that.
+      fetched.catch(() => {})
+      underWay.push(fetched)
+    }
+    yield await (underWay.shift() as Promise<T>)
+  }
+}

@@ -1,5 +1,5 @@
 // The remotes behind a local cache: asked in order on a miss, and all written to.
-import type { SizeLimit } from '../content/stage'
+import type { SizeLimit } from '../content/checks'
 import { bucketName, hashKey } from '../entries/bucket'
 import { type IndexRecord, isLive, newestOf } from '../entries/record'
 import type { Target } from '../io/target'

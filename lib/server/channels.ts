@@ -1,6 +1,6 @@
 // Who may do what on a server.
 import { hash, timingSafeEqual } from 'node:crypto'
-import type { SizeLimit } from '../content/stage'
+import type { SizeLimit } from '../content/checks'
 import { badOption, checkFlag, codedError, describe, refuseUnknown } from '../errors'
 import { type Size, optionalSize } from '../units'
 

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Core } from '../cache/view'
-import type { SizeLimit } from '../content/stage'
+import type { SizeLimit } from '../content/checks'
 import type { Rights } from './channels'
 
 /** One request, with what its sender may do. */

@@ -1,7 +1,7 @@
 import { HOUR } from '../../units'
 import * as format from './keyv-format'
 import type { KeyvValues } from './keyv-values'
-import { writeBehind } from './overlap'
+import { writeBehind } from './write-behind'
 import { Turns } from './turns'
 
 /** A writer that has not renewed its note for this long is taken for dead. It also covers clocks that disagree. */

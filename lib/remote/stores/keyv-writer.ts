@@ -6,7 +6,7 @@ import { blocks, checkedBody, chunkGone } from './bytes'
 import * as format from './keyv-format'
 import { ABANDONED_AFTER, LooseChunks } from './keyv-loose-chunks'
 import type { KeyvValues } from './keyv-values'
-import { writeBehind } from './overlap'
+import { writeBehind } from './write-behind'
 import { Turns } from './turns'
 
 /** A put notes this many chunks ahead of those it has written, and renews its note at least this often. */

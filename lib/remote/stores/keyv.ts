@@ -1,5 +1,6 @@
 import { badOption } from '../../errors'
 import { KiB, MiB, parseSize, type Size } from '../../units'
+import { readAhead } from '../../io/wait'
 import type { ByteStream, Store, StoredObject } from '../store'
 import { checkExpires, chunkGone, streamOf } from './bytes'
 import { checkOptions, checkSizeRange } from './failures'
@@ -7,7 +8,7 @@ import * as format from './keyv-format'
 import { KeyvValues, type KeyvLike } from './keyv-values'
 import { KeyvWriter } from './keyv-writer'
 import { checkPrefix } from './names'
-import { readAhead, writeBehind } from './overlap'
+import { writeBehind } from './write-behind'
 
 export interface KeyvStoreOptions {
   /**

@@ -3,7 +3,7 @@ import { codedError, describe } from '../../errors'
 import { formatSize, SECOND } from '../../units'
 import type { ByteStream, StorePutOptions } from '../store'
 import { blocks, checkedBody } from './bytes'
-import { writeBehind } from './overlap'
+import { writeBehind } from './write-behind'
 import type { S3Connection } from './s3-connection'
 
 /** S3's limit for one upload. */

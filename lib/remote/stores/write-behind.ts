@@ -1,21 +1,3 @@
-/** Yields `fetch(0)` to `fetch(count - 1)` in order, keeping up to `width` of them under way. */
-export async function* readAhead<T>(
-  count: number,
-  width: number,
-  fetch: (index: number) => Promise<T>,
-): AsyncGenerator<T, void> {
-  const underWay: Promise<T>[] = []
-  for (let next = 0; next < count || underWay.length > 0;) {
-    while (next < count && underWay.length < width) {
-      const fetched = fetch(next++)
-      // A failure is thrown when its turn comes, and not at all if the reader stops before that.
-      fetched.catch(() => {})
-      underWay.push(fetched)
-    }
-    yield await (underWay.shift() as Promise<T>)
-  }
-}
-
 /**
  * Calls `write` for each item, with up to `width` calls under way, and gives the number of items.
  * On failure it waits for the calls that have started, so that cleaning up cannot race with them.
