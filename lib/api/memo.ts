@@ -152,12 +152,13 @@ export class Memoizer {
   keep(digests: readonly Digest[], record?: IndexRecord): void {
     if (!this.#chunks || versionOf(this.#stamp) !== this.#version) return
     const data = this.#chunks.length === 1 ? this.#chunks[0] : Buffer.concat(this.#chunks)
-    const [digest] = strongest(digests)
-    this.#remember(this.#stamp, data, [digest], record && detached(record))
-    if (record) this.#remember(stampOf(this.root, digest), data, [digest], undefined)
+    const choices = strongest(digests)
+    this.#remember(this.#stamp, data, choices, record && detached(record))
+    // Of several digests, we do not know which one the content has.
+    if (record && choices.length === 1) this.#remember(stampOf(this.root, choices[0]), data, choices, undefined)
   }
 
-  #remember(stamp: Stamp, data: Buffer, digests: Digest[], record: IndexRecord | undefined): void {
+  #remember(stamp: Stamp, data: Buffer, digests: readonly Digest[], record: IndexRecord | undefined): void {
     const now = Date.now()
     const staleAt = this.#store ? Infinity : now + SHARED_LIFE_MS
     const item = { root: this.root, data, record, digests, stamp, version: versionOf(stamp), staleAt, markedAt: now }

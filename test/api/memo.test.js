@@ -117,3 +117,11 @@ t.test('the shared memo is bounded by bytes, and can be emptied', async t => {
   t.same([`key:${dir}:k0` in held, held[`key:${dir}:k11`].entry.size], [false, 5_000_000])
   t.same(hashkeep.clearMemoized(), {})
 })
+
+t.test('content is never kept under a digest that it does not have', async t => {
+  const dir = tempDir(t)
+  await hashkeep.put(dir, 'other', 'value')
+  await hashkeep.index.insert(dir, 'k', `${sri('absent')} ${sri('value')}`)
+  t.equal(await read(dir, 'k', true), 'value')
+  await t.rejects(hashkeep.get.byDigest(dir, sri('absent')), { code: 'ENOENT' })
+})
