@@ -1,6 +1,6 @@
 import type { Stats } from 'node:fs'
+import { checkChecksum, checkSize } from '../content/checks'
 import { copyBlob } from '../content/copy'
-import { checkPath } from '../io/output-file'
 import {
   type Digest,
   type Hash,
@@ -14,11 +14,11 @@ import {
   withHexDigest,
 } from '../content/digest'
 import { blobBytes, findBlob, openBlob, readContent } from '../content/read'
-import { checkChecksum, checkSize } from '../content/checks'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { findRecord, withRecord } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
 import { type Awaitable, after } from '../io/awaitable'
+import { checkPath } from '../io/output-file'
 import { type Memoize, Memoizer, dataOf, recall, recordOf } from './memo'
 import { NotFoundError } from './not-found'
 import { rootOf } from './root'

@@ -1,9 +1,8 @@
 import { Memoizer } from '../api/memo'
-import { checkPath } from '../io/output-file'
+import { checkLimit } from '../content/checks'
 import { toDigests } from '../content/digest'
 import { type Pins, withPins } from '../content/pins'
 import { checkBlob, openBlob } from '../content/read'
-import { checkLimit } from '../content/checks'
 import type { StageOptions } from '../content/stage'
 import { findRecord } from '../entries/read'
 import { type Draft, type IndexRecord, draftOf, isLive, tombstone } from '../entries/record'
@@ -12,6 +11,7 @@ import { addRecord, prepareEntry } from '../entries/write'
 import { badOption, checkCount, codedError } from '../errors'
 import { pathData } from '../io/file-source'
 import { io } from '../io/io'
+import { checkPath } from '../io/output-file'
 import { type LongCallOptions, track } from '../io/progress'
 import { type Data, abandon, checkData, holdErrors, isStreamed } from '../io/source'
 import { FILE_CONCURRENCY, forEach } from '../io/wait'
@@ -27,7 +27,7 @@ export interface Put {
   conditions: Conditions
 }
 
-export function draftFor(view: View, key: string, { metadata, ttl }: WriteOptions, tree?: true): Draft {
+function draftFor(view: View, key: string, { metadata, ttl }: WriteOptions, tree?: true): Draft {
   const { settings } = view.core
   const draft = draftOf(view.fullKey(key), { metadata, tree, ttl: ttlFor(settings, ttl, settings.ttl) })
   view.core.assertWritable()

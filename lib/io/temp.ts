@@ -1,8 +1,8 @@
 // The cache's `tmp/` folder. Each thing that we put there is a claim, so maintenance can tell what is still in use.
 import { sep } from 'node:path'
 import { badOption } from '../errors'
-import { unless } from './awaitable'
 import { MINUTE } from '../units'
+import { unless } from './awaitable'
 import { type Patience, hold, letGo, newToken } from './claim'
 import { openFile } from './descriptors'
 import { bestEffort, removeFile, removeTree } from './files'

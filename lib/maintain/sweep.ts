@@ -1,6 +1,6 @@
 // The sweep phase: deletes what a survey no longer holds, beside any number of writers.
-import { contentLock, openRescueLog, pinnedDigests } from '../content/pins'
 import type { Digest } from '../content/digest'
+import { contentLock, openRescueLog, pinnedDigests } from '../content/pins'
 import { lastUseOf } from '../content/read'
 import { readBucket } from '../entries/bucket'
 import { announceChange } from '../entries/changes'
@@ -72,7 +72,6 @@ export class Sweep {
    */
   static async begin(target: Target, lockOrRation: Lock | number, options: SweepOptions): Promise<Sweep> {
     const { root } = target
-
     await recoverNow(root)
     const newlyClaimed =
       typeof lockOrRation === 'number' ? () => pinnedDigests(root) : await openRescueLog(target, lockOrRation)

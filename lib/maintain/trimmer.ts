@@ -6,7 +6,6 @@ import { type Lock, ifUnlocked, waitOut } from '../io/lock'
 import { type Target, targetOf } from '../io/target'
 import { abortable } from '../io/wait'
 import { MINUTE } from '../units'
-
 import { type PrunePolicy, Pruning } from './prune'
 import { ENTRY_OVERHEAD, addToCounter, readCounter, startCounter } from './size-counter'
 

@@ -1,11 +1,11 @@
 // Bringing entries from a remote into the local cache, through the normal write path.
 import { stampOf, versionOf } from '../api/stamps'
+import { type SizeLimit, checkLimit } from '../content/checks'
 import { type Digest, formatIntegrity, strongest } from '../content/digest'
 import { blobName } from '../content/path'
 import { type Pins, withPins } from '../content/pins'
 import { storeContent } from '../content/publish'
 import { findBlob, isIntact } from '../content/read'
-import { type SizeLimit, checkLimit } from '../content/checks'
 import { startBucket } from '../entries/append'
 import { readNewest } from '../entries/bucket'
 import { digestOf, isFile, readManifest, sizeOfTree } from '../entries/manifest'

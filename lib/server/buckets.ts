@@ -1,6 +1,6 @@
 // Requests for `index-v5/…`. Clients see only the live records of their channel, and what they send is appended.
-import { withPins } from '../content/pins'
 import { checkLimit } from '../content/checks'
+import { withPins } from '../content/pins'
 import { type KeyHash, bucketPath, hashKey, readRecords } from '../entries/bucket'
 import {
   type IndexRecord,

@@ -1,11 +1,11 @@
 // Requests for `content-v2/…`.
 import { pipeline } from 'node:stream/promises'
+import { checkLimit } from '../content/checks'
 import type { Digest } from '../content/digest'
 import { blobName } from '../content/path'
 import { type Pins, withPins } from '../content/pins'
 import { storeContent } from '../content/publish'
 import { blobChunks, findBlob, openBlob } from '../content/read'
-import { checkLimit } from '../content/checks'
 import { eraseContent } from '../entries/remove'
 import { hasCode } from '../errors'
 import { unless } from '../io/awaitable'

@@ -4,7 +4,6 @@ import { CONTENT_FOLDER, parseBlobName } from '../content/path'
 import { INDEX_FOLDER, bucketName, hashKey } from '../entries/bucket'
 import { listRecords } from '../entries/list'
 import { encodeRecords } from '../entries/record'
-
 import { NO_FOLDER, listFolder } from '../io/files'
 import { io } from '../io/io'
 import { inRoot } from '../io/target'

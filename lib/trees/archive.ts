@@ -1,10 +1,10 @@
 // Archives of entries: a tar file that is a cache folder when unpacked. Content comes before the records that need it.
+import type { SizeLimit } from '../content/checks'
 import type { Digest } from '../content/digest'
 import { blobName, parseBlobName } from '../content/path'
 import type { Pins } from '../content/pins'
 import { discard, publish } from '../content/publish'
 import { blobChunks, openBlob } from '../content/read'
-import type { SizeLimit } from '../content/checks'
 import { type Staged, stage } from '../content/stage'
 import { INDEX_FOLDER, bucketName, hashKey, parseBucketName } from '../entries/bucket'
 import { contentOf } from '../entries/manifest'

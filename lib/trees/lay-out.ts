@@ -1,7 +1,6 @@
 // A tree's items become files in a new, empty folder.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
-import { writeNewFile } from '../io/output-file'
 import { type OpenBlob, blobChunks, checkBlob, openBlob } from '../content/read'
 import { type TreeFile, type TreeItem, digestOf, isFile, sizeOfTree } from '../entries/manifest'
 import { hasCode } from '../errors'
@@ -9,6 +8,7 @@ import { withDescriptor } from '../io/descriptors'
 import { removeFile, tryLink } from '../io/files'
 import { io, pooledIo } from '../io/io'
 import { LongFile } from '../io/long-file'
+import { writeNewFile } from '../io/output-file'
 import { type LongCallOptions, track } from '../io/progress'
 import { FILE_CONCURRENCY, forEach } from '../io/wait'
 

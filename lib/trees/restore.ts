@@ -1,12 +1,12 @@
 // Restoring a tree: it is laid out and checked beside the destination, and only then moved in.
 import { dirname, join, resolve, sep } from 'node:path'
-import { followLinks } from '../io/output-file'
 import type { TreeItem } from '../entries/manifest'
 import { codedError } from '../errors'
 import { after, unless } from '../io/awaitable'
 import { newToken } from '../io/claim'
 import { bestEffort, listFolder, moveFile, removeFile, removeTree } from '../io/files'
 import { io } from '../io/io'
+import { followLinks } from '../io/output-file'
 import { makeFolder, targetOf } from '../io/target'
 import { type RestoreOptions, layOut } from './lay-out'
 

@@ -1,10 +1,10 @@
 // A folder becomes content, and a manifest that lists it.
 import { type Stats, constants } from 'node:fs'
 import { sep } from 'node:path'
+import { type SizeLimit, checkLimit } from '../content/checks'
 import { formatIntegrity } from '../content/digest'
 import type { Pins } from '../content/pins'
 import { storeContent } from '../content/publish'
-import { type SizeLimit, checkLimit } from '../content/checks'
 import { type TreeItem, encodeManifest } from '../entries/manifest'
 import { codedError } from '../errors'
 import { withDescriptor } from '../io/descriptors'

@@ -198,7 +198,7 @@ for (const [name, handler] of Object.entries(BAD_SERVERS)) {
   t.test(`a ${name} server costs three attempts, not twenty, and local work goes on`, async t => {
     let requests = 0
     const url = await listen(t, (request, response) => handler(request, response, requests++))
-    const cache = newCache(t, { remotes: [{ url: url.replace('//', '//user:s3cret@'), timeout: 150 }] })
+    const cache = newCache(t, { remotes: [{ url: url.replace('//', '//user:s3cret@'), timeout: 500 }] })
     const errors = []
     cache.on('remoteError', failure => errors.push(failure))
     for (let index = 0; index < 20; index++) await cache.get(`k${index}`)

@@ -10,7 +10,6 @@ const { targetOf } = require('../../dist/io/target')
 const contentPath = require('hashkeep/lib/content/path')
 const { eventsOf, keysOf, newCache } = require('../support/cache')
 const {
-  backdate,
   blobsIn,
   bytes,
   describeFolder,
@@ -23,7 +22,7 @@ const {
   walk,
   writeFiles,
 } = require('../support/files')
-const { intercepting } = require('../support/hooks')
+const { fakeClock, intercepting } = require('../support/hooks')
 const { ROOT, run, startScript } = require('../support/processes')
 
 function sample(t) {
@@ -261,11 +260,10 @@ t.test('a manifest that leads outside is refused before anything is written', as
 t.test('its files live as long as it does, and using it protects them', async t => {
   const cache = newCache(t)
   for (const key of ['used', 'idle']) await cache.putTree(key, writeFiles(tempDir(t), { own: key, shared: 'shared' }))
-  await require('node:timers/promises').setTimeout(250)
-  for (const blob of blobsIn(cache.dir)) backdate(path.join(cache.dir, 'content-v2', blob), 9e8)
+  fakeClock(t).advance(86_400_000)
   t.match(await cache.verify(), { verifiedContent: 5, reclaimedCount: 0 })
   await cache.listTree('used')
-  t.match(await cache.prune({ maxAge: 240 }), { removedEntries: 1, removedContent: 2 })
+  t.match(await cache.prune({ maxAge: '1h' }), { removedEntries: 1, removedContent: 2 })
   t.same([await keysOf(cache), Boolean(await cache.copyTree('used', tempDir(t)))], [['used'], true])
   await require('cacache').verify(cache.dir)
   t.equal(await cache.copyTree('used', tempDir(t)), undefined, "stock cacache's verify makes it a miss")

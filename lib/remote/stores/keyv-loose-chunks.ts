@@ -1,8 +1,8 @@
 import { HOUR } from '../../units'
 import * as format from './keyv-format'
 import type { KeyvValues } from './keyv-values'
-import { writeBehind } from './write-behind'
 import { Turns } from './turns'
+import { writeBehind } from './write-behind'
 
 /** A writer that has not renewed its note for this long is taken for dead. It also covers clocks that disagree. */
 export const ABANDONED_AFTER = HOUR

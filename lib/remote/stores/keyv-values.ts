@@ -1,6 +1,6 @@
 import { codedError } from '../../errors'
-import { DAY, SECOND } from '../../units'
 import { abortable } from '../../io/wait'
+import { DAY, SECOND } from '../../units'
 import { closedError, safeError } from './failures'
 
 /** An instance of `Keyv`, version 5 or 6. */

@@ -6,8 +6,8 @@ import { blocks, checkedBody, chunkGone } from './bytes'
 import * as format from './keyv-format'
 import { ABANDONED_AFTER, LooseChunks } from './keyv-loose-chunks'
 import type { KeyvValues } from './keyv-values'
-import { writeBehind } from './write-behind'
 import { Turns } from './turns'
+import { writeBehind } from './write-behind'
 
 /** A put notes this many chunks ahead of those it has written, and renews its note at least this often. */
 const CHUNKS_PER_NOTE = 64

@@ -1,6 +1,6 @@
 import { badOption } from '../../errors'
-import { KiB, MiB, parseSize, type Size } from '../../units'
 import { readAhead } from '../../io/wait'
+import { KiB, MiB, parseSize, type Size } from '../../units'
 import type { ByteStream, Store, StoredObject } from '../store'
 import { checkExpires, chunkGone, streamOf } from './bytes'
 import { checkOptions, checkSizeRange } from './failures'

@@ -1,5 +1,5 @@
-import { DAY } from '../../units'
 import { abortable } from '../../io/wait'
+import { DAY } from '../../units'
 import { closedError } from './failures'
 import { RedisLink, type RedisClient } from './redis-link'
 import type { RedisAddress, RedisSettings } from './redis-options'

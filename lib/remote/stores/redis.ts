@@ -5,11 +5,11 @@ import { KiB } from '../../units'
 import type { ByteStream, Store, StoreCallOptions, StoredObject, StorePutOptions } from '../store'
 import { blocks, checkedBody, checkExpires, chunkGone, streamOf } from './bytes'
 import { checkName, checkPrefix, isName } from './names'
-import { writeBehind } from './write-behind'
 import { redisConnection } from './redis-connection'
 import * as format from './redis-format'
 import type { RedisCommand, RedisLink } from './redis-link'
 import { redisSettings, type RedisStoreOptions } from './redis-options'
+import { writeBehind } from './write-behind'
 
 /** Objects up to this size come with their head, in one round trip. It bounds what a batch holds in memory. */
 const SMALL_OBJECT = 128 * KiB

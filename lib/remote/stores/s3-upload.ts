@@ -3,8 +3,8 @@ import { codedError, describe } from '../../errors'
 import { formatSize, SECOND } from '../../units'
 import type { ByteStream, StorePutOptions } from '../store'
 import { blocks, checkedBody } from './bytes'
-import { writeBehind } from './write-behind'
 import type { S3Connection } from './s3-connection'
+import { writeBehind } from './write-behind'
 
 /** S3's limit for one upload. */
 const MOST_PARTS = 10_000
