@@ -86,7 +86,10 @@ export function parseIntegrity(text: string): Digest[] {
 
 let ssriModule: typeof Ssri | undefined
 
-/** A write calls this before it starts: afterwards, a failure to load would fail a finished put. */
+/**
+ * A write calls this before it starts: afterwards, a failure to load would fail a finished put.
+ * @internal
+ */
 export function ssri(): typeof Ssri {
   return (ssriModule ??= require('ssri') as typeof Ssri)
 }
