@@ -7,11 +7,12 @@ import { type Pins, withPins } from '../content/pins'
 import { storeContent } from '../content/publish'
 import { findBlob, isIntact } from '../content/read'
 import { startBucket } from '../entries/append'
-import { readNewest } from '../entries/bucket'
+import { bucketPath, hashKey, readNewest } from '../entries/bucket'
 import { digestOf, isFile, readManifest, sizeOfTree } from '../entries/manifest'
 import { type IndexRecord, isLive } from '../entries/record'
 import { appendAtomically } from '../entries/rewrite'
 import { codedError, hasCode } from '../errors'
+import { io } from '../io/io'
 import { type Target, inRoot } from '../io/target'
 import { FILE_CONCURRENCY, forEach } from '../io/wait'
 import { MiB } from '../units'
@@ -32,7 +33,9 @@ export interface LocalState {
 export async function localState(root: string, key: string): Promise<LocalState> {
   const stamp = stampOf(root, key)
   const version = versionOf(stamp)
-  return { key, local: await readNewest(root, key), changedHere: () => versionOf(stamp) !== version }
+  // Most keys asked of a remote have no bucket here, and a failed open costs several times what a look does.
+  const local = (await io.stat(bucketPath(root, hashKey(key)))) && (await readNewest(root, key))
+  return { key, local, changedHere: () => versionOf(stamp) !== version }
 }
 
 export interface Download extends LocalState {
