@@ -5,6 +5,8 @@ const path = require('node:path')
 const { Readable } = require('node:stream')
 
 const [KiB, MiB] = [1024, 1024 * 1024]
+/** For each lane. */
+const SLOW_DISK_CALLS = 30
 
 /** Each library is loaded only in the process that measures it. */
 const LIBRARIES = { hashkeep: () => require('..'), cacache: () => require('cacache'), floor: () => require('./floor') }
@@ -24,11 +26,17 @@ async function repeat(count, lanes, work) {
   return count
 }
 
-/** Runs the calls once untimed, to compile the code and fill the page cache, and returns the timed work. */
-async function warmedUp({ slow }, count, lanes, work, warmUp = work) {
-  await repeat(count, lanes, warmUp)
-  // A slow disk gets fewer.
-  return () => repeat(slow ? lanes * 30 : count, lanes, work)
+/** Makes whole passes over the calls for a second at least, and returns how many calls that was. */
+async function passes(count, lanes, work) {
+  let done = 0
+  for (const end = performance.now() + 1000; performance.now() < end;) done += await repeat(count, lanes, work)
+  return done
+}
+
+/** For calls that change nothing. Runs them untimed, to compile the code and fill the page cache, and returns the timed work. */
+async function warmedUp({ slow }, count, lanes, work) {
+  await passes(count, lanes, work)
+  return () => (slow ? repeat(lanes * SLOW_DISK_CALLS, lanes, work) : passes(count, lanes, work))
 }
 
 /** A folder with `count` different values of `size` bytes. */
@@ -39,17 +47,15 @@ function filledCache(shared, count, size, copy = '') {
   })
 }
 
+const putterOf = store => (key, data) => store.put(key, data)
+
 /** Puts `count` different values through `open(folder)`, which gives a function of key and data. */
-function putting(context, { count, size, lanes = 1 }, open) {
+async function putting(context, { count, size, lanes = 1 }, open) {
   const values = Array.from({ length: count }, () => randomBytes(size))
   const [warm, timed] = ['warm', 'timed'].map(name => open(path.join(context.scratch, name)))
-  return warmedUp(
-    context,
-    count,
-    lanes,
-    index => timed(keyOf(index), values[index]),
-    index => warm(keyOf(index), values[index]),
-  )
+  await repeat(count, lanes, index => warm(keyOf(index), values[index]))
+  return () =>
+    repeat(context.slow ? lanes * SLOW_DISK_CALLS : count, lanes, index => timed(keyOf(index), values[index]))
 }
 
 /** Reads each of `count` keys through `read`, which gives the bytes. */
@@ -71,4 +77,17 @@ function preload(dir) {
   execFileSync('find', [dir, '-type', 'f', '-exec', 'cat', '{}', '+'], { stdio: 'ignore' })
 }
 
-module.exports = { preload, sourceOf, KiB, MiB, contenders, keyOf, repeat, warmedUp, filledCache, putting, getting }
+module.exports = {
+  preload,
+  sourceOf,
+  KiB,
+  MiB,
+  contenders,
+  keyOf,
+  repeat,
+  warmedUp,
+  filledCache,
+  putterOf,
+  putting,
+  getting,
+}

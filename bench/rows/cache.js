@@ -1,7 +1,7 @@
 // The Cache object and the Keyv adapter.
 const { randomBytes } = require('node:crypto')
 const path = require('node:path')
-const { KiB, filledCache, getting, keyOf, putting, repeat } = require('../workload')
+const { KiB, filledCache, getting, keyOf, putterOf, putting, repeat } = require('../workload')
 
 const LOAD = { count: 3000, size: 2 * KiB }
 const hashkeep = () => require('../..')
@@ -59,14 +59,14 @@ module.exports = [
     watchLoop: true,
     prepare: async (_dir, shared) => ({ cache: await filledCache(shared, 10_000, LOAD.size) }),
     contenders: {
-      hashkeep: context =>
-        (cache => getting(context, { ...LOAD, count: 10_000 }, async key => (await cache.get(key)).data))(
-          hashkeep().openCache(context.cache),
-        ),
-      'get()': context =>
-        (({ get }) => getting(context, { ...LOAD, count: 10_000 }, async key => (await get(context.cache, key)).data))(
-          hashkeep(),
-        ),
+      hashkeep: context => {
+        const cache = hashkeep().openCache(context.cache)
+        return getting(context, LOAD, async key => (await cache.get(key)).data)
+      },
+      'get()': context => {
+        const { get } = hashkeep()
+        return getting(context, LOAD, async key => (await get(context.cache, key)).data)
+      },
     },
   },
   {
@@ -74,13 +74,7 @@ module.exports = [
     target: 0.9,
     watchLoop: true,
     contenders: {
-      hashkeep: context =>
-        putting(context, LOAD, dir =>
-          (
-            cache => (key, data) =>
-              cache.put(key, data)
-          )(hashkeep().openCache(dir)),
-        ),
+      hashkeep: context => putting(context, LOAD, dir => putterOf(hashkeep().openCache(dir))),
       'put()': context => putting(context, LOAD, dir => hashkeep().put.bind(undefined, dir)),
     },
   },

@@ -3,7 +3,7 @@ const assert = require('node:assert/strict')
 const { execFileSync } = require('node:child_process')
 const { randomBytes } = require('node:crypto')
 const { hasBackend, requireBackend } = require('../../test/support/servers/backends')
-const { KiB, contenders, filledCache, getting, keyOf, putting, repeat, warmedUp } = require('../workload')
+const { KiB, contenders, filledCache, getting, keyOf, putterOf, putting, repeat, warmedUp } = require('../workload')
 
 const ALL = ['hashkeep', 'cacache', 'floor']
 const SMALL = { count: 10_000, size: 2 * KiB }
@@ -48,14 +48,7 @@ function putRow(name, target, load) {
     watchLoop: true,
     contenders: {
       ...contenders(ALL, (lib, context) => putting(context, load, dir => (key, data) => lib.put(dir, key, data))),
-      ...lmdb((open, context) =>
-        putting(context, load, dir =>
-          (
-            db => (key, data) =>
-              db.put(key, data)
-          )(open(dir)),
-        ),
-      ),
+      ...lmdb((open, context) => putting(context, load, dir => putterOf(open(dir)))),
     },
   }
 }
@@ -137,11 +130,11 @@ module.exports = [
     contenders: {
       ...contenders(['hashkeep', 'cacache'], (lib, context) => {
         const keys = Array.from({ length: 100 }, (_, index) => keyOf(index))
-        return warmedUp(context, 1e6, 1, index => lib.get(context.cache, keys[index % keys.length], { memoize: true }))
+        return warmedUp(context, 1e5, 1, index => lib.get(context.cache, keys[index % keys.length], { memoize: true }))
       }),
       'copying the bytes alone': context => {
         const data = randomBytes(SMALL.size)
-        return warmedUp(context, 1e6, 1, () => Buffer.from(data))
+        return warmedUp(context, 1e5, 1, () => Buffer.from(data))
       },
     },
   },
