@@ -11,9 +11,9 @@ function chart(results) {
       tick =>
         `<path d="M${x(tick).toFixed(1)} ${TOP - 4}V${bottom}" stroke="#ddd"/><text x="${x(tick).toFixed(1)}" y="${bottom + 16}" text-anchor="middle" fill="#666">${tick}x</text>`,
     )
-  const bars = results.map(({ row, ratio }, index) => {
+  const bars = results.map(({ name, ratio }, index) => {
     const y = TOP + index * LINE
-    return `<text x="${LABELS - 10}" y="${y + 14}" text-anchor="end">${row.name}</text>
+    return `<text x="${LABELS - 10}" y="${y + 14}" text-anchor="end">${name}</text>
 <rect x="${LABELS}" y="${y}" width="${(x(ratio) - LABELS).toFixed(1)}" height="18" fill="#2f6fb3"/>
 <text x="${(x(ratio) + 6).toFixed(1)}" y="${y + 14}">${ratio.toFixed(ratio < 10 ? 1 : 0)}x</text>`
   })

@@ -45,7 +45,7 @@ function tableLine({ row, ours, rival, others, slow, ratio }) {
   const share = ({ share }) => (share === undefined ? '' : `, ${round(share * 100)}% of it in the cache`)
   const named = each => `${each.name} ${formatTime(each)}${share(each)}`
   const cells = [
-    ours.note ? `${row.name}, ${ours.note}` : row.name,
+    ours.note ? `${row.name} (${ours.note})` : row.name,
     formatTime(ours) + share(ours),
     named(rival),
     `${ratio < 10 ? ratio.toFixed(2) : round(ratio)}x`,
@@ -59,4 +59,10 @@ function tableLine({ row, ours, rival, others, slow, ratio }) {
   return `| ${cells.join(' | ')} |`
 }
 
-module.exports = { HEADER, machine, summarize, tableLine }
+/** The row's name and ratio, from a line that `tableLine` made. */
+function readLine(line) {
+  const [, work = '', , , ratio = ''] = line.split('|').map(cell => cell.trim())
+  return { line, name: work.replace(/ \(.*\)$/, ''), ratio: parseFloat(ratio.replaceAll(',', '')) }
+}
+
+module.exports = { HEADER, machine, readLine, summarize, tableLine }

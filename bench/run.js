@@ -1,19 +1,19 @@
-// `npm run bench [-- WORD...]` runs the rows whose names contain any of the words, or all of them.
-// `--rounds=N` sets the samples for each contender. `--write` puts a full run's results into the docs.
+// `npm run bench [-- WORD...]` runs the rows whose names start with any of the words, or all of them.
+// `--rounds=N` sets the samples for each contender. `--write` puts each row into the docs as it finishes.
 const { execFileSync } = require('node:child_process')
 const fs = require('node:fs')
 const os = require('node:os')
 const path = require('node:path')
 const { parseArgs } = require('node:util')
 const { run } = require('../test/support/processes')
-const { chart } = require('./chart')
+const { publish } = require('./publish')
 const { HEADER, machine, summarize, tableLine } = require('./report')
 const rows = require('./rows')
 const { preload } = require('./workload')
 
 const { values: flags, positionals: words } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: 'string', default: '3' }, write: { type: 'boolean' } },
+  options: { rounds: { type: 'string', default: '5' }, write: { type: 'boolean' } },
 })
 
 async function sample(row, contender, context, { slow = false } = {}) {
@@ -50,24 +50,9 @@ async function measure(row, shared) {
   return summarize(row, samples, slow)
 }
 
-function writeDocs(results) {
-  const docs = path.join(__dirname, '..', 'docs')
-  const page = path.join(docs, 'performance.md')
-  const table = [machine(flags.rounds), '', HEADER, ...results.map(tableLine)].join('\n')
-  fs.writeFileSync(
-    page,
-    fs
-      .readFileSync(page, 'utf8')
-      .replace(/(<!-- results -->)[^]*(<!-- end of results -->)/, (_, start, end) => `${start}\n${table}\n${end}`),
-  )
-  fs.writeFileSync(path.join(docs, 'performance.svg'), chart(results.filter(({ row }) => row.headline)))
-}
-
 async function main() {
-  const chosen = rows.filter(({ name }) => words.length === 0 || words.some(word => name.includes(word)))
+  const chosen = rows.filter(({ name }) => words.length === 0 || words.some(word => name.startsWith(word)))
   if (chosen.length === 0) throw new Error(`No row matches. The rows are:\n${rows.map(({ name }) => name).join('\n')}`)
-  if (flags.write && (words.length > 0 || rows.some(row => row.missing)))
-    throw new Error('--write needs every row, and so all that .ci/run installs')
   const made = new Map()
   const shared = {
     dir: fs.mkdtempSync(path.join(os.tmpdir(), 'hashkeep-bench-')),
@@ -76,16 +61,17 @@ async function main() {
     once: (name, make) =>
       made.get(name) ?? made.set(name, make(fs.mkdtempSync(path.join(shared.dir, 'shared-')))).get(name),
   }
-  const results = []
   try {
     console.log(`${machine(flags.rounds)}\n\n${HEADER}`)
     for (const row of chosen) {
-      if (!row.missing) results.push(await measure(row, shared))
-      console.log(
-        row.missing ? `| ${row.name} | skipped: ${row.missing} is not installed |` : tableLine(results.at(-1)),
-      )
+      if (row.missing) {
+        console.log(`| ${row.name} | skipped: ${row.missing} is not installed |`)
+        continue
+      }
+      const line = tableLine(await measure(row, shared))
+      console.log(line)
+      if (flags.write) publish(path.join(__dirname, '..', 'docs'), rows, line)
     }
-    if (flags.write) writeDocs(results)
   } finally {
     for (const stop of shared.stops) await stop()
     fs.rmSync(shared.dir, { recursive: true, force: true })
