@@ -39,12 +39,12 @@ async function listed(store: Store, prefix: string, signal?: AbortSignal): Promi
   return objects
 }
 
-/** On a busy machine the object may expire before `retain` arrives, so each try gives it longer. */
-async function putAndRetain(store: Store, name: string, data: Buffer, expires: number | undefined): Promise<void> {
+/** On a busy machine the object may expire before `retain` arrives, so each try is a new one that lives longer. */
+async function putAndRetain({ store, at }: Subject, stem: string, data: Buffer, expires?: number): Promise<string> {
   for (let life = SHORT_LIFE; ; life *= 2) {
-    const firstExpiry = Date.now() + life
-    await store.put(name, data, { expires: firstExpiry })
-    if (await store.retain?.(name, expires)) return
+    const [name, firstExpiry] = [`${stem}-${life}`, Date.now() + life]
+    await store.put(at(name), data, { expires: firstExpiry })
+    if (await store.retain?.(at(name), expires)) return name
     assert.ok(Date.now() >= firstExpiry && life < MINUTE, 'retain did not find a live object')
   }
 }
@@ -190,7 +190,8 @@ export const CHECKS: Record<string, (subject: Subject) => Promise<void>> = {
     }
   },
 
-  async 'an object lives until it expires, and with retain no longer'({ store, at }) {
+  async 'an object lives until it expires, and with retain no longer'(subject) {
+    const { store, at } = subject
     const data = randomBytes(600 * KiB)
     const later = Date.now() + HOUR
     await store.put(at('hour'), data, { expires: later })
@@ -199,8 +200,7 @@ export const CHECKS: Record<string, (subject: Subject) => Promise<void>> = {
     if (store.retain) {
       const soon = () => ({ expires: Date.now() + SHORT_LIFE })
       assert.equal(await store.retain(at('missing'), later), false)
-      await putAndRetain(store, at('extended'), data, later)
-      await putAndRetain(store, at('for-ever'), data, undefined)
+      kept.push(await putAndRetain(subject, 'extended', data, later), await putAndRetain(subject, 'for-ever', data))
       assert.equal(await store.retain(at('hour'), soon().expires), true)
       await store.put(at('year'), data, { ...soon(), keepLonger: true })
       await store.put(at('shortened'), data)
@@ -209,7 +209,6 @@ export const CHECKS: Record<string, (subject: Subject) => Promise<void>> = {
       const deadline = Date.now() + MINUTE
       while ((await store.has(at('expired'))) && Date.now() < deadline) await sleep(100)
       for (const name of ['expired', 'shortened']) await assertHolds(store, at(name), undefined)
-      kept.push('extended', 'for-ever')
     }
     for (const name of kept) await assertHolds(store, at(name), data)
   },

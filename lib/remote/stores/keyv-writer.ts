@@ -79,11 +79,17 @@ export class KeyvWriter {
     const key = format.headKey(name)
     await this.#turns.take(key, signal, async () => {
       const head = await format.readOldHead(this.values, key, signal)
-      if (head && !format.isLive(head)) await this.#replaceHead(key, head, undefined, signal)
+      if (!head || format.isLive(head)) return
+      const { chunks } = head
+      if (chunks) await this.#loose.note(key, chunks, signal)
+      // Keyv has no conditional delete, so nothing comes between the last look and the delete.
+      const latest = chunks ? await format.readOldHead(this.values, key, signal) : head
+      if (isSameWrite(head, latest) && !format.isLive(latest)) await this.values.delete(key, signal)
+      if (chunks) await this.#loose.settle(key, chunks, signal)
     })
   }
 
-  /** False also if the backend has evicted a chunk, so that the caller puts the object again. */
+  /** False also if the backend has evicted a chunk or the object expires meanwhile, so that the caller puts the object again. */
   async retain(name: string, expires: number | undefined, signal?: AbortSignal): Promise<boolean> {
     const key = format.headKey(name)
     return this.#turns.take(key, signal, async () => {
@@ -98,8 +104,10 @@ export class KeyvWriter {
         (!chunks || (await this.#extend(chunks, longer, signal))) &&
         isSameWrite(head, await format.readOldHead(this.values, key, signal))
       if (retained) await this.values.set(key, JSON.stringify({ ...head, expires: longer }), longer, signal)
+      // Once the old life is over, another process may be deleting what it saw expire.
+      const inTime = format.isLive(head)
       if (chunks) await this.#loose.settle(key, chunks, signal)
-      return retained
+      return retained && inTime
     })
   }
 

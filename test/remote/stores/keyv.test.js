@@ -93,6 +93,28 @@ t.test('chunks expire with their object, and live on with it', async t => {
   t.equal(backend.size, 4)
 })
 
+t.test('a retain that ends after the old expiry asks for a new put', async t => {
+  const { backend, store } = watched()
+  await store.put('a', randomBytes(3000), { expires: Date.now() + HOUR })
+  backend.before = (call, key) => void (call === 'set' && key.includes(':object:') && skipTime(t, HOUR))
+  t.equal(await store.retain('a', undefined), false, 'another process may be deleting it as expired')
+})
+
+t.test('a listing spares an expired object that is put again while its chunks are noted', async t => {
+  const { backend, store, open, chunks } = watched()
+  const data = randomBytes(3000)
+  await store.put('a', randomBytes(3000), { expires: Date.now() + 1000 * HOUR })
+  skipTime(t, 2000 * HOUR)
+  backend.before = call => {
+    if (call !== 'set') return
+    backend.before = () => {}
+    return open().put('a', data)
+  }
+  await namesIn(store)
+  t.same(await read(store, 'a'), data)
+  t.equal(chunks().length, 3)
+})
+
 t.test('an evicted chunk fails the read, and retain asks for a new put', async t => {
   const { backend, store, chunks } = watched()
   await store.put('a', randomBytes(3000), { expires: Date.now() + HOUR })
