@@ -3,6 +3,7 @@ import { type Awaitable, orElse } from './awaitable'
 import { closeFile, markBusy, markIdle, openFile } from './descriptors'
 import { readInto } from './files'
 import { pooledIo } from './io'
+import { breathe } from './pacer'
 import { readAhead } from './wait'
 
 /** Large enough to hide the pool's hop, and small enough to hash in under a millisecond. */
@@ -82,6 +83,8 @@ export async function* fileChunks(file: LongFile, start: number, end: number, in
   }
   try {
     for await (const chunk of readAhead(Math.ceil((end - start) / CHUNK_BYTES), CHUNKS_UNDER_WAY, read)) {
+      // The chunks of many files can arrive in one turn, and each is about to be hashed.
+      await breathe()
       if (chunk.length > 0) yield chunk
     }
   } finally {
