@@ -18,7 +18,8 @@ export interface KeyvLike {
 /** The parts of a Keyv storage adapter, or of a Map, that matter here. */
 interface Adapter {
   namespace?: string
-  opts?: { dialect?: string; uri?: unknown; url?: unknown; password?: unknown }
+  opts?: { dialect?: string; table?: string; uri?: unknown; url?: unknown; password?: unknown }
+  query?(sql: string): Promise<{ key: unknown }[]>
   iterator?(namespace?: string): AsyncIterable<[unknown, unknown]>
   keys?(): Iterable<unknown> | Promise<Iterable<unknown>>
 }
@@ -39,6 +40,14 @@ function adapterOf(keyv: KeyvLike): Adapter {
 function secretsOf({ opts = {} }: Adapter): string[] {
   const inUrls = [opts.uri, opts.url].map(url => /^(?:\w[\w+]*:\/\/)?[^:@/]*:(.+)@/.exec(String(url))?.[1])
   return [...inUrls, opts.password].filter(secret => typeof secret === 'string')
+}
+
+/** SQLite's iterator pages by offset: it takes quadratic time, and skips a row whenever an earlier one is deleted. */
+async function sqliteKeys(adapter: Adapter): Promise<string[] | undefined> {
+  const { dialect, table } = adapter.opts ?? {}
+  if (dialect !== 'sqlite' || !table || !adapter.query) return undefined
+  const rows = await adapter.query(`SELECT key FROM "${table.replaceAll('"', '""')}"`)
+  return rows.map(({ key }) => String(key))
 }
 
 /** Strings in a Keyv instance. Keyv turns most failures into a miss or `false`; these calls reject instead. */
@@ -90,8 +99,8 @@ export class KeyvValues {
   }
 
   /**
-   * Every key, with whatever namespace the backend holds it under. Keyv's own iterator deletes expired values as it
-   * goes, which makes the adapters that page by offset skip live ones. So this asks the adapter.
+   * Every key, with whatever namespace the backend holds it under, and perhaps those of other namespaces. Keyv's own
+   * iterator deletes expired values as it goes, which can make an adapter skip live ones. So this asks the adapter.
    */
   async keys(signal?: AbortSignal): Promise<string[]> {
     const adapter = this.#adapter
@@ -99,6 +108,8 @@ export class KeyvValues {
       throw codedError('ENOLIST', `The backend of ${this.label} cannot list its keys`)
     return this.#call(signal, async () => {
       if (!adapter.iterator) return Array.from((await adapter.keys?.()) ?? [], String)
+      const atOnce = await sqliteKeys(adapter)
+      if (atOnce) return atOnce
       const keys: string[] = []
       for await (const [key] of adapter.iterator(adapter.namespace)) {
         signal?.throwIfAborted()

@@ -12,7 +12,7 @@ t.jobs = 5
 t.setTimeout(120_000)
 const largeSize = '1.5MB'
 const withPackage = (name, server = true) => ({ ...needs(server && hasBackend(name), name), timeout: 90_000 })
-const keyvOver = store => new (requireBackend('keyv').Keyv)({ store })
+const keyvOver = (store, options) => new (requireBackend('keyv').Keyv)({ store, ...options })
 
 t.test('SQLite', withPackage('@keyv/sqlite'), async t => {
   const { KeyvSqlite } = requireBackend('@keyv/sqlite')
@@ -29,6 +29,17 @@ t.test('SQLite', withPackage('@keyv/sqlite'), async t => {
   await keyv.set('last', 'value', 1)
   await waitUntil('the values to expire', async () => (await keyv.get('last')) === undefined)
   t.same(await namesIn(store), live, 'expired rows do not make a listing skip live ones')
+
+  const { query } = adapter
+  adapter.query = (...args) => {
+    adapter.query = query
+    return query(...args).finally(() => Promise.all(live.slice(0, 4).map(name => keyvStore(keyv).delete(name))))
+  }
+  t.same(await namesIn(store), live.slice(4), 'nor do rows that another process deletes during the listing')
+
+  const other = keyvOver(new KeyvSqlite(adapter.opts.uri), { namespace: 'other' })
+  t.same(await namesIn(keyvStore(other)), [], 'another namespace of the table lists none of them')
+  await other.disconnect()
 
   await conforms(t, { open: () => keyvStore(keyv), largeSize })
   await keyv.disconnect()
