@@ -37,6 +37,20 @@ export class LooseChunks {
     await this.#replace(chunks.id, [], signal)
   }
 
+  /** Changes the head that refers to `chunks`, if it has any. If `change` fails, the note stays for a later writer. */
+  async whileNoted<T>(
+    key: string,
+    chunks: format.ChunkSet | undefined,
+    signal: AbortSignal | undefined,
+    change: () => Promise<T>,
+  ): Promise<T> {
+    if (!chunks) return change()
+    await this.note(key, chunks, signal)
+    const result = await change()
+    await this.settle(key, chunks, signal)
+    return result
+  }
+
   async settleAbandoned(signal?: AbortSignal): Promise<void> {
     for (const note of await this.#read(signal)) {
       if (Date.now() - note.time > ABANDONED_AFTER) await this.settle(note.key, note, signal)

@@ -81,15 +81,15 @@ export class KeyvWriter {
       const head = await format.readOldHead(this.values, key, signal)
       if (!head || format.isLive(head)) return
       const { chunks } = head
-      if (chunks) await this.#loose.note(key, chunks, signal)
-      // Keyv has no conditional delete, so nothing comes between the last look and the delete.
-      const latest = chunks ? await format.readOldHead(this.values, key, signal) : head
-      if (isSameWrite(head, latest) && !format.isLive(latest)) await this.values.delete(key, signal)
-      if (chunks) await this.#loose.settle(key, chunks, signal)
+      await this.#loose.whileNoted(key, chunks, signal, async () => {
+        // Keyv has no conditional delete, so nothing comes between the last look and the delete.
+        const latest = chunks ? await format.readOldHead(this.values, key, signal) : head
+        if (isSameWrite(head, latest) && !format.isLive(latest)) await this.values.delete(key, signal)
+      })
     })
   }
 
-  /** False also if the backend has evicted a chunk or the object expires meanwhile, so that the caller puts the object again. */
+  /** False also if a chunk was evicted or the object expires meanwhile, so that the caller puts it again. */
   async retain(name: string, expires: number | undefined, signal?: AbortSignal): Promise<boolean> {
     const key = format.headKey(name)
     return this.#turns.take(key, signal, async () => {
@@ -98,16 +98,14 @@ export class KeyvWriter {
       const { chunks } = head
       if (format.outlives(head.expires, expires)) return !chunks || this.#allPresent(chunks, signal)
       const longer = chunks && expires ? Math.ceil(expires + (expires - Date.now()) * RETAIN_MARGIN) : expires
-      if (chunks) await this.#loose.note(key, chunks, signal)
-      // Another process may have replaced the object meanwhile, and its write must not be undone.
-      const retained =
-        (!chunks || (await this.#extend(chunks, longer, signal))) &&
-        isSameWrite(head, await format.readOldHead(this.values, key, signal))
-      if (retained) await this.values.set(key, JSON.stringify({ ...head, expires: longer }), longer, signal)
-      // Once the old life is over, another process may be deleting what it saw expire.
-      const inTime = format.isLive(head)
-      if (chunks) await this.#loose.settle(key, chunks, signal)
-      return retained && inTime
+      return this.#loose.whileNoted(key, chunks, signal, async () => {
+        if (chunks && !(await this.#extend(chunks, longer, signal))) return false
+        // Another process may have replaced the object meanwhile, and its write must not be undone.
+        if (!isSameWrite(head, await format.readOldHead(this.values, key, signal))) return false
+        await this.values.set(key, JSON.stringify({ ...head, expires: longer }), longer, signal)
+        // Once the old life is over, another process may be deleting what it saw expire.
+        return format.isLive(head)
+      })
     })
   }
 
@@ -140,12 +138,10 @@ export class KeyvWriter {
   }
 
   async #replaceHead(key: string, old?: format.KeyvHead, head?: format.KeyvHead, signal?: AbortSignal): Promise<void> {
-    if (old?.chunks) await this.#loose.note(key, old.chunks, signal)
-    if (head) await this.values.set(key, JSON.stringify(head), head.expires, signal)
-    else await this.values.delete(key, signal)
-    if (!old?.chunks) return
-    await this.#loose.settle(key, old.chunks, signal)
-    await this.#loose.settleAbandoned(signal)
+    await this.#loose.whileNoted(key, old?.chunks, signal, () =>
+      head ? this.values.set(key, JSON.stringify(head), head.expires, signal) : this.values.delete(key, signal),
+    )
+    if (old?.chunks) await this.#loose.settleAbandoned(signal)
   }
 
   async #allPresent(chunks: format.ChunkSet, signal?: AbortSignal): Promise<boolean> {
