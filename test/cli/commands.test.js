@@ -221,6 +221,8 @@ t.test('serve, push, pull, --remote and --config', async t => {
   t.match(await b.json('pull --config hashkeep.yaml'), { copied: 1, skipped: 1 })
   await a.out(`rm direct --remote ${url}`)
   t.match(await a.json(`prune --remote ${url} --grace 0`), [{ keptRecords: 1, orphans: 1 }])
+  t.match(await b.json(`pull --remote ${url} --delete`), { copied: 0, deleted: 1 })
+  t.equal(await b.out('ls'), 'pushed\n', '--delete removes what the remote no longer has')
   server.kill('SIGTERM')
   t.match(await server.done, { code: 0, stderr: /^$/ })
   for (const command of ['put k', 'push', 'pull'])

@@ -1,10 +1,9 @@
-const { execFileSync } = require('node:child_process')
 const { randomBytes } = require('node:crypto')
 const net = require('node:net')
-const path = require('node:path')
 const { Cluster, Redis } = require('ioredis')
 const t = require('tap')
 const { encrypted, gzip, prefixed, redisStore, storeFromUrl } = require('../../../dist/remote/stores')
+const { selfSigned } = require('../../support/certificate')
 const { HOST, findProgram, freePorts, waitUntil } = require('../../support/servers/process')
 const { available, startRedis, startRedisCluster } = require('../../support/servers/redis')
 const { needs } = require('../../support/servers/require')
@@ -171,9 +170,7 @@ t.test('a server that never answers holds neither a call nor the process', async
 })
 
 t.test('TLS checks the certificate', needs(available && findProgram('openssl'), 'redis-server or openssl'), async t => {
-  const [key, cert] = ['key', 'cert'].map(name => path.join(helpers.tempFolder(t), name))
-  const subject = ['-subj', '/CN=test', '-addext', `subjectAltName=IP:${HOST}`, '-keyout', key, '-out', cert]
-  execFileSync('openssl', ['req', '-x509', '-newkey', 'rsa:2048', '-nodes', ...subject], { stdio: 'ignore' })
+  const { key, cert } = selfSigned(t)
   const [port] = await freePorts(1)
   await start(t, {
     args: ['--tls-port', `${port}`, '--tls-key-file', key, '--tls-cert-file', cert, '--tls-auth-clients', 'no'],
