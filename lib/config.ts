@@ -1,9 +1,9 @@
 // Settings from a YAML or JSON file.
 import { readFileSync } from 'node:fs'
 import { LineCounter, parseDocument } from 'yaml'
+import { codeOf, codedError, messageOf } from './base/errors'
 import { type CacheOptions, settingsOf } from './cache/settings'
-import { codeOf, codedError, messageOf } from './errors'
-import { checkPath } from './io/output-file'
+import { checkPath } from './files/output-file'
 import { remoteSettings } from './remote/options'
 import { type Channels, checkChannels } from './server/channels'
 

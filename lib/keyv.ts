@@ -1,12 +1,12 @@
 // `hashkeep/keyv`: a storage adapter for Keyv 5 and Keyv 6.
 import { EventEmitter } from 'node:events'
 import { deserialize, serialize } from 'node:v8'
+import { codedError, describe, messageOf } from './base/errors'
+import { inBatches } from './base/wait'
 import { type Cache, openCache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
 import type { EntryWithData, PutItem } from './cache/types'
 import { deleteEach } from './cache/write'
-import { codedError, describe, messageOf } from './errors'
-import { inBatches } from './io/wait'
 
 /** An expiry before March 1973 can only be meant as a duration. */
 const EARLIEST_EXPIRY = 1e11

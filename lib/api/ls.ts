@@ -1,7 +1,7 @@
 import type { Minipass } from 'minipass'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { listRecords } from '../entries/list'
-import { outputStream } from '../io/streams'
+import { outputStream } from '../streams/streams'
 import { rootOf } from './root'
 
 /** Every entry, by key. */

@@ -1,13 +1,13 @@
 // verify and prune. Their code loads on first use, because most programs never call them.
+import { isPromise } from '../base/awaitable'
+import { badOption } from '../base/errors'
+import type { LongCallOptions } from '../base/progress'
+import { type Duration, type Size, optionalDuration, optionalSize } from '../base/units'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import type { IndexRecord } from '../entries/record'
-import { badOption } from '../errors'
-import { isPromise } from '../io/awaitable'
-import type { LongCallOptions } from '../io/progress'
-import { type OwnerOptions, targetOf } from '../io/target'
+import { type OwnerOptions, targetOf } from '../files/writer'
 import type { PrunePolicy, PruneReport } from '../maintain/prune'
 import type { VerifyPolicy, VerifyStats } from '../maintain/verify'
-import { type Duration, type Size, optionalDuration, optionalSize } from '../units'
 import { rootOf } from './root'
 
 const DEFAULT_CONCURRENCY = 20

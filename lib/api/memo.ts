@@ -1,11 +1,11 @@
 // Values kept in memory. Each carries a stamp, so the memo never serves what this thread has since replaced.
 import type { LRUCache } from 'lru-cache'
+import { allocate } from '../base/allocate'
+import { MINUTE, MiB, SECOND } from '../base/units'
 import { type Digest, formatIntegrity, strongest } from '../content/digest'
 import { markUsed } from '../content/read'
 import { toIndexEntry } from '../entries/entry'
 import { type IndexRecord, isExpired, parseRecord } from '../entries/record'
-import { allocate } from '../io/allocate'
-import { MINUTE, MiB, SECOND } from '../units'
 import { type Stamp, findStamp, stampOf, versionOf } from './stamps'
 
 const SHARED_BYTES = 50 * MiB

@@ -1,4 +1,4 @@
-import { describe } from '../errors'
+import { describe } from '../base/errors'
 
 /** A miss by key. Its code is ENOENT. */
 export class NotFoundError extends Error {

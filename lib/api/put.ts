@@ -1,5 +1,7 @@
 import { type EventEmitter, once } from 'node:events'
 import type { Minipass } from 'minipass'
+import { badOption, codedError } from '../base/errors'
+import { type Duration, optionalDuration } from '../base/units'
 import {
   DEFAULT_ALGORITHM,
   type HexDigest,
@@ -15,12 +17,10 @@ import {
 import type { Attestation, StageOptions } from '../content/stage'
 import { type Draft, type IndexRecord, draftOf } from '../entries/record'
 import { putEntry } from '../entries/write'
-import { badOption, codedError } from '../errors'
-import { type Bytes, toBuffer } from '../io/source'
-import { inputStream } from '../io/streams'
-import { type OwnerOptions, targetOf } from '../io/target'
-import { checkTempPrefix } from '../io/temp'
-import { type Duration, optionalDuration } from '../units'
+import { checkTempPrefix } from '../files/temp'
+import { type OwnerOptions, targetOf } from '../files/writer'
+import { type Bytes, toBuffer } from '../streams/source'
+import { inputStream } from '../streams/streams'
 import type { ContentEvents } from './get-stream'
 import { type Memoize, Memoizer } from './memo'
 import { rootOf } from './root'

@@ -1,11 +1,11 @@
 // The calls that work on records alone.
+import { badOption } from '../base/errors'
 import { type IntegrityLike, formatIntegrity, integrityText, parseIntegrity, toDigests } from '../content/digest'
 import { compactKey } from '../entries/compact'
 import { type EmptyIndexEntry, type IndexEntry, toAnyIndexEntry, toIndexEntry } from '../entries/entry'
 import { type RecordFields, checkKey, newRecord } from '../entries/record'
 import { insertRecord } from '../entries/write'
-import { badOption } from '../errors'
-import { type OwnerOptions, targetOf } from '../io/target'
+import { type OwnerOptions, targetOf } from '../files/writer'
 import { type RecordOptions, draftFrom } from './put'
 import { rootOf } from './root'
 

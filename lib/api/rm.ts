@@ -2,7 +2,7 @@ import { type IntegrityLike, toDigests } from '../content/digest'
 import { findBlob, isIntact } from '../content/read'
 import { checkKey } from '../entries/record'
 import { eraseAll, eraseContent, eraseKey } from '../entries/remove'
-import { targetOf } from '../io/target'
+import { targetOf } from '../files/writer'
 import { type InsertOptions, insert } from './records'
 import { rootOf } from './root'
 

@@ -1,5 +1,5 @@
 import { normalize, parse, sep } from 'node:path'
-import { checkPath } from '../io/output-file'
+import { checkPath } from '../files/output-file'
 
 let last = { given: '.' as unknown, root: '.' }
 

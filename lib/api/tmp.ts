@@ -1,7 +1,7 @@
-import { badOption } from '../errors'
-import { letGoWhenMissing } from '../io/claim'
-import { type OwnerOptions, targetOf } from '../io/target'
-import { checkTempPrefix, newTempDirectory, withTempDirectory } from '../io/temp'
+import { badOption } from '../base/errors'
+import { letGoWhenMissing } from '../files/claim'
+import { checkTempPrefix, newTempDirectory, withTempDirectory } from '../files/temp'
+import { type OwnerOptions, targetOf } from '../files/writer'
 import { rootOf } from './root'
 
 export interface TmpOptions extends OwnerOptions {

@@ -1,8 +1,8 @@
 // Typed values, stored as JSON.
+import { badOption, codedError, describe, messageOf, optionsOf } from '../base/errors'
+import type { LongCallOptions } from '../base/progress'
 import { toJson } from '../entries/record'
-import { badOption, codedError, describe, messageOf, optionsOf } from '../errors'
-import type { LongCallOptions } from '../io/progress'
-import { collect, isStreamed, toBuffer } from '../io/source'
+import { collect, isStreamed, toBuffer } from '../streams/source'
 import { type Load, type ResponseLike, bodyOf, fetchValue, isResponse } from './fetch'
 import { type Decode, get, getMany } from './read'
 import type { CachePutOptions, Entry, PutItem, ReadOptions, Unconditional, ValueOptions } from './types'

@@ -1,11 +1,11 @@
 // How every read of a Cache finds its value: locally, then through the remotes, with damage counted as a miss.
+import type { Awaitable } from '../base/awaitable'
+import { badOption } from '../base/errors'
+import { type LongCallOptions, track } from '../base/progress'
+import { FILE_CONCURRENCY, inBatches, mapAll } from '../base/wait'
 import { findBlob, isDamageIn } from '../content/read'
 import { findRecord, withRecord } from '../entries/read'
 import type { IndexRecord } from '../entries/record'
-import { badOption } from '../errors'
-import type { Awaitable } from '../io/awaitable'
-import { type LongCallOptions, track } from '../io/progress'
-import { FILE_CONCURRENCY, inBatches, mapAll } from '../io/wait'
 import type { Core, View } from './view'
 
 /** Keys that go to the remotes together. */

@@ -1,5 +1,5 @@
 // The statistics and listeners of one namespace. Scopes form a tree that follows the colons in a key.
-import { notify } from '../io/progress'
+import { notify } from '../base/progress'
 import type { CacheEvents, CacheStats } from './types'
 
 export type Listener<Event extends keyof CacheEvents> = (event: CacheEvents[Event]) => unknown

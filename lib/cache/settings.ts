@@ -1,11 +1,11 @@
 import { homedir } from 'node:os'
 import { isAbsolute, join } from 'node:path'
 import type { Memoize } from '../api/memo'
+import { badOption, checkFlag, codedError, refuseUnknown } from '../base/errors'
+import { type Duration, type Size, optionalDuration, optionalSize } from '../base/units'
 import type { SizeLimit } from '../content/checks'
 import { DEFAULT_ALGORITHM, checkAlgorithm } from '../content/digest'
-import { badOption, checkFlag, codedError, refuseUnknown } from '../errors'
 import type { RemoteSpec } from '../remote/options'
-import { type Duration, type Size, optionalDuration, optionalSize } from '../units'
 
 export interface CacheOptions {
   /** How long entries live, unless a put says otherwise. Default: for ever. */

@@ -1,10 +1,10 @@
+import type { AnyError } from '../base/errors'
+import type { LongCallOptions } from '../base/progress'
+import type { Duration } from '../base/units'
 import type { IntegrityLike } from '../content/digest'
-import type { AnyError } from '../errors'
-import type { LongCallOptions } from '../io/progress'
-import type { Data } from '../io/source'
 import type { Reason } from '../maintain/survey'
 import type { RemoteFailure, RemoteStats } from '../remote/remote'
-import type { Duration } from '../units'
+import type { Data } from '../streams/source'
 
 export interface Entry {
   /** Without the namespace. */

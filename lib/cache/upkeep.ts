@@ -1,9 +1,9 @@
 // Calls that work on a whole cache or namespace.
 import { type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../api/maintenance'
+import { codedError } from '../base/errors'
+import type { LongCallOptions } from '../base/progress'
 import type { IndexRecord } from '../entries/record'
-import { codedError } from '../errors'
-import type { LongCallOptions } from '../io/progress'
-import { targetOf } from '../io/target'
+import { targetOf } from '../files/writer'
 import { type PruneReport, pruneCache } from '../maintain/prune'
 import type { Reason } from '../maintain/survey'
 import { type Usage, measureUsage } from '../maintain/usage'

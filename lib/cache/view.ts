@@ -1,11 +1,11 @@
 // What the capabilities of a Cache work with: the state that its namespaces share, and one namespace's view of that.
+import { codedError } from '../base/errors'
 import { blobPath } from '../content/path'
 import type { Pins } from '../content/pins'
 import type { Access } from '../content/read'
 import { readNewest } from '../entries/bucket'
 import { type IndexRecord, amend, checkKey } from '../entries/record'
-import { codedError } from '../errors'
-import { type Target, targetOf } from '../io/target'
+import { type Target, targetOf } from '../files/writer'
 import type { Reason } from '../maintain/survey'
 import type { Trimmer } from '../maintain/trimmer'
 import type { Tiers } from '../remote/tiers'

@@ -1,7 +1,7 @@
 import { execSync } from 'node:child_process'
 import { homedir } from 'node:os'
 import { join, resolve } from 'node:path'
-import { listFolder } from '../io/files'
+import { listFolder } from '../files/files'
 import { isCacheName } from '../maintain/ownership'
 import { wrongUsage } from './failure'
 

@@ -1,5 +1,5 @@
 // A failure as one line: its cause, and what to do about it.
-import { type ErrorCode, codeOf, codedError, describe, messageOf } from '../errors'
+import { type ErrorCode, codeOf, codedError, describe, messageOf } from '../base/errors'
 import { escapeText } from './text'
 
 export const FAILURE_EXIT = 1

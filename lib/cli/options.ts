@@ -1,8 +1,8 @@
 // Options that several commands take, and how their text is read.
 import { InvalidArgumentError, Option } from 'commander'
+import { messageOf } from '../base/errors'
+import { parseDuration, parseSize } from '../base/units'
 import type { KeyFilter } from '../cache/types'
-import { messageOf } from '../errors'
-import { parseDuration, parseSize } from '../units'
 
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value]
 

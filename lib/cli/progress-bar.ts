@@ -1,5 +1,5 @@
-import type { Progress } from '../io/progress'
-import { formatSize } from '../units'
+import type { Progress } from '../base/progress'
+import { formatSize } from '../base/units'
 import { bar } from './text'
 
 const REDRAW_MS = 80

@@ -1,8 +1,8 @@
 // What `push` and `pull` share.
 import { Option } from 'commander'
+import { codedError, describe } from '../base/errors'
+import { formatSize } from '../base/units'
 import type { SyncOptions } from '../cache/sync'
-import { codedError, describe } from '../errors'
-import { formatSize } from '../units'
 import { dryRunOption, filterOf, filterOptions } from './options'
 import type { CommandSpec } from './session'
 import { plural } from './text'

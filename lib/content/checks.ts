@@ -1,5 +1,5 @@
 // Content against what a caller expects of it.
-import { codedError } from '../errors'
+import { codedError } from '../base/errors'
 import { type Digest, formatIntegrity, sameDigest, toSsri } from './digest'
 
 export interface SizeLimit {

@@ -1,4 +1,4 @@
-import { type OutputOptions, replaceFile } from '../io/output-file'
+import { type OutputOptions, replaceFile } from '../files/output-file'
 import { type OpenBlob, blobChunks } from './read'
 
 /** Writes the very bytes that it checks. `dest` changes only if they are sound. */

@@ -1,7 +1,7 @@
 // Digests and integrity strings. Parsed here, not by ssri, because this runs on every read.
 import { getHashes } from 'node:crypto'
 import type * as Ssri from 'ssri'
-import { codedError, describe } from '../errors'
+import { codedError, describe } from '../base/errors'
 
 /** Names one blob. */
 export interface Digest {

@@ -1,5 +1,5 @@
 import { sep } from 'node:path'
-import { inRoot } from '../io/target'
+import { inRoot } from '../files/writer'
 import { type Digest, isAlgorithm } from './digest'
 
 export const CONTENT_FOLDER = 'content-v2'

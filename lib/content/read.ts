@@ -1,12 +1,12 @@
 // The one way that content leaves the cache: checked against its digest.
 import { createHash, hash } from 'node:crypto'
 import { type Stats, constants } from 'node:fs'
-import { codedError, hasCode } from '../errors'
-import { type Awaitable, after, orElse, unless } from '../io/awaitable'
-import { closeAndThrow, closing, openFile } from '../io/descriptors'
-import { bestEffort, readAt } from '../io/files'
-import { INLINE_BYTES, io } from '../io/io'
-import { LongFile, fileChunks } from '../io/long-file'
+import { type Awaitable, after, orElse, unless } from '../base/awaitable'
+import { codedError, hasCode } from '../base/errors'
+import { closeAndThrow, closing, openFile } from '../files/descriptors'
+import { bestEffort, readAt } from '../files/files'
+import { INLINE_BYTES, io } from '../files/io'
+import { LongFile, fileChunks } from '../files/long-file'
 import { type Digest, formatIntegrity, strongest, toSsriHash } from './digest'
 import { blobPath, contentFolder } from './path'
 

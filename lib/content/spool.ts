@@ -1,11 +1,11 @@
 import { type Hash, createHash, hash } from 'node:crypto'
 import { constants } from 'node:fs'
-import { allocate } from '../io/allocate'
-import { bestEffort, writeAt } from '../io/files'
-import { ioFor, pooledIo } from '../io/io'
-import { CHUNKS_UNDER_WAY, CHUNK_BYTES, LongFile, fileChunks } from '../io/long-file'
-import { type Target, fillFile, giveFile } from '../io/target'
-import { newTempPath, openTempFile, removeTempFile } from '../io/temp'
+import { allocate } from '../base/allocate'
+import { bestEffort, writeAt } from '../files/files'
+import { ioFor, pooledIo } from '../files/io'
+import { CHUNKS_UNDER_WAY, CHUNK_BYTES, LongFile, fileChunks } from '../files/long-file'
+import { newTempPath, openTempFile, removeTempFile } from '../files/temp'
+import { type Target, fillFile, giveFile } from '../files/writer'
 import type { Digest } from './digest'
 
 const EMPTY = Buffer.alloc(0)

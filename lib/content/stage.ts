@@ -1,7 +1,7 @@
 // The first half of every write: data becomes a temp file that has passed the caller's checks.
-import { type Data, drain, isStreamed, toBuffer } from '../io/source'
-import type { Target } from '../io/target'
-import { abortable } from '../io/wait'
+import { abortable } from '../base/wait'
+import type { Target } from '../files/writer'
+import { type Data, drain, isStreamed, toBuffer } from '../streams/source'
 import { type SizeLimit, checkChecksum, checkIntegrity, checkLimit, checkSize } from './checks'
 import { type Digest, strongest } from './digest'
 import { Spool } from './spool'

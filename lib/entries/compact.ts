@@ -1,5 +1,5 @@
 // Picking among the records of one key, as npm does for the variants of a URL.
-import type { Target } from '../io/target'
+import type { Target } from '../files/writer'
 import { bucketPath, hashKey, readRecords } from './bucket'
 import { announceChange } from './changes'
 import { recover } from './journal'

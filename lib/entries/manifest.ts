@@ -1,7 +1,7 @@
 // A tree's manifest: canonical JSON that lists its files, folders and symlinks.
+import { codedError, describe, hasCode } from '../base/errors'
 import { type Digest, formatIntegrity, parseIntegrity, strongest } from '../content/digest'
 import { type Access, findBlob, isDamage, readContent } from '../content/read'
-import { codedError, describe, hasCode } from '../errors'
 import type { IndexRecord } from './record'
 
 const VERSION = 1

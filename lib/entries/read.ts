@@ -1,7 +1,7 @@
 // The one read path: find the key's record, then open its content.
+import { type Awaitable, after } from '../base/awaitable'
+import { hasCode } from '../base/errors'
 import type { Access, OpenBlob } from '../content/read'
-import { hasCode } from '../errors'
-import { type Awaitable, after } from '../io/awaitable'
 import { readNewest } from './bucket'
 import { recover } from './journal'
 import { type IndexRecord, isLive } from './record'

@@ -1,8 +1,8 @@
 // One index record, and the text of a bucket: `\n<byte length of json>\n<sha1 of json>\t<json>` for each record.
 import { hash } from 'node:crypto'
+import { codedError, describe, messageOf } from '../base/errors'
+import { KiB, MiB } from '../base/units'
 import { type Digest, parseIntegrity } from '../content/digest'
-import { codedError, describe, messageOf } from '../errors'
-import { KiB, MiB } from '../units'
 
 export const MAX_KEY_BYTES = 64 * KiB
 export const MAX_RECORD_BYTES = 16 * MiB

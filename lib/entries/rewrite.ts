@@ -1,11 +1,11 @@
 // Replacing a bucket whole: for compaction, maintenance, and writes that depend on what is there.
 // The rewriter locks before it reads. An appender looks for the lock after it writes (see append.ts).
-import { unless } from '../io/awaitable'
-import { closing, openFile } from '../io/descriptors'
-import { bestEffort, inWholeBlocks, moveFile, removeFile, writeAt } from '../io/files'
-import { io, pooledIo } from '../io/io'
-import { BRIEF, type Lock, type LockName, withBriefLock } from '../io/lock'
-import { type Target, creating, giveFile, hasOwner, syncFolders } from '../io/target'
+import { unless } from '../base/awaitable'
+import { closing, openFile } from '../files/descriptors'
+import { bestEffort, inWholeBlocks, moveFile, removeFile, writeAt } from '../files/files'
+import { io, pooledIo } from '../files/io'
+import { type Target, creating, giveFile, hasOwner, syncFolders } from '../files/writer'
+import { BRIEF, type Lock, type LockName, withBriefLock } from '../locks/lock'
 import { type KeyHash, bucketPath, hashKey, readRecords } from './bucket'
 import { announceChange } from './changes'
 import { type IndexRecord, encodeRecords } from './record'

@@ -1,4 +1,4 @@
-import { isSystemError } from '../io/files'
+import { isSystemError } from '../files/files'
 
 export type OnFailure = (error: NodeJS.ErrnoException, path: string) => void
 

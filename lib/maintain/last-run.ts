@@ -1,7 +1,7 @@
 import writeFileAtomic = require('write-file-atomic')
-import { withDescriptor, withFile } from '../io/descriptors'
-import { readAt } from '../io/files'
-import { type Target, asCacheOwner, givePath, inRoot } from '../io/target'
+import { withDescriptor, withFile } from '../files/descriptors'
+import { readAt } from '../files/files'
+import { type Target, asCacheOwner, givePath, inRoot } from '../files/writer'
 
 /** Far more than a time in milliseconds needs. */
 const MAX_BYTES = 64

@@ -1,8 +1,8 @@
 import { sep } from 'node:path'
-import { unless } from '../io/awaitable'
-import { listFolder } from '../io/files'
-import { io } from '../io/io'
-import { type Target, givePath, inRoot } from '../io/target'
+import { unless } from '../base/awaitable'
+import { listFolder } from '../files/files'
+import { io } from '../files/io'
+import { type Target, givePath, inRoot } from '../files/writer'
 
 export const isCacheName = (name: string): boolean =>
   /^((content|index|hashkeep)-v\d+|tmp|_lastverified|CACHEDIR\.TAG)$/.test(name)

@@ -3,12 +3,12 @@
 // Nobody reads the file, so its access time is free to say when the cache was last measured.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
-import { unless } from '../io/awaitable'
-import { closing, openFile, withFile } from '../io/descriptors'
-import { BLOCK_BYTES, writeAt } from '../io/files'
-import { io } from '../io/io'
-import { stateFolder } from '../io/lock'
-import { type Target, asCacheOwner, creating, giveFile } from '../io/target'
+import { unless } from '../base/awaitable'
+import { closing, openFile, withFile } from '../files/descriptors'
+import { BLOCK_BYTES, writeAt } from '../files/files'
+import { io } from '../files/io'
+import { type Target, asCacheOwner, creating, giveFile } from '../files/writer'
+import { stateFolder } from '../locks/lock'
 
 /** Disk use that one byte of the file stands for. */
 const UNIT = BLOCK_BYTES

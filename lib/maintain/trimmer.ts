@@ -1,11 +1,11 @@
 // Keeps a cache within a size as it is written.
+import { Fifo } from '../base/fifo'
+import { MINUTE } from '../base/units'
+import { abortable } from '../base/wait'
 import { MAINTENANCE_LOCK } from '../content/pins'
-import { Fifo } from '../io/fifo'
-import { folderSizeLike } from '../io/files'
-import { type Lock, ifUnlocked, waitOut } from '../io/lock'
-import { type Target, targetOf } from '../io/target'
-import { abortable } from '../io/wait'
-import { MINUTE } from '../units'
+import { folderSizeLike } from '../files/files'
+import { type Target, targetOf } from '../files/writer'
+import { type Lock, ifUnlocked, waitOut } from '../locks/lock'
 import { type PrunePolicy, Pruning } from './prune'
 import { ENTRY_OVERHEAD, addToCounter, readCounter, startCounter } from './size-counter'
 

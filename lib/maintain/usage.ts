@@ -1,7 +1,7 @@
+import type { LongCallOptions } from '../base/progress'
+import { DAY, HOUR } from '../base/units'
 import type { IndexRecord } from '../entries/record'
-import type { LongCallOptions } from '../io/progress'
-import { targetOf } from '../io/target'
-import { DAY, HOUR } from '../units'
+import { targetOf } from '../files/writer'
 import { findLeftovers, overheadOf } from './leftovers'
 import { Survey } from './survey'
 

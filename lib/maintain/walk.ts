@@ -1,10 +1,10 @@
 import { sep } from 'node:path'
+import { type Awaitable, after, gather, unless } from '../base/awaitable'
+import { FILE_CONCURRENCY, inBatches } from '../base/wait'
 import { isShardName } from '../content/path'
-import { type Awaitable, after, gather, unless } from '../io/awaitable'
-import { withDescriptor } from '../io/descriptors'
-import { NO_FOLDER, diskSizeOfTree } from '../io/files'
-import { io } from '../io/io'
-import { FILE_CONCURRENCY, inBatches } from '../io/wait'
+import { withDescriptor } from '../files/descriptors'
+import { NO_FOLDER, diskSizeOfTree } from '../files/files'
+import { io } from '../files/io'
 import type { Item, Ledger } from './ledger'
 
 /** The kind of name that belongs at each level below a top folder; the last level is files. */

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
-import { badOption, refuseUnknown } from '../errors'
-import { MiB, parseSize, type Size } from '../units'
+import { badOption, refuseUnknown } from '../base/errors'
+import { MiB, type Size, parseSize } from '../base/units'
 import type { Store } from './store'
 import { CHECKS, type Subject } from './stores/conformance-checks'
 

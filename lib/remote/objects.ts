@@ -1,12 +1,12 @@
 // Reading a remote's objects as records and content. Nothing that comes back is trusted before it is checked.
+import { codedError } from '../base/errors'
+import { forEach, inBatches, mapAll } from '../base/wait'
 import type { Digest } from '../content/digest'
 import { blobName } from '../content/path'
 import { INDEX_FOLDER, bucketName, hashKey, parseBucketName } from '../entries/bucket'
 import { type IndexRecord, MAX_BUCKET_BYTES, decodeRecords, newestByKey } from '../entries/record'
-import { codedError } from '../errors'
-import type { Attempt } from '../io/retry'
-import { collect } from '../io/source'
-import { forEach, inBatches, mapAll } from '../io/wait'
+import type { Attempt } from '../net/retry'
+import { collect } from '../streams/source'
 import type { Remote } from './remote'
 import type { ByteStream } from './store'
 

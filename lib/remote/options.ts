@@ -1,5 +1,5 @@
-import { badOption, checkCount, checkFlag, codedError, refuseUnknown } from '../errors'
-import { type Duration, SECOND, optionalDuration } from '../units'
+import { badOption, checkCount, checkFlag, codedError, refuseUnknown } from '../base/errors'
+import { type Duration, SECOND, optionalDuration } from '../base/units'
 import type { Store } from './store'
 import { storeFromUrl } from './stores/from-url'
 import { encrypted } from './wrappers/encrypt'

@@ -1,13 +1,13 @@
 // Cleaning a remote. There is no lock between machines, so only age tells garbage from an upload under way.
 import { hash } from 'node:crypto'
+import { codedError, hasCode } from '../base/errors'
+import { type LongCallOptions, track } from '../base/progress'
+import { MiB } from '../base/units'
 import { type Digest, strongest } from '../content/digest'
 import { CONTENT_FOLDER, blobName, parseBlobName } from '../content/path'
 import { decodeManifest, filesOf } from '../entries/manifest'
 import { type IndexRecord, isLive } from '../entries/record'
-import { codedError, hasCode } from '../errors'
-import { type LongCallOptions, track } from '../io/progress'
-import { collect } from '../io/source'
-import { MiB } from '../units'
+import { collect } from '../streams/source'
 import { type Outcome, type RemoteBucket, deleteObjects, eachBucket, readBuckets, readObjects } from './objects'
 import type { Remote } from './remote'
 

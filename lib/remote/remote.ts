@@ -1,8 +1,8 @@
 // One store as a tier: every call to it is bounded in time, and one that keeps failing is left alone for a while.
 import { performance } from 'node:perf_hooks'
-import { type AnyError, codedError, hasCode, messageOf } from '../errors'
-import { type Attempt, isTransient, retrying, withDeadline } from '../io/retry'
-import { SECOND } from '../units'
+import { type AnyError, codedError, hasCode, messageOf } from '../base/errors'
+import { SECOND } from '../base/units'
+import { type Attempt, isTransient, retrying, withDeadline } from '../net/retry'
 import type { RemoteSettings } from './options'
 import type { Store, StoredObject } from './store'
 import { labelOf } from './wrappers/forward'

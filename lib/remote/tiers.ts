@@ -1,9 +1,9 @@
 // The remotes behind a local cache: asked in order on a miss, and all written to.
+import { FILE_CONCURRENCY, abortable, mapAll } from '../base/wait'
 import type { SizeLimit } from '../content/checks'
 import { bucketName, hashKey } from '../entries/bucket'
 import { type IndexRecord, isLive, newestOf } from '../entries/record'
-import type { Target } from '../io/target'
-import { FILE_CONCURRENCY, abortable, mapAll } from '../io/wait'
+import type { Target } from '../files/writer'
 import { ENTRY_OVERHEAD } from '../maintain/size-counter'
 import { type Download, download, localState, supersedes } from './download'
 import { readBuckets } from './objects'

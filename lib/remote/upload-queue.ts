@@ -1,12 +1,12 @@
 // Changes on their way to the writable remotes: bounded, and in order for each key.
 import { setImmediate } from 'node:timers/promises'
 import pLimit = require('p-limit')
+import { codedError, describe } from '../base/errors'
+import { Fifo } from '../base/fifo'
 import type { Pins } from '../content/pins'
 import { bucketName, hashKey, readNewest } from '../entries/bucket'
 import { recoverNow } from '../entries/journal'
 import { type IndexRecord, isLive } from '../entries/record'
-import { codedError, describe } from '../errors'
-import { Fifo } from '../io/fifo'
 import { REMOTE_BATCH, REMOTE_CONCURRENCY, deleteObjects } from './objects'
 import type { Remote, RemoteFailure } from './remote'
 import { upload } from './upload'

@@ -1,13 +1,13 @@
 // Sending one entry to a remote: its content first, then its record.
+import { MINUTE, MiB, SECOND } from '../base/units'
+import { forEach } from '../base/wait'
 import type { Digest } from '../content/digest'
 import { blobName } from '../content/path'
 import { blobChunks, openBlob } from '../content/read'
 import { bucketName, hashKey } from '../entries/bucket'
 import { contentOf } from '../entries/manifest'
 import { type IndexRecord, encodeRecords } from '../entries/record'
-import { statusOf } from '../io/retry'
-import { forEach } from '../io/wait'
-import { MINUTE, MiB, SECOND } from '../units'
+import { statusOf } from '../net/retry'
 import { REMOTE_CONCURRENCY, keepBlobs } from './objects'
 import type { Remote } from './remote'
 

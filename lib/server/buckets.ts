@@ -1,4 +1,5 @@
 // Requests for `index-v5/…`. Clients see only the live records of their channel, and what they send is appended.
+import { unless } from '../base/awaitable'
 import { checkLimit } from '../content/checks'
 import { withPins } from '../content/pins'
 import { type KeyHash, bucketPath, hashKey, readRecords } from '../entries/bucket'
@@ -13,8 +14,7 @@ import {
   tombstone,
 } from '../entries/record'
 import { addRecord, presentContent } from '../entries/write'
-import { unless } from '../io/awaitable'
-import { collect } from '../io/source'
+import { collect } from '../streams/source'
 import type { ContentRoutes } from './content'
 import { type Exchange, Refusal, bodyOf, need, notFound, startBody } from './exchange'
 

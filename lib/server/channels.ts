@@ -1,8 +1,8 @@
 // Who may do what on a server.
 import { hash, timingSafeEqual } from 'node:crypto'
+import { badOption, checkFlag, codedError, describe, refuseUnknown } from '../base/errors'
+import { type Size, optionalSize } from '../base/units'
 import type { SizeLimit } from '../content/checks'
-import { badOption, checkFlag, codedError, describe, refuseUnknown } from '../errors'
-import { type Size, optionalSize } from '../units'
 
 export interface ChannelOptions {
   /** Sent as a bearer token, or as the password of basic credentials. */

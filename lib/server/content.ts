@@ -1,5 +1,8 @@
 // Requests for `content-v2/…`.
 import { pipeline } from 'node:stream/promises'
+import { unless } from '../base/awaitable'
+import { hasCode } from '../base/errors'
+import { MINUTE } from '../base/units'
 import { checkLimit } from '../content/checks'
 import type { Digest } from '../content/digest'
 import { blobName } from '../content/path'
@@ -7,9 +10,6 @@ import { type Pins, withPins } from '../content/pins'
 import { storeContent } from '../content/publish'
 import { blobChunks, findBlob, openBlob } from '../content/read'
 import { eraseContent } from '../entries/remove'
-import { hasCode } from '../errors'
-import { unless } from '../io/awaitable'
-import { MINUTE } from '../units'
 import { type Exchange, Refusal, bodyOf, need, notFound, startBody, uploadLimit } from './exchange'
 
 /** How long uploaded content waits for the record that needs it. */

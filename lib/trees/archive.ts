@@ -1,4 +1,6 @@
 // Archives of entries: a tar file that is a cache folder when unpacked. Content comes before the records that need it.
+import { codedError, describe } from '../base/errors'
+import { type LongCallOptions, track } from '../base/progress'
 import type { SizeLimit } from '../content/checks'
 import type { Digest } from '../content/digest'
 import { blobName, parseBlobName } from '../content/path'
@@ -16,9 +18,7 @@ import {
   isLive,
   newestByKey,
 } from '../entries/record'
-import { codedError, describe } from '../errors'
-import { type LongCallOptions, track } from '../io/progress'
-import { collect } from '../io/source'
+import { collect } from '../streams/source'
 import { readTar } from './tar-reader'
 
 const BLOCK = 512

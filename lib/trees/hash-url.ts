@@ -1,7 +1,7 @@
 // `sha512://<hex>/<label>` names a file by its content, and `sha512dir://<hex>.<label>/<path>` something in a tree.
+import { codedError, describe, messageOf } from '../base/errors'
 import { type Digest, digestFromHex } from '../content/digest'
 import { checkRelativePath } from '../entries/manifest'
-import { codedError, describe, messageOf } from '../errors'
 
 export const URL_ALGORITHMS = ['sha512', 'sha384', 'sha256', 'sha1', 'md5']
 

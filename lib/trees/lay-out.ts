@@ -1,16 +1,16 @@
 // A tree's items become files in a new, empty folder.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
+import { hasCode } from '../base/errors'
+import { type LongCallOptions, track } from '../base/progress'
+import { FILE_CONCURRENCY, forEach } from '../base/wait'
 import { type OpenBlob, blobChunks, checkBlob, openBlob } from '../content/read'
 import { type TreeFile, type TreeItem, digestOf, isFile, sizeOfTree } from '../entries/manifest'
-import { hasCode } from '../errors'
-import { withDescriptor } from '../io/descriptors'
-import { removeFile, tryLink } from '../io/files'
-import { io, pooledIo } from '../io/io'
-import { LongFile } from '../io/long-file'
-import { writeNewFile } from '../io/output-file'
-import { type LongCallOptions, track } from '../io/progress'
-import { FILE_CONCURRENCY, forEach } from '../io/wait'
+import { withDescriptor } from '../files/descriptors'
+import { removeFile, tryLink } from '../files/files'
+import { io, pooledIo } from '../files/io'
+import { LongFile } from '../files/long-file'
+import { writeNewFile } from '../files/output-file'
 
 const NO_REFLINKS = ['ENOTSUP', 'EOPNOTSUPP', 'ENOSYS', 'EXDEV', 'EINVAL', 'ENOTTY', 'EPERM']
 

@@ -1,13 +1,13 @@
 // Restoring a tree: it is laid out and checked beside the destination, and only then moved in.
 import { dirname, join, resolve, sep } from 'node:path'
+import { after, unless } from '../base/awaitable'
+import { codedError } from '../base/errors'
 import type { TreeItem } from '../entries/manifest'
-import { codedError } from '../errors'
-import { after, unless } from '../io/awaitable'
-import { newToken } from '../io/claim'
-import { bestEffort, listFolder, moveFile, removeFile, removeTree } from '../io/files'
-import { io } from '../io/io'
-import { followLinks } from '../io/output-file'
-import { makeFolder, targetOf } from '../io/target'
+import { newToken } from '../files/claim'
+import { bestEffort, listFolder, moveFile, removeFile, removeTree } from '../files/files'
+import { io } from '../files/io'
+import { followLinks } from '../files/output-file'
+import { makeFolder, targetOf } from '../files/writer'
 import { type RestoreOptions, layOut } from './lay-out'
 
 interface Move {

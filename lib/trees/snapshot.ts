@@ -1,18 +1,18 @@
 // A folder becomes content, and a manifest that lists it.
 import { type Stats, constants } from 'node:fs'
 import { sep } from 'node:path'
+import { codedError } from '../base/errors'
+import { type LongCallOptions, track } from '../base/progress'
+import { FILE_CONCURRENCY, mapAll } from '../base/wait'
 import { type SizeLimit, checkLimit } from '../content/checks'
 import { formatIntegrity } from '../content/digest'
 import type { Pins } from '../content/pins'
 import { storeContent } from '../content/publish'
 import { type TreeItem, encodeManifest } from '../entries/manifest'
-import { codedError } from '../errors'
-import { withDescriptor } from '../io/descriptors'
-import { fileData } from '../io/file-source'
-import { folderSizeLike, inWholeBlocks } from '../io/files'
-import { io } from '../io/io'
-import { type LongCallOptions, track } from '../io/progress'
-import { FILE_CONCURRENCY, mapAll } from '../io/wait'
+import { withDescriptor } from '../files/descriptors'
+import { fileData } from '../files/file-source'
+import { folderSizeLike, inWholeBlocks } from '../files/files'
+import { io } from '../files/io'
 
 /** Whatever takes the file's place after it was listed, we neither follow it nor wait on it. */
 const READ_FLAGS = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0)

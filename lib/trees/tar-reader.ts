@@ -2,9 +2,9 @@
 import { Readable, pipeline } from 'node:stream'
 import { createGunzip } from 'node:zlib'
 import type { ReadEntry } from 'tar'
+import { codeOf, codedError, messageOf } from '../base/errors'
 import { checkRelativePath, tidyPath } from '../entries/manifest'
-import { codeOf, codedError, messageOf } from '../errors'
-import { toBuffer } from '../io/source'
+import { toBuffer } from '../streams/source'
 
 export interface TarMember {
   /** Relative and safe, without `./` or a trailing slash. */

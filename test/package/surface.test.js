@@ -40,7 +40,7 @@ t.test('the docs describe every export and every error code', async t => {
     [...names, ...methods].filter(name => !new RegExp(`(\`|\\.|{ )${name}\\b`).test(docs)),
     [],
   )
-  const codes = read('lib/errors.ts').match(/(?<=\| ')E\w+/g)
+  const codes = read('lib/base/errors.ts').match(/(?<=\| ')E\w+/g)
   t.same(
     codes.filter(code => !read('docs/errors.md').includes(`| \`${code}\` |`)),
     [],
@@ -81,6 +81,6 @@ t.test('the lint rule catches an import that points up, or goes round', async t 
   const eslint = new (require('eslint').ESLint)({ cwd: ROOT })
   const lint = async (file, line) =>
     (await eslint.lintText(`${line}\n${read(file)}`, { filePath: file }))[0].messages.map(({ message }) => message)
-  t.same(await lint('lib/io/fifo.ts', "import '../content/path'"), ['content/path.ts is in a higher layer'])
-  t.same(await lint('lib/io/fifo.ts', "require('./io')"), ['io/io.ts leads back to this file'])
+  t.same(await lint('lib/base/fifo.ts', "import '../content/path'"), ['content/path.ts is in a higher layer'])
+  t.same(await lint('lib/base/fifo.ts', "require('./io')"), ['io/io.ts leads back to this file'])
 })

@@ -6,7 +6,7 @@ const t = require('tap')
 const hashkeep = require('../..')
 const { draftOf } = require('../../dist/entries/record')
 const { putEntry } = require('../../dist/entries/write')
-const { targetOf } = require('../../dist/io/target')
+const { targetOf } = require('../../dist/files/writer')
 const contentPath = require('hashkeep/lib/content/path')
 const { eventsOf, keysOf, newCache } = require('../support/cache')
 const {

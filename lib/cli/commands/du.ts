@@ -1,4 +1,4 @@
-import { formatSize } from '../../units'
+import { formatSize } from '../../base/units'
 import type { CommandSpec } from '../session'
 import { bar, plural } from '../text'
 

@@ -1,7 +1,7 @@
 import { Option } from 'commander'
+import { formatSize } from '../../base/units'
 import type { KeyFilter } from '../../cache/types'
 import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../trees/hash-url'
-import { formatSize } from '../../units'
 import { miss, wrongUsage } from '../failure'
 import { filterOf, filterOptions } from '../options'
 import type { CommandSpec, Session } from '../session'

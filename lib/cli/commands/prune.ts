@@ -1,6 +1,6 @@
 import { Option } from 'commander'
+import { MINUTE, formatSize } from '../../base/units'
 import type { Reason } from '../../maintain/survey'
-import { MINUTE, formatSize } from '../../units'
 import { refuseForeignFolder } from '../cache-folder'
 import { wrongUsage } from '../failure'
 import { dryRunOption, durationOption, sizeOption } from '../options'

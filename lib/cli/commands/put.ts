@@ -1,4 +1,4 @@
-import { io } from '../../io/io'
+import { io } from '../../files/io'
 import { type EntryOptions, entryOptions, entryOptionsOf } from '../options'
 import type { CommandSpec } from '../session'
 

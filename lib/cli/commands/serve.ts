@@ -1,5 +1,5 @@
 import { Option } from 'commander'
-import { onAbort } from '../../io/wait'
+import { onAbort } from '../../base/wait'
 import type { Channels } from '../../server/channels'
 import { countOption } from '../options'
 import type { CommandSpec } from '../session'

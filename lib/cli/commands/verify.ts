@@ -1,4 +1,4 @@
-import { formatSize } from '../../units'
+import { formatSize } from '../../base/units'
 import { refuseForeignFolder } from '../cache-folder'
 import { countOption } from '../options'
 import type { CommandSpec } from '../session'

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict'
 import { createHash, randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { collect } from '../../io/source'
-import { HOUR, KiB, MINUTE, SECOND } from '../../units'
+import { HOUR, KiB, MINUTE, SECOND } from '../../base/units'
+import { collect } from '../../streams/source'
 import type { ByteStream, Store, StoredObject } from '../store'
 import { discard } from './bytes'
 

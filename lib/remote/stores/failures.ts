@@ -1,4 +1,4 @@
-import { badOption, codedError, codeOf, hasCode, messageOf, refuseUnknown } from '../../errors'
+import { badOption, codeOf, codedError, hasCode, messageOf, refuseUnknown } from '../../base/errors'
 
 export function closedError(label: string): Error {
   return codedError('ECLOSED', `The store ${label} is closed`)

@@ -1,5 +1,5 @@
-import { codedError } from '../../errors'
-import { KiB } from '../../units'
+import { codedError } from '../../base/errors'
+import { KiB } from '../../base/units'
 import type { ByteStream, StoredObject } from '../store'
 import { isName } from './names'
 

@@ -4,7 +4,7 @@
 //   hashkeep:chunk:<write id>:<n>          chunk n of a larger object, in base64
 //   hashkeep:loose                         chunks that may belong to no head; see keyv-loose-chunks.ts
 import { createHash } from 'node:crypto'
-import { codedError } from '../../errors'
+import { codedError } from '../../base/errors'
 import type { KeyvValues } from './keyv-values'
 import { checkName, isName } from './names'
 

@@ -1,4 +1,4 @@
-import { HOUR } from '../../units'
+import { HOUR } from '../../base/units'
 import * as format from './keyv-format'
 import type { KeyvValues } from './keyv-values'
 import { Turns } from './turns'

@@ -1,6 +1,6 @@
-import { codedError } from '../../errors'
-import { abortable } from '../../io/wait'
-import { DAY, SECOND } from '../../units'
+import { codedError } from '../../base/errors'
+import { DAY, SECOND } from '../../base/units'
+import { abortable } from '../../base/wait'
 import { closedError, safeError } from './failures'
 
 /** An instance of `Keyv`, version 5 or 6. */

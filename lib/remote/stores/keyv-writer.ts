@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
-import { mapAll } from '../../io/wait'
-import { MINUTE, SECOND } from '../../units'
+import { MINUTE, SECOND } from '../../base/units'
+import { mapAll } from '../../base/wait'
 import type { ByteStream, StorePutOptions } from '../store'
 import { blocks, checkedBody, chunkGone } from './bytes'
 import * as format from './keyv-format'

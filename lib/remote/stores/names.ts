@@ -1,4 +1,4 @@
-import { codedError, describe } from '../../errors'
+import { codedError, describe } from '../../base/errors'
 
 // A backslash separates folders on Windows. S3's XML cannot carry control characters, nor UTF-8 a lone surrogate.
 const FORBIDDEN_CHARACTERS = /[\\\p{Cc}\p{Cs}]/u

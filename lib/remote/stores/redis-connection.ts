@@ -1,7 +1,7 @@
-import { abortable } from '../../io/wait'
-import { DAY } from '../../units'
+import { DAY } from '../../base/units'
+import { abortable } from '../../base/wait'
 import { closedError } from './failures'
-import { RedisLink, type RedisClient } from './redis-link'
+import { type RedisClient, RedisLink } from './redis-link'
 import type { RedisAddress, RedisSettings } from './redis-options'
 
 /** @internal */

@@ -1,7 +1,7 @@
 import net from 'node:net'
 import type * as Ioredis from 'ioredis'
-import { messageOf } from '../../errors'
-import { SECOND } from '../../units'
+import { messageOf } from '../../base/errors'
+import { SECOND } from '../../base/units'
 import { loadPeer, safeError } from './failures'
 import type { RedisAddress } from './redis-options'
 

@@ -1,5 +1,5 @@
-import { badOption, codedError } from '../../errors'
-import { KiB, MiB, parseSize, type Size } from '../../units'
+import { badOption, codedError } from '../../base/errors'
+import { KiB, MiB, type Size, parseSize } from '../../base/units'
 import { checkOptions, checkSizeRange } from './failures'
 import { badUrl, booleanParameter, decodePart, parseServerUrl } from './urls'
 

@@ -1,7 +1,7 @@
 import http from 'node:http'
 import https from 'node:https'
 import type * as Sdk from '@aws-sdk/client-s3'
-import { abortable } from '../../io/wait'
+import { abortable } from '../../base/wait'
 import { closedError, loadPeer, safeError } from './failures'
 import type { S3StoreOptions } from './s3-options'
 

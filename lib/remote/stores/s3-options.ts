@@ -1,5 +1,5 @@
-import { badOption, codedError } from '../../errors'
-import { MiB, parseSize, type Size } from '../../units'
+import { badOption, codedError } from '../../base/errors'
+import { MiB, type Size, parseSize } from '../../base/units'
 import { checkOptions, checkSizeRange } from './failures'
 import { asFolder, isName } from './names'
 import { badUrl, booleanParameter, decodePart, parseServerUrl } from './urls'

@@ -1,6 +1,6 @@
 import type { CompletedPart } from '@aws-sdk/client-s3'
-import { codedError, describe } from '../../errors'
-import { formatSize, SECOND } from '../../units'
+import { codedError, describe } from '../../base/errors'
+import { SECOND, formatSize } from '../../base/units'
 import type { ByteStream, StorePutOptions } from '../store'
 import { blocks, checkedBody } from './bytes'
 import type { S3Connection } from './s3-connection'

@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto'
 import type { Readable } from 'node:stream'
-import { codedError, describe } from '../../errors'
-import { responseBody } from '../../io/http'
-import { inBatches } from '../../io/wait'
+import { codedError, describe } from '../../base/errors'
+import { inBatches } from '../../base/wait'
+import { responseBody } from '../../net/http'
 import type { Store } from '../store'
 import { checkName, checkPrefix, isName } from './names'
 import { S3Connection } from './s3-connection'
-import { s3Settings, type S3StoreOptions } from './s3-options'
+import { type S3StoreOptions, s3Settings } from './s3-options'
 import { upload } from './s3-upload'
 
 /** S3's limit for one DeleteObjects request. */

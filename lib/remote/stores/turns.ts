@@ -1,4 +1,4 @@
-import { abortable } from '../../io/wait'
+import { abortable } from '../../base/wait'
 
 /** Runs the work for one key one piece at a time, within this process. */
 export class Turns {

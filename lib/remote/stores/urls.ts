@@ -1,5 +1,5 @@
 // No message here quotes the URL: in a malformed one, any part could be a piece of a password.
-import { codedError } from '../../errors'
+import { codedError } from '../../base/errors'
 
 export function badUrl(problem: string): Error {
   return codedError('EBADURL', `Bad remote URL: ${problem}`)

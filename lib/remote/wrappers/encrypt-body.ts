@@ -4,8 +4,8 @@
 // name fails. The nonce is the segment's number, so reordering fails. Every segment holds 64 KiB but the last, which
 // holds less, perhaps nothing, and is marked in its nonce: so a body that was cut or extended fails.
 import { createCipheriv, createDecipheriv, createHmac, randomBytes } from 'node:crypto'
-import { codedError, describe } from '../../errors'
-import { KiB } from '../../units'
+import { codedError, describe } from '../../base/errors'
+import { KiB } from '../../base/units'
 import type { ByteStream } from '../store'
 import { blocks } from '../stores/bytes'
 import type { DerivedKeys } from './encrypt-keys'

@@ -1,6 +1,6 @@
 import { hkdfSync, scrypt } from 'node:crypto'
 import { promisify } from 'node:util'
-import { codedError } from '../../errors'
+import { codedError } from '../../base/errors'
 
 export type EncryptionKey = string | Uint8Array
 

@@ -1,9 +1,9 @@
-import { collect } from '../../io/source'
+import { collect } from '../../streams/source'
 import type { ByteStream, Store, StoreCallOptions } from '../store'
 import { checkedBody, discard, withRelease } from '../stores/bytes'
 import { checkPrefix } from '../stores/names'
-import { decryptBody, encryptBody, encryptedSize, SEGMENT_LENGTH } from './encrypt-body'
-import { checkKeys, deriveKeys, type DerivedKeys, type EncryptionKey } from './encrypt-keys'
+import { SEGMENT_LENGTH, decryptBody, encryptBody, encryptedSize } from './encrypt-body'
+import { type DerivedKeys, type EncryptionKey, checkKeys, deriveKeys } from './encrypt-keys'
 import { decryptName, encryptName, storedFolder } from './encrypt-names'
 import { forward } from './forward'
 

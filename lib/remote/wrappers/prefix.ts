@@ -1,4 +1,4 @@
-import { badOption } from '../../errors'
+import { badOption } from '../../base/errors'
 import type { Store } from '../store'
 import { asFolder, checkName, checkPrefix } from '../stores/names'
 import { forward, labelOf } from './forward'

@@ -1,4 +1,4 @@
-import { codedError } from '../../errors'
+import { codedError } from '../../base/errors'
 import type { Store } from '../store'
 import { forward, labelOf } from './forward'
 

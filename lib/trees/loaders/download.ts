@@ -1,10 +1,10 @@
 import { createWriteStream } from 'node:fs'
 import { join } from 'node:path'
 import { pipeline } from 'node:stream/promises'
+import { track } from '../../base/progress'
 import { checkRelativePath } from '../../entries/manifest'
-import { publicUrl, request, statusError } from '../../io/http'
-import { track } from '../../io/progress'
-import { type Attempt, isTransient, retrying, withDeadline } from '../../io/retry'
+import { publicUrl, request, statusError } from '../../net/http'
+import { type Attempt, isTransient, retrying, withDeadline } from '../../net/retry'
 import type { LoaderContext, LoaderLimits } from './loader'
 
 function fileNameOf(url: URL): string {

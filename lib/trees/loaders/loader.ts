@@ -1,4 +1,4 @@
-import type { LongCallOptions } from '../../io/progress'
+import type { LongCallOptions } from '../../base/progress'
 
 export interface LoaderContext extends LongCallOptions {
   /** The folder that is being built. It starts empty. */

@@ -1,8 +1,8 @@
 // Bounding the time that a network call can cost.
 import { clearTimeout, setTimeout } from 'node:timers'
-import { codeOf, codedError } from '../errors'
-import { KiB } from '../units'
-import { abortable, backoff, onAbort, sleep } from './wait'
+import { codeOf, codedError } from '../base/errors'
+import { KiB } from '../base/units'
+import { abortable, backoff, onAbort, sleep } from '../base/wait'
 
 /** Less than this within one timeout is a stall, so a peer cannot hold us by sending a byte now and then. */
 const PROGRESS_BYTES = 4 * KiB

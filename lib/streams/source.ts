@@ -1,7 +1,7 @@
 // Turns whatever a caller gave as data into bytes.
 import { isAnyArrayBuffer } from 'node:util/types'
-import { codedError, describe, prematureClose } from '../errors'
-import { abortable } from './wait'
+import { codedError, describe, prematureClose } from '../base/errors'
+import { abortable } from '../base/wait'
 
 /** Text is stored as UTF-8. */
 export type Bytes = string | ArrayBufferView | ArrayBufferLike

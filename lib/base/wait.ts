@@ -1,4 +1,4 @@
-import { setTimeout, clearTimeout } from 'node:timers'
+import { clearTimeout, setTimeout } from 'node:timers'
 
 /** Rejects with the signal's reason as soon as it aborts. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {

@@ -2,7 +2,7 @@
 import { hash, randomBytes } from 'node:crypto'
 import { readFileSync, readlinkSync } from 'node:fs'
 import { hostname } from 'node:os'
-import { badOption, hasCode } from '../errors'
+import { badOption, hasCode } from '../base/errors'
 
 export interface Identity {
   /** The machine, boot and container within which `pid` means something. */

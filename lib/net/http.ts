@@ -3,8 +3,8 @@ import http from 'node:http'
 import https from 'node:https'
 import type { Socket } from 'node:net'
 import type { Readable } from 'node:stream'
-import { codedError, hasCode, messageOf, type HashkeepError } from '../errors'
-import { onAbort } from './wait'
+import { type HashkeepError, codedError, hasCode, messageOf } from '../base/errors'
+import { onAbort } from '../base/wait'
 
 /** What browsers allow. */
 const MAX_REDIRECTS = 20

@@ -1,7 +1,7 @@
 import type { Minipass, PipeOptions } from 'minipass'
-import { prematureClose } from '../errors'
+import { prematureClose } from '../base/errors'
+import { onAbort } from '../base/wait'
 import { EventStream } from './event-stream'
-import { onAbort } from './wait'
 
 /** Gives the chunks, and may announce facts first. It is not asked for more than the consumer takes. */
 export type Producer<Chunk, Events extends Minipass.Events<Chunk>> = (stream: {

@@ -1,12 +1,12 @@
 // Whole-file reads and writes, and the renames and removals that Windows refuses for a moment.
 import type { Stats } from 'node:fs'
 import { sep } from 'node:path'
-import { codedError, hasCode } from '../errors'
-import { allocate } from './allocate'
-import { type Awaitable, after, orElse, unless } from './awaitable'
+import { allocate } from '../base/allocate'
+import { type Awaitable, after, orElse, unless } from '../base/awaitable'
+import { codedError, hasCode } from '../base/errors'
+import { FILE_CONCURRENCY, backoff, forEach, sleep } from '../base/wait'
 import { withDescriptor, withFile } from './descriptors'
 import { type Io, io, ioFor } from './io'
-import { FILE_CONCURRENCY, backoff, forEach, sleep } from './wait'
 
 /** Nothing is at the path, or a stray of the other kind is. */
 export const NO_FOLDER = ['ENOENT', 'ENOTDIR']

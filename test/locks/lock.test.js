@@ -2,8 +2,8 @@ const fs = require('node:fs')
 const path = require('node:path')
 const { Worker } = require('node:worker_threads')
 const t = require('tap')
-const { BRIEF, LASTING, ifUnlocked, withLock } = require('../../dist/io/lock')
-const { targetOf } = require('../../dist/io/target')
+const { BRIEF, LASTING, ifUnlocked, withLock } = require('../../dist/locks/lock')
+const { targetOf } = require('../../dist/files/writer')
 const { backdate, tempDir } = require('../support/files')
 const { script, sourceOf, startScript, times, until } = require('../support/processes')
 
@@ -11,7 +11,7 @@ const NAME = { name: 'test', patience: LASTING }
 const isFree = (dir, name = NAME) => ifUnlocked(targetOf(dir), name, async () => true).then(Boolean)
 
 function holdForEver({ dist }, dir) {
-  const { LASTING, withLock } = require(`${dist}/io/lock`)
+  const { LASTING, withLock } = require(`${dist}/locks/lock`)
   return withLock(
     { root: dir },
     { name: 'test', patience: LASTING },
@@ -23,7 +23,7 @@ t.test('processes take turns', async t => {
   const dir = tempDir(t)
   fs.writeFileSync(path.join(dir, 'count'), '0')
   const increment = async ({ dist }, dir) => {
-    const { LASTING, withLock } = require(`${dist}/io/lock`)
+    const { LASTING, withLock } = require(`${dist}/locks/lock`)
     const { readFile, writeFile } = require('node:fs/promises')
     const once = async () => writeFile(`${dir}/count`, String(Number(await readFile(`${dir}/count`)) + 1))
     await Promise.all(

@@ -1,11 +1,11 @@
 import { type EventEmitter, errorMonitor } from 'node:events'
 import type { Minipass } from 'minipass'
-import { prematureClose } from '../errors'
-import { MiB } from '../units'
+import { prematureClose } from '../base/errors'
+import { Fifo } from '../base/fifo'
+import { MiB } from '../base/units'
+import { onAbort } from '../base/wait'
 import { EventStream } from './event-stream'
-import { Fifo } from './fifo'
 import { toBuffer } from './source'
-import { onAbort } from './wait'
 
 const HIGH_WATER_BYTES = MiB
 

@@ -1,6 +1,6 @@
 // For the hottest paths: chaining results that are promises only when a call went to the pool, or had to wait.
 // An async function would make a promise for every step, and that costs as much as the system call.
-import { hasCode } from '../errors'
+import { hasCode } from './errors'
 
 export type Awaitable<T> = T | Promise<T>
 

@@ -1,10 +1,10 @@
 // The descriptor budget. It cannot deadlock because of one rule: whoever holds a descriptor waits only for file calls.
 // Anyone who must wait for a user, a lock or a second descriptor marks theirs idle, and it is closed when others need it.
-import { hasCode } from '../errors'
-import { type Awaitable, after, orElse } from './awaitable'
-import { Fifo } from './fifo'
+import { type Awaitable, after, orElse } from '../base/awaitable'
+import { hasCode } from '../base/errors'
+import { Fifo } from '../base/fifo'
+import { backoff, sleep } from '../base/wait'
 import { io } from './io'
-import { backoff, sleep } from './wait'
 
 /** Half of the smallest `ulimit -n` met in practice, and more than the thread pool can keep busy. */
 const BUDGET = 64

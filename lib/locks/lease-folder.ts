@@ -3,11 +3,11 @@
 import { hash } from 'node:crypto'
 import { uptime } from 'node:os'
 import { sep } from 'node:path'
-import { isAbandoned, isClaim, isProxy } from './claim'
-import { listFolder, removeTree } from './files'
+import { isAbandoned, isClaim, isProxy } from '../files/claim'
+import { listFolder, removeTree } from '../files/files'
+import { TEMP_PATIENCE } from '../files/temp'
+import type { Target } from '../files/writer'
 import { LASTING, type Lock, type LockName, ifUnlocked, stateFolder } from './lock'
-import type { Target } from './target'
-import { TEMP_PATIENCE } from './temp'
 
 export interface LeaseFolder {
   path: string

@@ -1,5 +1,5 @@
 const t = require('tap')
-const { formatSize, parseDuration, parseSize } = require('../dist/units')
+const { formatSize, parseDuration, parseSize } = require('../../dist/base/units')
 
 t.test('durations and sizes', async t => {
   t.same(

@@ -1,7 +1,7 @@
 // Decides whether a file call runs inline or on the thread pool, and keeps inline calls from starving the event loop.
 import { performance } from 'node:perf_hooks'
 import { setImmediate } from 'node:timers'
-import { Fifo } from './fifo'
+import { Fifo } from '../base/fifo'
 
 /** Inline work between two turns of the event loop. Timers and sockets wait about this long at most. */
 const SLICE_MS = 2

@@ -1,10 +1,10 @@
-import { KiB } from '../units'
-import { type Awaitable, orElse } from './awaitable'
+import { type Awaitable, orElse } from '../base/awaitable'
+import { KiB } from '../base/units'
+import { readAhead } from '../base/wait'
 import { closeFile, markBusy, markIdle, openFile } from './descriptors'
 import { readInto } from './files'
 import { pooledIo } from './io'
 import { breathe } from './pacer'
-import { readAhead } from './wait'
 
 /** Large enough to hide the pool's hop, and small enough to hash in under a millisecond. */
 export const CHUNK_BYTES = 512 * KiB

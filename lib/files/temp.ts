@@ -1,13 +1,13 @@
 // The cache's `tmp/` folder. Each thing that we put there is a claim, so maintenance can tell what is still in use.
 import { sep } from 'node:path'
-import { badOption } from '../errors'
-import { MINUTE } from '../units'
-import { unless } from './awaitable'
+import { unless } from '../base/awaitable'
+import { badOption } from '../base/errors'
+import { MINUTE } from '../base/units'
 import { type Patience, hold, letGo, newToken } from './claim'
 import { openFile } from './descriptors'
 import { bestEffort, removeFile, removeTree } from './files'
 import { type Io, io } from './io'
-import { type Target, createFile, creating, givePath, inRoot, makeFolder } from './target'
+import { type Target, createFile, creating, givePath, inRoot, makeFolder } from './writer'
 
 /** A leftover blocks nobody, so it can wait until even a long-paused container is surely gone. */
 export const TEMP_PATIENCE: Patience = { unseen: 10 * MINUTE, frozen: Infinity }

@@ -3,10 +3,10 @@
 import { randomBytes } from 'node:crypto'
 import { basename } from 'node:path'
 import { clearInterval, setInterval } from 'node:timers'
-import { hasCode } from '../errors'
+import { hasCode } from '../base/errors'
+import { FILE_CONCURRENCY, forEach } from '../base/wait'
 import { type Identity, livenessOf, ownIdentity } from './identity'
 import { io, pooledIo } from './io'
-import { FILE_CONCURRENCY, forEach } from './wait'
 
 const TICK_MS = 1000
 /** A holder may miss all but one of this many heartbeats before others lose patience. */

@@ -1,7 +1,7 @@
 // Creating files and folders in a cache: who owns them, and whether they must survive a power cut.
 import { dirname, sep } from 'node:path'
-import { badOption, hasCode } from '../errors'
-import { type Awaitable, after, orElse, unless } from './awaitable'
+import { type Awaitable, after, orElse, unless } from '../base/awaitable'
+import { badOption, hasCode } from '../base/errors'
 import { closing, openFile, withFile } from './descriptors'
 import { writeAt } from './files'
 import { io, pooledIo } from './io'

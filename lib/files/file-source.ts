@@ -1,10 +1,10 @@
 import { type Stats, constants, createReadStream } from 'node:fs'
-import { codedError } from '../errors'
+import { codedError } from '../base/errors'
+import type { Data } from '../streams/source'
 import { closing, openFile, withFile } from './descriptors'
 import { readAt } from './files'
 import { INLINE_BYTES, io } from './io'
 import { LongFile, fileChunks } from './long-file'
-import type { Data } from './source'
 
 async function* largeFile(path: string, flags: number, stat: Stats): AsyncGenerator<Buffer> {
   let size = 0

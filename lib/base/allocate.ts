@@ -1,5 +1,5 @@
 import { markAsUntransferable } from 'node:worker_threads'
-import { KiB } from '../units'
+import { KiB } from './units'
 
 /** Node's own pool is so small that making its slabs costs more than reading a small value. */
 const SLAB_BYTES = 32 * KiB

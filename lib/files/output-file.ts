@@ -1,14 +1,14 @@
 // Writing files at paths that the user names.
 import { type Stats, createWriteStream } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
-import { badOption } from '../errors'
-import { unless } from './awaitable'
+import { unless } from '../base/awaitable'
+import { badOption } from '../base/errors'
 import { newToken } from './claim'
 import { openFile } from './descriptors'
 import { bestEffort, moveFile, removeFile, writeAt } from './files'
 import { io, ioFor } from './io'
 import { LongFile } from './long-file'
-import { fillFile, targetOf } from './target'
+import { fillFile, targetOf } from './writer'
 
 export interface OutputOptions {
   signal?: AbortSignal

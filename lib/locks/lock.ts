@@ -2,14 +2,14 @@
 // Every change that a lock guards is a rename into or out of that folder. So removing the folder ends the holder's
 // power at once, and a lock can be taken from a frozen holder without waiting to learn whether it will wake.
 import { resolve, sep } from 'node:path'
-import { codedError, hasCode } from '../errors'
-import { MINUTE, SECOND } from '../units'
-import { type Awaitable, after, unless } from './awaitable'
-import { type Patience, hold, isAbandoned, isClaim, letGo, newToken } from './claim'
-import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from './files'
-import { io } from './io'
-import { type Target, asCacheOwner, inRoot, makeFolder } from './target'
-import { abortable, backoff, sleep } from './wait'
+import { type Awaitable, after, unless } from '../base/awaitable'
+import { codedError, hasCode } from '../base/errors'
+import { MINUTE, SECOND } from '../base/units'
+import { abortable, backoff, sleep } from '../base/wait'
+import { type Patience, hold, isAbandoned, isClaim, letGo, newToken } from '../files/claim'
+import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from '../files/files'
+import { io } from '../files/io'
+import { type Target, asCacheOwner, inRoot, makeFolder } from '../files/writer'
 
 /** For locks held for milliseconds, which writers wait for. */
 export const BRIEF: Patience = { unseen: 3 * SECOND, frozen: 3 * SECOND }

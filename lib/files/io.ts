@@ -1,7 +1,7 @@
 // The seam under every file call: code above it is written once and awaits, however the call runs.
 import fs = require('node:fs')
-import { KiB } from '../units'
-import type { Awaitable } from './awaitable'
+import type { Awaitable } from '../base/awaitable'
+import { KiB } from '../base/units'
 import { pace } from './pacer'
 
 /** The calls of `node:fs`, by the same names. */
