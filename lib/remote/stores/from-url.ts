@@ -1,10 +1,10 @@
 import { fileURLToPath } from 'node:url'
 import type { Store } from '../store'
-import { fileStore } from './file'
-import { httpStore } from './http'
-import { redisStore } from './redis'
-import { s3Store } from './s3'
-import { s3OptionsFromUrl } from './s3-options'
+import { fileStore } from './file/store'
+import { httpStore } from './http/store'
+import { redisStore } from './redis/store'
+import { s3OptionsFromUrl } from './s3/options'
+import { s3Store } from './s3/store'
 import { badUrl } from './urls'
 
 /**

@@ -4,9 +4,9 @@
 //   hashkeep:chunk:<write id>:<n>          chunk n of a larger object, in base64
 //   hashkeep:loose                         chunks that may belong to no head; see keyv-loose-chunks.ts
 import { createHash } from 'node:crypto'
-import { codedError } from '../../base/errors'
-import type { KeyvValues } from './keyv-values'
-import { checkName, isName } from './names'
+import { codedError } from '../../../base/errors'
+import { checkName, isName } from '../names'
+import type { KeyvValues } from './values'
 
 export const LOOSE_KEY = 'hashkeep:loose'
 /** These find our keys behind any namespace. */

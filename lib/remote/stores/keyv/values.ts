@@ -1,7 +1,7 @@
-import { codedError } from '../../base/errors'
-import { DAY, SECOND } from '../../base/units'
-import { abortable } from '../../base/wait'
-import { closedError, safeError } from './failures'
+import { codedError } from '../../../base/errors'
+import { DAY, SECOND } from '../../../base/units'
+import { abortable } from '../../../base/wait'
+import { closedError, safeError } from '../failures'
 
 /** An instance of `Keyv`, version 5 or 6. */
 export interface KeyvLike {

@@ -1,13 +1,13 @@
 import { createHash } from 'node:crypto'
 import type { Readable } from 'node:stream'
-import { codedError, describe } from '../../base/errors'
-import { inBatches } from '../../base/wait'
-import { responseBody } from '../../net/http'
-import type { Store } from '../store'
-import { checkName, checkPrefix, isName } from './names'
-import { S3Connection } from './s3-connection'
-import { type S3StoreOptions, s3Settings } from './s3-options'
-import { upload } from './s3-upload'
+import { codedError, describe } from '../../../base/errors'
+import { inBatches } from '../../../base/wait'
+import { responseBody } from '../../../net/http'
+import type { Store } from '../../store'
+import { checkName, checkPrefix, isName } from '../names'
+import { S3Connection } from './connection'
+import { type S3StoreOptions, s3Settings } from './options'
+import { upload } from './upload'
 
 /** S3's limit for one DeleteObjects request. */
 const DELETE_BATCH = 1000

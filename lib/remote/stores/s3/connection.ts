@@ -1,9 +1,9 @@
 import http from 'node:http'
 import https from 'node:https'
 import type * as Sdk from '@aws-sdk/client-s3'
-import { abortable } from '../../base/wait'
-import { closedError, loadPeer, safeError } from './failures'
-import type { S3StoreOptions } from './s3-options'
+import { abortable } from '../../../base/wait'
+import { closedError, loadPeer, safeError } from '../failures'
+import type { S3StoreOptions } from './options'
 
 /** @internal */
 export type S3Work<T> = (client: Sdk.S3Client, sdk: typeof Sdk, call: { abortSignal?: AbortSignal }) => Promise<T>

@@ -1,7 +1,7 @@
-import { badOption, codedError } from '../../base/errors'
-import { KiB, MiB, type Size, parseSize } from '../../base/units'
-import { checkOptions, checkSizeRange } from './failures'
-import { badUrl, booleanParameter, decodePart, parseServerUrl } from './urls'
+import { badOption, codedError } from '../../../base/errors'
+import { KiB, MiB, type Size, parseSize } from '../../../base/units'
+import { checkOptions, checkSizeRange } from '../failures'
+import { badUrl, booleanParameter, decodePart, parseServerUrl } from '../urls'
 
 /** A `Redis` or `Cluster` of `ioredis`. */
 export interface RedisClientLike {

@@ -1,8 +1,8 @@
-import { HOUR } from '../../base/units'
-import * as format from './keyv-format'
-import type { KeyvValues } from './keyv-values'
-import { Turns } from './turns'
-import { writeBehind } from './write-behind'
+import { HOUR } from '../../../base/units'
+import { Turns } from '../turns'
+import { writeBehind } from '../write-behind'
+import * as format from './format'
+import type { KeyvValues } from './values'
 
 /** A writer that has not renewed its note for this long is taken for dead. It also covers clocks that disagree. */
 export const ABANDONED_AFTER = HOUR

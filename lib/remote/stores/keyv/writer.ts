@@ -1,13 +1,13 @@
 import { randomBytes } from 'node:crypto'
-import { MINUTE, SECOND } from '../../base/units'
-import { mapAll } from '../../base/wait'
-import type { ByteStream, StorePutOptions } from '../store'
-import { blocks, checkedBody, chunkGone } from './bytes'
-import * as format from './keyv-format'
-import { ABANDONED_AFTER, LooseChunks } from './keyv-loose-chunks'
-import type { KeyvValues } from './keyv-values'
-import { Turns } from './turns'
-import { writeBehind } from './write-behind'
+import { MINUTE, SECOND } from '../../../base/units'
+import { mapAll } from '../../../base/wait'
+import type { ByteStream, StorePutOptions } from '../../store'
+import { blocks, checkedBody, chunkGone } from '../bytes'
+import { Turns } from '../turns'
+import { writeBehind } from '../write-behind'
+import * as format from './format'
+import { ABANDONED_AFTER, LooseChunks } from './loose-chunks'
+import type { KeyvValues } from './values'
 
 /** A put notes this many chunks ahead of those it has written, and renews its note at least this often. */
 const CHUNKS_PER_NOTE = 64

@@ -1,9 +1,9 @@
 import net from 'node:net'
 import type * as Ioredis from 'ioredis'
-import { messageOf } from '../../base/errors'
-import { SECOND } from '../../base/units'
-import { loadPeer, safeError } from './failures'
-import type { RedisAddress } from './redis-options'
+import { messageOf } from '../../../base/errors'
+import { SECOND } from '../../../base/units'
+import { loadPeer, safeError } from '../failures'
+import type { RedisAddress } from './options'
 
 /** @internal */
 export type RedisClient = Ioredis.Redis | Ioredis.Cluster

@@ -5,11 +5,11 @@
 //   <id>:<n>   chunk n of a large one. The id keeps a reader from mixing two writes.
 //
 // Chunks gather under a staging key that expires, and one script renames it into place.
-import { codedError, describe } from '../../base/errors'
-import { MINUTE } from '../../base/units'
-import type { StorePutOptions } from '../store'
-import { checkName, checkPrefix } from './names'
-import type { RedisCommand } from './redis-link'
+import { codedError, describe } from '../../../base/errors'
+import { MINUTE } from '../../../base/units'
+import type { StorePutOptions } from '../../store'
+import { checkName, checkPrefix } from '../names'
+import type { RedisCommand } from './link'
 
 const OBJECT_KEY_START = 'hashkeep:{'
 /** How long the chunks of a killed put stay. Each chunk starts the wait again. */

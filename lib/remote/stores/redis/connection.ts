@@ -1,8 +1,8 @@
-import { DAY } from '../../base/units'
-import { abortable } from '../../base/wait'
-import { closedError } from './failures'
-import { type RedisClient, RedisLink } from './redis-link'
-import type { RedisAddress, RedisSettings } from './redis-options'
+import { DAY } from '../../../base/units'
+import { abortable } from '../../../base/wait'
+import { closedError } from '../failures'
+import { type RedisClient, RedisLink } from './link'
+import type { RedisAddress, RedisSettings } from './options'
 
 /** @internal */
 export interface RedisConnection {

@@ -1,7 +1,7 @@
-import { codedError } from '../../base/errors'
-import { KiB } from '../../base/units'
-import type { ByteStream, StoredObject } from '../store'
-import { isName } from './names'
+import { codedError } from '../../../base/errors'
+import { KiB } from '../../../base/units'
+import type { ByteStream, StoredObject } from '../../store'
+import { isName } from '../names'
 
 /** Far above any real line. It bounds the memory that a server can make us hold. */
 const LONGEST_LINE = 64 * KiB

@@ -1,13 +1,13 @@
 import http from 'node:http'
 import https from 'node:https'
-import { codedError } from '../../base/errors'
-import { type HttpRequestOptions, type HttpResponse, publicUrl, request, statusError } from '../../net/http'
-import type { Store } from '../store'
-import { checkedBody } from './bytes'
-import { checkOptions, closedError } from './failures'
-import { readListing } from './http-listing'
-import { checkName, checkPrefix } from './names'
-import { decodePart, parseServerUrl } from './urls'
+import { codedError } from '../../../base/errors'
+import { type HttpRequestOptions, type HttpResponse, publicUrl, request, statusError } from '../../../net/http'
+import type { Store } from '../../store'
+import { checkedBody } from '../bytes'
+import { checkOptions, closedError } from '../failures'
+import { checkName, checkPrefix } from '../names'
+import { decodePart, parseServerUrl } from '../urls'
+import { readListing } from './listing'
 
 export interface HttpStoreOptions {
   /** The base URL. `user:password@` in it is sent as basic credentials, and a lone `token@` as a bearer token. */

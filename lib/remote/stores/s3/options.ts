@@ -1,8 +1,8 @@
-import { badOption, codedError } from '../../base/errors'
-import { MiB, type Size, parseSize } from '../../base/units'
-import { checkOptions, checkSizeRange } from './failures'
-import { asFolder, isName } from './names'
-import { badUrl, booleanParameter, decodePart, parseServerUrl } from './urls'
+import { badOption, codedError } from '../../../base/errors'
+import { MiB, type Size, parseSize } from '../../../base/units'
+import { checkOptions, checkSizeRange } from '../failures'
+import { asFolder, isName } from '../names'
+import { badUrl, booleanParameter, decodePart, parseServerUrl } from '../urls'
 
 /** An `S3Client` of `@aws-sdk/client-s3`. */
 export interface S3ClientLike {

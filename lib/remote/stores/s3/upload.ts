@@ -1,10 +1,10 @@
 import type { CompletedPart } from '@aws-sdk/client-s3'
-import { codedError, describe } from '../../base/errors'
-import { SECOND, formatSize } from '../../base/units'
-import type { ByteStream, StorePutOptions } from '../store'
-import { blocks, checkedBody } from './bytes'
-import type { S3Connection } from './s3-connection'
-import { writeBehind } from './write-behind'
+import { codedError, describe } from '../../../base/errors'
+import { SECOND, formatSize } from '../../../base/units'
+import type { ByteStream, StorePutOptions } from '../../store'
+import { blocks, checkedBody } from '../bytes'
+import { writeBehind } from '../write-behind'
+import type { S3Connection } from './connection'
 
 /** S3's limit for one upload. */
 const MOST_PARTS = 10_000
