@@ -2,9 +2,9 @@ import * as getting from './api/get'
 import { getStream, getStreamByDigest } from './api/get-stream'
 import * as listing from './api/ls'
 import * as maintenance from './api/maintenance'
-import * as memo from './api/memo'
 import type { Cache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
+import * as memo from './memo/memo'
 import type { CacheServer, ServeOptions } from './server/serve'
 
 /** A function whose module loads when it is first called. */

@@ -9,7 +9,7 @@ import { rmEntry } from './rm'
 import { rootOf } from './root'
 
 export { ls, lsStream } from './ls'
-export { NotFoundError } from './not-found'
+export { NotFoundError } from '../entries/not-found'
 export { compact, insert } from './records'
 export { rmEntry as delete }
 

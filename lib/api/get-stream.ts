@@ -3,10 +3,10 @@ import type { Digest, IntegrityLike } from '../content/digest'
 import { type OpenBlob, blobChunks, openBlob } from '../content/read'
 import type { OpenEntry } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
+import { type Memoized, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
 import type { Producer } from '../streams/output-stream'
 import { outputStream } from '../streams/streams'
 import { type GetOptions, checkExpectedDigest, checkExpectedSize, readOrFail, wantedDigests } from './get'
-import { type Memoized, Memoizer, dataOf, recall, recordOf } from './memo'
 import { rootOf } from './root'
 
 /** Each is emitted before the data, and replayed to listeners added later. */

@@ -16,11 +16,11 @@ import {
 } from '../content/digest'
 import { blobBytes, findBlob, openBlob, readContent } from '../content/read'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
+import { NotFoundError } from '../entries/not-found'
 import { findRecord, withRecord } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
 import { checkPath } from '../files/output-file'
-import { type Memoize, Memoizer, dataOf, recall, recordOf } from './memo'
-import { NotFoundError } from './not-found'
+import { type Memoize, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
 import { rootOf } from './root'
 
 export interface GetOptions {

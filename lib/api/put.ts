@@ -19,10 +19,10 @@ import { type Draft, type IndexRecord, draftOf } from '../entries/record'
 import { putEntry } from '../entries/write'
 import { checkTempPrefix } from '../files/temp'
 import { type OwnerOptions, targetOf } from '../files/writer'
+import { type Memoize, Memoizer } from '../memo/memo'
 import { type Bytes, toBuffer } from '../streams/source'
 import { inputStream } from '../streams/streams'
 import type { ContentEvents } from './get-stream'
-import { type Memoize, Memoizer } from './memo'
 import { rootOf } from './root'
 
 export interface RecordOptions extends OwnerOptions {

@@ -1,10 +1,10 @@
 import { homedir } from 'node:os'
 import { isAbsolute, join } from 'node:path'
-import type { Memoize } from '../api/memo'
 import { badOption, checkFlag, codedError, refuseUnknown } from '../base/errors'
 import { type Duration, type Size, optionalDuration, optionalSize } from '../base/units'
 import type { SizeLimit } from '../content/checks'
 import { DEFAULT_ALGORITHM, checkAlgorithm } from '../content/digest'
+import type { Memoize } from '../memo/memo'
 import type { RemoteSpec } from '../remote/options'
 
 export interface CacheOptions {

@@ -1,5 +1,4 @@
 // Bringing entries from a remote into the local cache, through the normal write path.
-import { stampOf, versionOf } from '../api/stamps'
 import { codedError, hasCode } from '../base/errors'
 import { MiB } from '../base/units'
 import { FILE_CONCURRENCY, forEach } from '../base/wait'
@@ -16,6 +15,7 @@ import { type IndexRecord, isLive } from '../entries/record'
 import { appendAtomically } from '../entries/rewrite'
 import { io } from '../files/io'
 import { type Target, inRoot } from '../files/writer'
+import { stampOf, versionOf } from '../memo/stamps'
 import { readObjects } from './objects'
 import type { Remote } from './remote'
 

@@ -1,5 +1,5 @@
 import { InvalidArgumentError, Option } from 'commander'
-import { NotFoundError } from '../../api/not-found'
+import { NotFoundError } from '../../entries/not-found'
 import { replaceFile } from '../../files/output-file'
 import { collect } from '../../streams/source'
 import { looksLikeHashUrl } from '../../trees/hash-url'

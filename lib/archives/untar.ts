@@ -1,13 +1,13 @@
 import { createReadStream } from 'node:fs'
-import { codedError, describe } from '../../base/errors'
-import { type LongCallOptions, track } from '../../base/progress'
-import { formatSize } from '../../base/units'
-import { parentOf } from '../../entries/manifest'
-import { io } from '../../files/io'
-import { writeNewFile } from '../../files/output-file'
-import { makeFolder, targetOf } from '../../files/writer'
-import { pathIn } from '../lay-out'
-import { type TarMember, readTar } from '../tar-reader'
+import { codedError, describe } from '../base/errors'
+import { type LongCallOptions, track } from '../base/progress'
+import { formatSize } from '../base/units'
+import { parentOf } from '../entries/manifest'
+import { io } from '../files/io'
+import { writeNewFile } from '../files/output-file'
+import { makeFolder, targetOf } from '../files/writer'
+import { pathIn } from '../trees/lay-out'
+import { type TarMember, readTar } from './tar-reader'
 
 /** Each member takes at least a block, so an archive of empty files counts against the cap too. */
 const MEMBER_COST = 512
