@@ -6,7 +6,7 @@ import { inBatches } from './base/wait'
 import { type Cache, openCache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
 import type { EntryWithData, PutItem } from './cache/types'
-import { deleteEach } from './cache/write'
+import { deleteEach } from './cache/values/write'
 
 /** An expiry before March 1973 can only be meant as a duration. */
 const EARLIEST_EXPIRY = 1e11

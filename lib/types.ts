@@ -7,17 +7,17 @@ export type { PutOptions, PutStream, PutStreamOptions } from './api/put'
 export type { CompactOptions, InsertOptions, RawEntry } from './api/records'
 export type { RmContentOptions, RmOptions } from './api/rm'
 export type { TmpOptions } from './api/tmp'
-export type { MetadataPatch, TouchOptions } from './cache/amend'
-export type { ArchiveReport, ExportOptions } from './cache/archives'
+export type { MetadataPatch, TouchOptions } from './cache/values/amend'
+export type { ArchiveReport, ExportOptions } from './cache/folders/archives'
 export type { Cache } from './cache/cache'
-export type { Load } from './cache/fetch'
+export type { Load } from './cache/values/fetch'
 export type { JsonCache, Schema } from './cache/json'
-export type { Build, Lease, UseOptions } from './cache/leases'
+export type { Build, Lease, UseOptions } from './cache/folders/leases'
 export type { CacheOptions } from './cache/settings'
-export type { StreamOptions } from './cache/stream'
+export type { StreamOptions } from './cache/values/stream'
 export type { RemotePruneOptions, SyncOptions, SyncReport } from './cache/sync'
-export type { Transaction } from './cache/transaction'
-export type { ListTreeOptions, PutTreeOptions } from './cache/trees'
+export type { Transaction } from './cache/values/transaction'
+export type { ListTreeOptions, PutTreeOptions } from './cache/folders/trees'
 export type {
   CacheEvents,
   CachePutOptions,
@@ -29,7 +29,7 @@ export type {
   Query,
   ValueOptions,
 } from './cache/types'
-export type { LoadOptions, StoreOptions } from './cache/urls'
+export type { LoadOptions, StoreOptions } from './cache/folders/urls'
 export type { Integrity, IntegrityLike } from './content/digest'
 export type { EmptyIndexEntry, IndexEntry } from './entries/entry'
 export type { TreeItem } from './entries/manifest'

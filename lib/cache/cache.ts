@@ -11,32 +11,32 @@ import type { VerifyStats } from '../maintain/verify'
 import type { RemotePruneReport } from '../remote/prune'
 import type { Data } from '../streams/source'
 import type { RestoreOptions } from '../trees/lay-out'
-import { type MetadataPatch, type TouchOptions, setMetadata, touch, updateMetadata } from './amend'
-import type { ArchiveReport, ExportOptions } from './archives'
-import { type Load, fetchValue } from './fetch'
+import { EVENTS, type Listener } from './events'
+import type { ArchiveReport, ExportOptions } from './folders/archives'
+import type { Build, Lease, UseOptions } from './folders/leases'
+import type { ListTreeOptions, PutTreeOptions } from './folders/trees'
+import type { LoadOptions, StoreOptions } from './folders/urls'
 import { JsonCache, type Schema } from './json'
-import type { Build, Lease, UseOptions } from './leases'
-import { entries, keys } from './query'
-import { asIs, copy, get, getMany, infoMany } from './read'
-import { EVENTS, type Listener } from './scope'
+import { Core, View } from './keyspace'
 import { type CacheOptions, defaultFolder, settingsOf } from './settings'
-import { type StreamOptions, stream } from './stream'
 import type { RemotePruneOptions, SyncOptions, SyncReport } from './sync'
-import { type Transaction, transaction } from './transaction'
-import type { ListTreeOptions, PutTreeOptions } from './trees'
 import type * as Types from './types'
 import type { Entry, EntryWithData, ReadOptions } from './types'
-import type { LoadOptions, StoreOptions } from './urls'
-import { Core, View } from './view'
-import { deleteEach, put, putFile, putMany } from './write'
+import { type MetadataPatch, type TouchOptions, setMetadata, touch, updateMetadata } from './values/amend'
+import { type Load, fetchValue } from './values/fetch'
+import { entries, keys } from './values/query'
+import { asIs, copy, get, getMany, infoMany } from './values/read'
+import { type StreamOptions, stream } from './values/stream'
+import { type Transaction, transaction } from './values/transaction'
+import { deleteEach, put, putFile, putMany } from './values/write'
 
 // These load on first use.
-const archives = (): typeof import('./archives') => require('./archives')
-const leases = (): typeof import('./leases') => require('./leases')
+const archives = (): typeof import('./folders/archives') => require('./folders/archives')
+const leases = (): typeof import('./folders/leases') => require('./folders/leases')
 const sync = (): typeof import('./sync') => require('./sync')
-const trees = (): typeof import('./trees') => require('./trees')
+const trees = (): typeof import('./folders/trees') => require('./folders/trees')
 const upkeep = (): typeof import('./upkeep') => require('./upkeep')
-const urls = (): typeof import('./urls') => require('./urls')
+const urls = (): typeof import('./folders/urls') => require('./folders/urls')
 
 /** A key-value cache on a folder. A miss is `undefined`, and so is content that is expired or corrupt. */
 export class Cache implements AsyncDisposable {

@@ -3,11 +3,11 @@ import { badOption, codedError, describe, messageOf, optionsOf } from '../base/e
 import type { LongCallOptions } from '../base/progress'
 import { toJson } from '../entries/record'
 import { collect, isStreamed, toBuffer } from '../streams/source'
-import { type Load, type ResponseLike, bodyOf, fetchValue, isResponse } from './fetch'
-import { type Decode, get, getMany } from './read'
+import type { View } from './keyspace'
 import type { CachePutOptions, Entry, PutItem, ReadOptions, Unconditional, ValueOptions } from './types'
-import type { View } from './view'
-import { deleteEach, put, putMany } from './write'
+import { type Load, type ResponseLike, bodyOf, fetchValue, isResponse } from './values/fetch'
+import { type Decode, get, getMany } from './values/read'
+import { deleteEach, put, putMany } from './values/write'
 
 export interface SchemaIssue {
   readonly message: string

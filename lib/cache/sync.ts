@@ -14,9 +14,9 @@ import { REMOTE_BATCH, REMOTE_CONCURRENCY, deleteObjects, hasBlobs, readBuckets 
 import { type RemotePruneReport, pruneRemote } from '../remote/prune'
 import type { Remote, RemoteFailure } from '../remote/remote'
 import { upload } from '../remote/upload'
-import { FILTER_OPTIONS, type RecordTest, localRecords, recordTest, remoteRecords } from './query'
+import type { View } from './keyspace'
 import type { KeyFilter } from './types'
-import type { View } from './view'
+import { FILTER_OPTIONS, type RecordTest, localRecords, recordTest, remoteRecords } from './values/query'
 
 export interface SyncOptions extends KeyFilter, LongCallOptions {
   /** Also remove the matching entries that the source does not have. Default: false. */

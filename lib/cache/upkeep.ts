@@ -8,8 +8,8 @@ import { type PruneReport, pruneCache } from '../maintain/prune'
 import type { Reason } from '../maintain/survey'
 import { type Usage, measureUsage } from '../maintain/usage'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
+import type { View } from './keyspace'
 import type { Entry } from './types'
-import type { View } from './view'
 
 /** A pass spares an entry that changes under it, though the change may be only a `touch`. */
 const CLEAR_PASSES = 4

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Core } from '../cache/view'
+import type { Core } from '../cache/keyspace'
 import type { SizeLimit } from '../content/checks'
 import type { Rights } from './channels'
 

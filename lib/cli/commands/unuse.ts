@@ -1,4 +1,4 @@
-import * as leases from '../../cache/leases'
+import * as leases from '../../cache/folders/leases'
 import { callingShell } from '../calling-shell'
 import { type LeaseOptions, leaseOptions } from '../options'
 import type { CommandSpec } from '../session'

@@ -1,13 +1,13 @@
-import { type EntryEvents, type EntryStream, announceRecord } from '../api/get-stream'
-import { badOption, checkCount } from '../base/errors'
-import { type LongCallOptions, track } from '../base/progress'
-import { type OpenBlob, blobChunks, isDamageIn, openBlob } from '../content/read'
-import { NotFoundError } from '../entries/not-found'
-import type { OpenEntry } from '../entries/read'
-import { outputStream } from '../streams/streams'
-import { looksLikeHashUrl } from '../trees/hash-url'
+import { type EntryEvents, type EntryStream, announceRecord } from '../../api/get-stream'
+import { badOption, checkCount } from '../../base/errors'
+import { type LongCallOptions, track } from '../../base/progress'
+import { type OpenBlob, blobChunks, isDamageIn, openBlob } from '../../content/read'
+import { NotFoundError } from '../../entries/not-found'
+import type { OpenEntry } from '../../entries/read'
+import { outputStream } from '../../streams/streams'
+import { looksLikeHashUrl } from '../../trees/hash-url'
+import type { Core, View } from '../keyspace'
 import { count, lookUp, readLocal } from './lookup'
-import type { Core, View } from './view'
 
 export interface StreamOptions extends LongCallOptions {
   /** The first byte. Default: 0. */
@@ -55,7 +55,7 @@ export function stream(view: View, key: string, options: StreamOptions = {}): En
       const fullKey = view.fullKey(key)
       checkRange(options)
       const opened = looksLikeHashUrl(key)
-        ? await (require('./urls') as typeof import('./urls')).openUrl(view, key, signal)
+        ? await (require('../folders/urls') as typeof import('../folders/urls')).openUrl(view, key, signal)
         : await lookUp(core, fullKey, () => openKey(core, fullKey), signal)
       count(core, fullKey, opened && rangeSize(opened.blob, options))
       if (!opened) throw new NotFoundError(core.root, key)

@@ -9,7 +9,7 @@ import { type Target, targetOf } from '../files/writer'
 import type { Reason } from '../maintain/survey'
 import type { Trimmer } from '../maintain/trimmer'
 import type { Tiers } from '../remote/tiers'
-import { Scope } from './scope'
+import { Scope } from './events'
 import type { Settings } from './settings'
 import type { Entry } from './types'
 

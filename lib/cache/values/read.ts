@@ -1,13 +1,13 @@
-import { after } from '../base/awaitable'
-import { type LongCallOptions, track } from '../base/progress'
-import { copyBlob } from '../content/copy'
-import { openBlob, readContent } from '../content/read'
-import type { IndexRecord } from '../entries/record'
-import { checkPath } from '../files/output-file'
-import { Memoizer, dataOf, recall, recordOf } from '../memo/memo'
+import { after } from '../../base/awaitable'
+import { type LongCallOptions, track } from '../../base/progress'
+import { copyBlob } from '../../content/copy'
+import { openBlob, readContent } from '../../content/read'
+import type { IndexRecord } from '../../entries/record'
+import { checkPath } from '../../files/output-file'
+import { Memoizer, dataOf, recall, recordOf } from '../../memo/memo'
+import type { View } from '../keyspace'
+import type { Entry, EntryWithData, ReadOptions } from '../types'
 import { type LocalRead, count, findRecords, fullKeys, lookUp, lookUpMany, readLocal } from './lookup'
-import type { Entry, EntryWithData, ReadOptions } from './types'
-import type { View } from './view'
 
 /** Under a size limit, memoized keys must look as busy on disk as they are. */
 const MARK_USED_UNDER_LIMIT_MS = 10

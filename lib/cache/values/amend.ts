@@ -1,16 +1,16 @@
 // Changing an entry's record and keeping its content. Atomic, so that it can never undo another process's put.
-import { isPromise } from '../base/awaitable'
-import { codedError, describe } from '../base/errors'
-import { type LongCallOptions, track } from '../base/progress'
-import type { Duration } from '../base/units'
-import { FILE_CONCURRENCY, mapAll } from '../base/wait'
-import { findBlob } from '../content/read'
-import { type IndexRecord, type RecordFields, amend, draftOf, expiryAfter, isLive } from '../entries/record'
-import { appendAtomically } from '../entries/rewrite'
+import { isPromise } from '../../base/awaitable'
+import { codedError, describe } from '../../base/errors'
+import { type LongCallOptions, track } from '../../base/progress'
+import type { Duration } from '../../base/units'
+import { FILE_CONCURRENCY, mapAll } from '../../base/wait'
+import { findBlob } from '../../content/read'
+import { type IndexRecord, type RecordFields, amend, draftOf, expiryAfter, isLive } from '../../entries/record'
+import { appendAtomically } from '../../entries/rewrite'
+import type { View } from '../keyspace'
+import { ttlFor } from '../settings'
+import type { Entry } from '../types'
 import { fullKeys, lookUpMany, readLocal } from './lookup'
-import { ttlFor } from './settings'
-import type { Entry } from './types'
-import type { View } from './view'
 
 export interface TouchOptions extends LongCallOptions {
   /** The new life, from now. Default: the cache's `ttl`, or without one the span from the entry's last write to its expiry. */

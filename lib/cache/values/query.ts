@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from 'node:util'
-import { badOption, hasCode, refuseUnknown } from '../base/errors'
-import { readNewest } from '../entries/bucket'
-import { listRecords } from '../entries/list'
-import { type IndexRecord, isLive, toJson } from '../entries/record'
-import type { Remote } from '../remote/remote'
-import type { Entry, EntryQuery, KeyFilter } from './types'
-import type { View } from './view'
+import { badOption, hasCode, refuseUnknown } from '../../base/errors'
+import { readNewest } from '../../entries/bucket'
+import { listRecords } from '../../entries/list'
+import { type IndexRecord, isLive, toJson } from '../../entries/record'
+import type { Remote } from '../../remote/remote'
+import type { View } from '../keyspace'
+import type { Entry, EntryQuery, KeyFilter } from '../types'
 
 const FIELDS = ['key', 'integrity', 'size', 'time', 'expires', 'metadata', 'path', 'tree']
 export const FILTER_OPTIONS = ['prefix', 'glob', 'where', 'signal']
@@ -60,7 +60,7 @@ export async function* remoteRecords(
   onError: (error: unknown) => void,
   signal?: AbortSignal,
 ): AsyncGenerator<IndexRecord[]> {
-  const { eachBucket } = require('../remote/objects') as typeof import('../remote/objects')
+  const { eachBucket } = require('../../remote/objects') as typeof import('../../remote/objects')
   for await (const buckets of eachBucket(remote, signal)) {
     for (const { outcome } of buckets) if (outcome?.error) onError(outcome.error)
     yield buckets.flatMap(({ outcome }) => outcome?.value?.filter(test) ?? [])
@@ -69,7 +69,7 @@ export async function* remoteRecords(
 
 /** What a read would get from the remotes, for keys that have no value here. */
 async function* onlyRemote({ core }: View, test: RecordTest, signal?: AbortSignal): AsyncGenerator<IndexRecord> {
-  const { supersedes } = require('../remote/download') as typeof import('../remote/download')
+  const { supersedes } = require('../../remote/download') as typeof import('../../remote/download')
   const remotes = core.tiers?.readable ?? []
   const seen = new Set<string>()
   for (const remote of remotes) {

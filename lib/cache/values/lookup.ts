@@ -1,12 +1,12 @@
 // How every read of a Cache finds its value: locally, then through the remotes, with damage counted as a miss.
-import type { Awaitable } from '../base/awaitable'
-import { badOption } from '../base/errors'
-import { type LongCallOptions, track } from '../base/progress'
-import { FILE_CONCURRENCY, inBatches, mapAll } from '../base/wait'
-import { findBlob, isDamageIn } from '../content/read'
-import { findRecord, withRecord } from '../entries/read'
-import type { IndexRecord } from '../entries/record'
-import type { Core, View } from './view'
+import type { Awaitable } from '../../base/awaitable'
+import { badOption } from '../../base/errors'
+import { type LongCallOptions, track } from '../../base/progress'
+import { FILE_CONCURRENCY, inBatches, mapAll } from '../../base/wait'
+import { findBlob, isDamageIn } from '../../content/read'
+import { findRecord, withRecord } from '../../entries/read'
+import type { IndexRecord } from '../../entries/record'
+import type { Core, View } from '../keyspace'
 
 /** Keys that go to the remotes together. */
 const BATCH = 256
