@@ -1,20 +1,23 @@
-// A lint rule: imports in lib/ point down the list of layers, and never form a cycle. Lazy and type imports count too.
+// A lint rule: imports in lib/ point down the list of layers, never sideways within a row, and never in a circle.
+// Lazy and type imports count too. Names joined by a space are one part.
 import { existsSync, readFileSync } from 'node:fs'
 import { dirname, relative, resolve, sep } from 'node:path'
 import ts from 'typescript'
 
 const LAYERS = [
-  ['cli', 'index.ts', 'types.ts'],
-  ['keyv.ts', 'keyv-module.mts', 'server', 'config.ts'],
-  ['cache'],
+  ['index.ts types.ts', 'cli'],
+  ['keyv.ts keyv-module.mts', 'server', 'config.ts', 'npm'],
+  ['api', 'cache'],
   ['remote'],
-  ['trees'],
-  ['api'],
-  ['maintain'],
+  ['leases'],
+  ['trees', 'archives'],
+  ['maintain', 'memo'],
   ['entries'],
   ['content'],
-  ['io'],
-  ['errors.ts', 'units.ts'],
+  ['locks'],
+  ['files', 'net'],
+  ['streams'],
+  ['base'],
 ]
 
 function importsOf(file, text = readFileSync(file, 'utf8')) {
@@ -39,11 +42,14 @@ export default {
   create: ({ cwd, filename, sourceCode, report }) => ({
     Program(node) {
       const nameOf = file => relative(resolve(cwd, 'lib'), file)
-      const layerOf = file => LAYERS.findIndex(names => names.includes(nameOf(file).split(sep)[0]))
+      const partOf = file => LAYERS.flat().find(part => part.split(' ').includes(nameOf(file).split(sep)[0]))
+      const layerOf = file => LAYERS.findIndex(parts => parts.includes(partOf(file)))
       if (layerOf(filename) < 0) return report({ node, message: `${nameOf(filename)} belongs to no layer` })
       for (const { file, pos } of importsOf(filename, sourceCode.text)) {
         const loc = sourceCode.getLocFromIndex(pos)
         if (layerOf(file) < layerOf(filename)) report({ loc, message: `${nameOf(file)} is in a higher layer` })
+        else if (layerOf(file) === layerOf(filename) && partOf(file) !== partOf(filename))
+          report({ loc, message: `${nameOf(file)} is beside this file's folder, not below it` })
         else if (leadsTo(file, filename)) report({ loc, message: `${nameOf(file)} leads back to this file` })
       }
     },

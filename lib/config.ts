@@ -5,7 +5,6 @@ import { codeOf, codedError, messageOf } from './base/errors'
 import { type CacheOptions, settingsOf } from './cache/settings'
 import { checkPath } from './files/output-file'
 import { remoteSettings } from './remote/options'
-import { type Channels, checkChannels } from './server/channels'
 
 const VARIABLE = /\$(\$?)\{([^}]*)\}?/g
 /** A variable's value is text. For these settings, it stands for what the text spells. */
@@ -67,7 +66,8 @@ function expand(value: unknown, setting: string, env: Env): unknown {
   return NUMBERS.includes(setting) && /^\d+$/.test(text) ? Number(text) : text
 }
 
-function load<T extends object>(file: string | URL, env: Env, check: (settings: T) => void): T {
+/** Reads a file of settings. What `check` refuses is reported as a fault of the file. */
+export function loadSettings<T extends object>(file: string | URL, env: Env, check: (settings: T) => void): T {
   const path = checkPath(file, 'The config file')
   const bytes = readFileSync(path)
   try {
@@ -82,12 +82,8 @@ function load<T extends object>(file: string | URL, env: Env, check: (settings: 
 }
 
 export function loadConfig(file: string | URL, env: Env = process.env): CacheOptions {
-  return load<CacheOptions>(file, env, options => {
+  return loadSettings<CacheOptions>(file, env, options => {
     if (typeof options.memoize === 'object') throw problem('memoize must be true or false')
     settingsOf(options).remotes.forEach(remoteSettings)
   })
-}
-
-export function loadChannels(file: string, env: Env = process.env): Channels {
-  return load<Channels>(file, env, checkChannels)
 }

@@ -1,8 +1,8 @@
 // `hashkeep/keyv`: a storage adapter for Keyv 5 and Keyv 6.
 import { EventEmitter } from 'node:events'
 import { deserialize, serialize } from 'node:v8'
+import { inBatches } from './base/concurrency'
 import { codedError, describe, messageOf } from './base/errors'
-import { inBatches } from './base/wait'
 import { type Cache, openCache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
 import type { EntryWithData, PutItem } from './cache/types'
@@ -121,7 +121,7 @@ export class KeyvHashkeep extends EventEmitter {
 
   /** For Keyv 5, whether any key was removed. For Keyv 6, whether each was. */
   async deleteMany(keys: string[]): Promise<boolean[] & boolean> {
-    const removed = await deleteEach(this.cache.view, this.#keys(keys))
+    const removed = await deleteEach(this.cache.keyspace, this.#keys(keys))
     return (this.#isKeyv5 ? removed.includes(true) : removed) as boolean[] & boolean
   }
 

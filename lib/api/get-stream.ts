@@ -1,42 +1,19 @@
-import type { Minipass } from 'minipass'
-import type { Digest, IntegrityLike } from '../content/digest'
+import type { IntegrityLike } from '../content/digest'
 import { type OpenBlob, blobChunks, openBlob } from '../content/read'
 import type { OpenEntry } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
+import {
+  type ContentEvents,
+  type ContentStream,
+  type EntryEvents,
+  type EntryStream,
+  announceDigest,
+  announceRecord,
+} from '../entries/stream-events'
 import { type Memoized, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
-import type { Producer } from '../streams/output-stream'
 import { outputStream } from '../streams/streams'
 import { type GetOptions, checkExpectedDigest, checkExpectedSize, readOrFail, wantedDigests } from './get'
 import { rootOf } from './root'
-
-/** Each is emitted before the data, and replayed to listeners added later. */
-export interface ContentEvents extends Minipass.Events<Buffer> {
-  digest: [hex: string]
-  hashAlgorithm: [algorithm: string]
-}
-
-export interface EntryEvents<Metadata = unknown> extends ContentEvents {
-  metadata: [metadata: Metadata]
-  integrity: [integrity: string]
-  size: [bytes: number]
-}
-
-export type ContentStream = Minipass<Buffer, Minipass.ContiguousData, ContentEvents>
-export type EntryStream<Metadata = unknown> = Minipass<Buffer, Minipass.ContiguousData, EntryEvents<Metadata>>
-
-type Outlet<Events extends Minipass.Events<Buffer>> = Parameters<Producer<Buffer, Events>>[0]
-
-function announceDigest(stream: Outlet<ContentEvents>, { hex, algorithm }: Digest): void {
-  stream.announce('digest', hex)
-  stream.announce('hashAlgorithm', algorithm)
-}
-
-export function announceRecord(stream: Outlet<EntryEvents>, { fields, digests }: IndexRecord): void {
-  stream.announce('metadata', fields.metadata)
-  stream.announce('integrity', fields.integrity as string)
-  stream.announce('size', fields.size)
-  announceDigest(stream, digests[0])
-}
 
 function memoizedChunks(memoized: Memoized, options: GetOptions): Buffer[] {
   checkExpectedSize(options, memoized.data.length)

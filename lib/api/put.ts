@@ -16,13 +16,13 @@ import {
 } from '../content/digest'
 import type { Attestation, StageOptions } from '../content/stage'
 import { type Draft, type IndexRecord, draftOf } from '../entries/record'
+import type { ContentEvents } from '../entries/stream-events'
 import { putEntry } from '../entries/write'
 import { checkTempPrefix } from '../files/temp'
-import { type OwnerOptions, targetOf } from '../files/writer'
+import { type OwnerOptions, writerFor } from '../files/writer'
 import { type Memoize, Memoizer } from '../memo/memo'
 import { type Bytes, toBuffer } from '../streams/source'
 import { inputStream } from '../streams/streams'
-import type { ContentEvents } from './get-stream'
 import { rootOf } from './root'
 
 export interface RecordOptions extends OwnerOptions {
@@ -103,11 +103,11 @@ export async function put(
   options?: PutOptions,
 ): Promise<Integrity & HexDigest> {
   options ??= {}
-  const target = targetOf(rootOf(cache), options)
+  const writer = writerFor(rootOf(cache), options)
   const draft = draftFrom(key, options)
   const bytes = toBuffer(data)
-  const memoizer = options.memoize ? new Memoizer(target.root, key, options.memoize, 1) : undefined
-  const record = await putEntry(target, draft, memoizer?.add(bytes) ?? bytes, stageOptions(options))
+  const memoizer = options.memoize ? new Memoizer(writer.root, key, options.memoize, 1) : undefined
+  const record = await putEntry(writer, draft, memoizer?.add(bytes) ?? bytes, stageOptions(options))
   memoizer?.keep(record.digests, record)
   return integrityOf(record)
 }
@@ -133,16 +133,16 @@ async function* refusingEmpty(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buf
 export function putStream(cache: string, key: string, options?: PutStreamOptions): PutStream {
   const given = options ?? {}
   return inputStream<PutEvents>(async (input, abort) => {
-    const target = targetOf(rootOf(cache), given)
+    const writer = writerFor(rootOf(cache), given)
     const draft = draftFrom(key, given)
     const staging = { ...stageOptions(given), recordChecked: true, signal: abort.signal }
     if (given.integrityEmitter) {
       staging.attestation = attestationFrom(given.integrityEmitter as EventEmitter)
       staging.attestation.catch((error: unknown) => abort.abort(error))
     }
-    const memoizer = given.memoize ? new Memoizer(target.root, key, given.memoize, 1) : undefined
+    const memoizer = given.memoize ? new Memoizer(writer.root, key, given.memoize, 1) : undefined
     const chunks = refusingEmpty(memoizer ? memoizer.passing(input, 'in') : input)
-    const record = await putEntry(target, draft, chunks, staging)
+    const record = await putEntry(writer, draft, chunks, staging)
     memoizer?.keep(record.digests, record)
     const integrity = integrityOf(record)
     return { integrity, size: record.fields.size, digest: integrity.digest, hashAlgorithm: integrity.hashAlgorithm }

@@ -5,7 +5,7 @@ import { compactKey } from '../entries/compact'
 import { type EmptyIndexEntry, type IndexEntry, toAnyIndexEntry, toIndexEntry } from '../entries/entry'
 import { type RecordFields, checkKey, newRecord } from '../entries/record'
 import { insertRecord } from '../entries/write'
-import { type OwnerOptions, targetOf } from '../files/writer'
+import { type OwnerOptions, writerFor } from '../files/writer'
 import { type RecordOptions, draftFrom } from './put'
 import { rootOf } from './root'
 
@@ -37,10 +37,10 @@ export async function insert<Metadata = unknown>(
   options?: InsertOptions,
 ): Promise<IndexEntry<Metadata> | null> {
   options ??= {}
-  const target = targetOf(rootOf(cache), options)
+  const writer = writerFor(rootOf(cache), options)
   const record = newRecord(draftFrom(key, options), integrity ? normalized(integrity) : null, options.size)
-  await insertRecord(target, record)
-  return integrity ? Object.assign(toIndexEntry(target.root, record), { metadata: options.metadata as Metadata }) : null
+  await insertRecord(writer, record)
+  return integrity ? Object.assign(toIndexEntry(writer.root, record), { metadata: options.metadata as Metadata }) : null
 }
 
 /**
@@ -53,8 +53,8 @@ export async function compact<Metadata = unknown>(
   match: (newer: RawEntry<Metadata>, older: RawEntry<Metadata>) => unknown,
   options?: CompactOptions<Metadata>,
 ): Promise<(IndexEntry<Metadata> | EmptyIndexEntry<Metadata>)[]> {
-  const target = targetOf(rootOf(cache), options ?? {})
+  const writer = writerFor(rootOf(cache), options ?? {})
   if (typeof match !== 'function') throw badOption('matchFn', 'a function', match)
   const rules = { match, validate: options?.validateEntry } as Parameters<typeof compactKey>[2]
-  return (await compactKey(target, checkKey(key), rules)).map(record => toAnyIndexEntry(target.root, record))
+  return (await compactKey(writer, checkKey(key), rules)).map(record => toAnyIndexEntry(writer.root, record))
 }

@@ -2,7 +2,7 @@ import { type IntegrityLike, toDigests } from '../content/digest'
 import { findBlob, isIntact } from '../content/read'
 import { checkKey } from '../entries/record'
 import { eraseAll, eraseContent, eraseKey } from '../entries/remove'
-import { targetOf } from '../files/writer'
+import { writerFor } from '../files/writer'
 import { type InsertOptions, insert } from './records'
 import { rootOf } from './root'
 
@@ -14,7 +14,7 @@ export interface RmOptions extends InsertOptions {
 /** Removes the key. Its content stays until `verify` or `prune` collects it. */
 export async function rmEntry(cache: string, key: string, options?: RmOptions): Promise<null | undefined> {
   if (!options?.removeFully) return (await insert(cache, key, null, options)) as null
-  await eraseKey(targetOf(rootOf(cache), options), checkKey(key))
+  await eraseKey(writerFor(rootOf(cache), options), checkKey(key))
   return undefined
 }
 

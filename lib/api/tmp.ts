@@ -1,7 +1,7 @@
 import { badOption } from '../base/errors'
 import { letGoWhenMissing } from '../files/claim'
 import { checkTempPrefix, newTempDirectory, withTempDirectory } from '../files/temp'
-import { type OwnerOptions, targetOf } from '../files/writer'
+import { type OwnerOptions, writerFor } from '../files/writer'
 import { rootOf } from './root'
 
 export interface TmpOptions extends OwnerOptions {
@@ -13,7 +13,7 @@ type Work<T> = (folder: string) => T | Promise<T>
 
 /** Makes a folder in the cache's `tmp/`. Maintenance leaves it alone until this process has ended. */
 export async function mkdir(cache: string, options?: TmpOptions): Promise<string> {
-  const folder = await newTempDirectory(targetOf(rootOf(cache), options ?? {}), checkTempPrefix(options?.tmpPrefix))
+  const folder = await newTempDirectory(writerFor(rootOf(cache), options ?? {}), checkTempPrefix(options?.tmpPrefix))
   letGoWhenMissing(folder)
   return folder
 }
@@ -29,5 +29,5 @@ export async function withTmp<T>(
   const work = last ?? optionsOrWork
   const options = (last && (optionsOrWork as TmpOptions | undefined)) ?? {}
   if (typeof work !== 'function') throw badOption('The callback', 'a function', work)
-  return withTempDirectory(targetOf(rootOf(cache), options), checkTempPrefix(options.tmpPrefix), work)
+  return withTempDirectory(writerFor(rootOf(cache), options), checkTempPrefix(options.tmpPrefix), work)
 }

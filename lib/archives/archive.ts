@@ -103,7 +103,7 @@ export async function unpackArchive(
         const digest = type === 'file' && parseBlobName(path)
         if (digest)
           staged.push(
-            await stage(pins.target, body, {
+            await stage(pins.writer, body, {
               algorithms: [digest.algorithm],
               integrity: [digest],
               limit,

@@ -2,11 +2,10 @@ import { createReadStream } from 'node:fs'
 import { codedError, describe } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
 import { formatSize } from '../base/units'
-import { parentOf } from '../entries/manifest'
+import { parentOf, pathIn } from '../entries/manifest'
 import { io } from '../files/io'
 import { writeNewFile } from '../files/output-file'
-import { makeFolder, targetOf } from '../files/writer'
-import { pathIn } from '../trees/lay-out'
+import { makeFolder, writerFor } from '../files/writer'
 import { type TarMember, readTar } from './tar-reader'
 
 /** Each member takes at least a block, so an archive of empty files counts against the cap too. */
@@ -50,13 +49,13 @@ async function inspect(archive: string, maxSize: number, signal?: AbortSignal): 
 /** Unpacks a tar file, gzipped or not, into an empty folder. All of it is inspected before anything is written. */
 export async function untar(archive: string, folder: string, maxSize: number, options: LongCallOptions): Promise<void> {
   const advance = track(options, 'unpacking', 'bytes', await inspect(archive, maxSize, options.signal))
-  const target = targetOf(folder)
+  const writer = writerFor(folder)
   const symlinks: TarMember[] = []
   await readTar(
     createReadStream(archive),
     async member => {
       const path = pathIn(folder, member.path)
-      await makeFolder(target, member.type === 'directory' ? path : pathIn(folder, parentOf(member.path)))
+      await makeFolder(writer, member.type === 'directory' ? path : pathIn(folder, parentOf(member.path)))
       if (member.type === 'symlink') symlinks.push(member)
       if (member.type !== 'file' && member.type !== 'hardlink') return
       // As in tar itself, a later member replaces an earlier one.

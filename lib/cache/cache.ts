@@ -1,10 +1,10 @@
 import { resolve } from 'node:path'
-import type { EntryStream } from '../api/get-stream'
-import type { PruneOptions, VerifyOptions } from '../api/maintenance'
 import { badOption, optionsOf } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import type { TreeItem } from '../entries/manifest'
+import type { EntryStream } from '../entries/stream-events'
 import { checkPath } from '../files/output-file'
+import type { PruneOptions, VerifyOptions } from '../maintain/options'
 import type { PruneReport } from '../maintain/prune'
 import type { Usage } from '../maintain/usage'
 import type { VerifyStats } from '../maintain/verify'
@@ -17,8 +17,9 @@ import type { Build, Lease, UseOptions } from './folders/leases'
 import type { ListTreeOptions, PutTreeOptions } from './folders/trees'
 import type { LoadOptions, StoreOptions } from './folders/urls'
 import { JsonCache, type Schema } from './json'
-import { Core, View } from './keyspace'
+import { Keyspace } from './keyspace'
 import { type CacheOptions, defaultFolder, settingsOf } from './settings'
+import { SharedState } from './shared-state'
 import type { RemotePruneOptions, SyncOptions, SyncReport } from './sync'
 import type * as Types from './types'
 import type { Entry, EntryWithData, ReadOptions } from './types'
@@ -40,46 +41,46 @@ const urls = (): typeof import('./folders/urls') => require('./folders/urls')
 
 /** A key-value cache on a folder. A miss is `undefined`, and so is content that is expired or corrupt. */
 export class Cache implements AsyncDisposable {
-  readonly #view: View
+  readonly #keyspace: Keyspace
   #closing: Promise<void> | undefined
 
   /** @internal */
-  constructor(view: View) {
-    this.#view = view
+  constructor(keyspace: Keyspace) {
+    this.#keyspace = keyspace
   }
 
   /** @internal For the package's other ways in. */
-  get view(): View {
-    return this.#view
+  get keyspace(): Keyspace {
+    return this.#keyspace
   }
 
   /** The cache's folder, as an absolute path. */
   get dir(): string {
-    return this.#view.core.root
+    return this.#keyspace.shared.root
   }
 
   /** Stores a value. `undefined` if a condition failed. A stream is read to its end, or destroyed. */
   put(key: string, data: Data, options?: Types.Unconditional<Types.CachePutOptions>): Promise<Entry>
   put(key: string, data: Data, options?: Types.CachePutOptions): Promise<Entry | undefined>
   put(key: string, data: Data, options?: Types.CachePutOptions): Promise<Entry | undefined> {
-    return put(this.#view, key, data, optionsOf(options))
+    return put(this.#keyspace, key, data, optionsOf(options))
   }
 
   /** Stores a copy of a file. */
   putFile(key: string, path: string, options?: Types.Unconditional<Types.CachePutOptions>): Promise<Entry>
   putFile(key: string, path: string, options?: Types.CachePutOptions): Promise<Entry | undefined>
   putFile(key: string, path: string, options?: Types.CachePutOptions): Promise<Entry | undefined> {
-    return putFile(this.#view, key, path, optionsOf(options))
+    return putFile(this.#keyspace, key, path, optionsOf(options))
   }
 
   /** The entry and its checked content. */
   get(key: string, options?: ReadOptions): Promise<EntryWithData | undefined> {
-    return get(this.#view, key, asIs, optionsOf(options))
+    return get(this.#keyspace, key, asIs, optionsOf(options))
   }
 
   /** The entry. It reads no content, and so does not see corruption. */
   async info(key: string, options?: ReadOptions): Promise<Entry | undefined> {
-    return (await infoMany(this.#view, [key], optionsOf(options)))[0]
+    return (await infoMany(this.#keyspace, [key], optionsOf(options)))[0]
   }
 
   async has(key: string, options?: ReadOptions): Promise<boolean> {
@@ -88,49 +89,49 @@ export class Cache implements AsyncDisposable {
 
   /** False if the key had no value. */
   async delete(key: string): Promise<boolean> {
-    return (await deleteEach(this.#view, [key]))[0]
+    return (await deleteEach(this.#keyspace, [key]))[0]
   }
 
   /** Copies the content to a file, which changes only if the content is sound. */
   copy(key: string, dest: string, options?: LongCallOptions): Promise<Entry | undefined> {
-    return copy(this.#view, key, dest, optionsOf(options))
+    return copy(this.#keyspace, key, dest, optionsOf(options))
   }
 
   /** Streams a value or a hash URL. A miss is an ENOENT error, and damage found on the way is EINTEGRITY. */
   stream(key: string, options?: StreamOptions): EntryStream {
-    return stream(this.#view, key, optionsOf(options))
+    return stream(this.#keyspace, key, optionsOf(options))
   }
 
   /** Gets the value, or loads and puts it. Of all callers in all processes, one loads. */
   fetch(key: string, load: Load<Data>, options?: Types.ValueOptions): Promise<EntryWithData> {
-    return fetchValue(this.#view, key, load, asIs, optionsOf(options))
+    return fetchValue(this.#keyspace, key, load, asIs, optionsOf(options))
   }
 
   getMany(keys: readonly string[], options?: LongCallOptions): Promise<(EntryWithData | undefined)[]> {
-    return getMany(this.#view, keys, asIs, optionsOf(options))
+    return getMany(this.#keyspace, keys, asIs, optionsOf(options))
   }
 
   async hasMany(keys: readonly string[], options?: LongCallOptions): Promise<boolean[]> {
-    return (await infoMany(this.#view, keys, optionsOf(options))).map(entry => entry !== undefined)
+    return (await infoMany(this.#keyspace, keys, optionsOf(options))).map(entry => entry !== undefined)
   }
 
   /** Resolves to the number of values removed. */
   async deleteMany(keys: readonly string[], options?: LongCallOptions): Promise<number> {
-    return (await deleteEach(this.#view, keys, optionsOf(options))).filter(Boolean).length
+    return (await deleteEach(this.#keyspace, keys, optionsOf(options))).filter(Boolean).length
   }
 
   /** Not atomic: see `transaction`. Of items with the same key, the last wins. */
   putMany(items: readonly Types.PutItem[], options?: LongCallOptions): Promise<(Entry | undefined)[]> {
-    return putMany(this.#view, items, optionsOf(options))
+    return putMany(this.#keyspace, items, optionsOf(options))
   }
 
   /** Renews the keys that have a value, and resolves to their number. */
   touch(keys: string | readonly string[], options?: TouchOptions): Promise<number> {
-    return touch(this.#view, keys, optionsOf(options))
+    return touch(this.#keyspace, keys, optionsOf(options))
   }
 
   setMetadata(key: string, metadata: unknown): Promise<Entry | undefined> {
-    return setMetadata(this.#view, key, metadata)
+    return setMetadata(this.#keyspace, key, metadata)
   }
 
   /** Merges fields into the metadata, atomically across processes. */
@@ -138,124 +139,124 @@ export class Cache implements AsyncDisposable {
     key: string,
     patch: MetadataPatch<Fields>,
   ): Promise<Entry | undefined> {
-    return updateMetadata(this.#view, key, patch as MetadataPatch)
+    return updateMetadata(this.#keyspace, key, patch as MetadataPatch)
   }
 
   /** In no particular order. */
   keys(query?: Types.Query): AsyncGenerator<string> {
-    return keys(this.#view, optionsOf(query))
+    return keys(this.#keyspace, optionsOf(query))
   }
 
   entries<Field extends keyof Entry = keyof Entry>(
     query?: Types.EntryQuery<Field>,
   ): AsyncGenerator<Pick<Entry, Field>> {
-    return entries(this.#view, optionsOf(query))
+    return entries(this.#keyspace, optionsOf(query))
   }
 
   /** Applies all the block's changes, or none. Other processes may see the keys appear one by one. */
   transaction<T>(block: (tx: Transaction) => T | Promise<T>, options?: ReadOptions): Promise<T> {
-    return transaction(this.#view, block, optionsOf(options))
+    return transaction(this.#keyspace, block, optionsOf(options))
   }
 
   /** A Cache whose keys are stored as `name:key`. */
   namespace(name: string): Cache {
     if (typeof name !== 'string' || name === '') throw badOption('A namespace', 'a name', name)
-    return new Cache(new View(this.#view.core, this.#view.scope.child(name), this.#view))
+    return new Cache(new Keyspace(this.#keyspace.shared, this.#keyspace.events.child(name), this.#keyspace))
   }
 
   /** The same keys, with values that are JSON. */
   json<Input = unknown, Output = Input>(schema?: Schema<Input, Output>): JsonCache<Input, Output> {
-    return new JsonCache(this.#view, schema)
+    return new JsonCache(this.#keyspace, schema)
   }
 
   /** Stores a folder. Symlinks are kept and never followed. */
   putTree(key: string, folder: string, options?: Types.Unconditional<PutTreeOptions>): Promise<Entry>
   putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined>
   putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined> {
-    return trees().putTree(this.#view, key, folder, optionsOf(options))
+    return trees().putTree(this.#keyspace, key, folder, optionsOf(options))
   }
 
   /** Restores a folder, every file checked. After a miss, `dest` is as it was. */
   copyTree(key: string, dest: string, options?: RestoreOptions): Promise<Entry | undefined> {
-    return trees().copyTree(this.#view, key, dest, optionsOf(options))
+    return trees().copyTree(this.#keyspace, key, dest, optionsOf(options))
   }
 
   /** Lists a folder of a tree, by key or hash URL. Paths are from the tree's root. */
   listTree(key: string, subpath?: string, options?: ListTreeOptions): Promise<TreeItem[] | undefined> {
-    return trees().listTree(this.#view, key, subpath, optionsOf(options))
+    return trees().listTree(this.#keyspace, key, subpath, optionsOf(options))
   }
 
   /** Stores a file, a folder or data, and resolves to its hash URL. A string is a path. */
   store(pathOrData: Data, options?: StoreOptions): Promise<string> {
-    return urls().store(this.#view, pathOrData, optionsOf(options))
+    return urls().store(this.#keyspace, pathOrData, optionsOf(options))
   }
 
   /** Resolves a hash URL to a checked path. */
   load(url: string, options?: LoadOptions): Promise<string | undefined> {
-    return urls().load(this.#view, url, optionsOf(options))
+    return urls().load(this.#keyspace, url, optionsOf(options))
   }
 
   /** Shares a folder between processes: the first caller builds it, and the last release deletes it. */
   use(name: string, build: Build, options?: UseOptions): Promise<Lease> {
-    return leases().use(this.#view, name, build, optionsOf(options))
+    return leases().use(this.#keyspace, name, build, optionsOf(options))
   }
 
   /** Writes entries as a tar archive, to a path or a stream. */
   export(dest: string | NodeJS.WritableStream, options?: ExportOptions): Promise<ArchiveReport> {
-    return archives().exportEntries(this.#view, dest, optionsOf(options))
+    return archives().exportEntries(this.#keyspace, dest, optionsOf(options))
   }
 
   /** Merges an archive, checking every byte. Where both have a key, the newer value stays. */
   import(source: string | AsyncIterable<Uint8Array>, options?: LongCallOptions): Promise<ArchiveReport> {
-    return archives().importEntries(this.#view, source, optionsOf(options))
+    return archives().importEntries(this.#keyspace, source, optionsOf(options))
   }
 
   /** Copies to each writable remote what it lacks. */
   push(options?: SyncOptions): Promise<SyncReport> {
-    return sync().push(this.#view, optionsOf(options))
+    return sync().push(this.#keyspace, optionsOf(options))
   }
 
   /** Copies from the remotes what this cache lacks. */
   pull(options?: SyncOptions): Promise<SyncReport> {
-    return sync().pull(this.#view, optionsOf(options))
+    return sync().pull(this.#keyspace, optionsOf(options))
   }
 
   /** Deletes expired records and old orphans on each writable remote. */
   pruneRemotes(options?: RemotePruneOptions): Promise<RemotePruneReport[]> {
-    return sync().pruneRemotes(this.#view, optionsOf(options))
+    return sync().pruneRemotes(this.#keyspace, optionsOf(options))
   }
 
   /** Removes this namespace's local entries, and frees their space. Remotes keep theirs. */
   clear(options?: LongCallOptions): Promise<void> {
-    return upkeep().clear(this.#view, optionsOf(options))
+    return upkeep().clear(this.#keyspace, optionsOf(options))
   }
 
   /** Measures this namespace's entries with a scan. */
   usage(options?: LongCallOptions): Promise<Usage> {
-    return upkeep().usage(this.#view, optionsOf(options))
+    return upkeep().usage(this.#keyspace, optionsOf(options))
   }
 
   /** `maxSize` defaults to the cache's. */
   prune(options?: PruneOptions<Entry>): Promise<PruneReport> {
-    return upkeep().prune(this.#view, optionsOf(options))
+    return upkeep().prune(this.#keyspace, optionsOf(options))
   }
 
   verify(options?: VerifyOptions<Entry>): Promise<VerifyStats> {
-    return upkeep().verify(this.#view, optionsOf(options))
+    return upkeep().verify(this.#keyspace, optionsOf(options))
   }
 
   /** Waits for writes, uploads and trimming under way. Fails with EUPLOAD if an upload has failed since the last flush. */
   flush(): Promise<void> {
-    return this.#view.core.flush()
+    return this.#keyspace.shared.flush()
   }
 
   /** Flushes, and closes the connections that the cache opened. Closing a namespace leaves its parent open. */
   close(): Promise<void> {
-    const view = this.#view
-    view.closed = true
+    const keyspace = this.#keyspace
+    keyspace.closed = true
     // A failure is reported once.
     if (this.#closing) return this.#closing.catch(() => {})
-    return (this.#closing = view.parent ? view.core.flush() : view.core.close())
+    return (this.#closing = keyspace.parent ? keyspace.shared.flush() : keyspace.shared.close())
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -264,19 +265,19 @@ export class Cache implements AsyncDisposable {
 
   /** A snapshot. */
   get stats(): Types.CacheStats {
-    const { scope, core } = this.#view
-    return { ...scope.counts, remotes: core.tiers?.remotes.map(remote => ({ ...remote.stats })) ?? [] }
+    const { events, shared } = this.#keyspace
+    return { ...events.counts, remotes: shared.tiers?.remotes.map(remote => ({ ...remote.stats })) ?? [] }
   }
 
   on<Event extends keyof Types.CacheEvents>(event: Event, listener: Listener<Event>): this {
     if (!EVENTS.includes(event)) throw badOption('The event', `one of ${EVENTS.join(', ')}`, event)
     if (typeof listener !== 'function') throw badOption('The listener', 'a function', listener)
-    this.#view.scope.on(event, listener)
+    this.#keyspace.events.on(event, listener)
     return this
   }
 
   off<Event extends keyof Types.CacheEvents>(event: Event, listener: Listener<Event>): this {
-    this.#view.scope.off(event, listener)
+    this.#keyspace.events.off(event, listener)
     return this
   }
 }
@@ -284,6 +285,6 @@ export class Cache implements AsyncDisposable {
 export function openCache(dirOrOptions?: string | CacheOptions, options?: CacheOptions): Cache {
   const hasDir = typeof dirOrOptions !== 'object' || dirOrOptions instanceof URL
   const dir = hasDir && dirOrOptions !== undefined ? checkPath(dirOrOptions, 'The cache folder') : defaultFolder()
-  const core = new Core(resolve(dir), settingsOf((hasDir ? options : (dirOrOptions ?? options)) ?? {}))
-  return new Cache(new View(core, core.events))
+  const shared = new SharedState(resolve(dir), settingsOf((hasDir ? options : (dirOrOptions ?? options)) ?? {}))
+  return new Cache(new Keyspace(shared, shared.events))
 }

@@ -1,4 +1,4 @@
-// The statistics and listeners of one namespace. Scopes form a tree that follows the colons in a key.
+// The statistics and listeners of one namespace. They form a tree that follows the colons in a key.
 import { notify } from '../base/progress'
 import type { CacheEvents, CacheStats } from './types'
 
@@ -7,7 +7,7 @@ export type Listener<Event extends keyof CacheEvents> = (event: CacheEvents[Even
 const COUNTERS = { hit: 'hits', miss: 'misses', put: 'puts', delete: 'deletes', evict: 'evictions' } as const
 export const EVENTS = [...Object.keys(COUNTERS), 'corrupt', 'remoteError']
 
-export class Scope {
+export class KeyEvents {
   readonly counts: Omit<CacheStats, 'remotes'> = {
     hits: 0,
     misses: 0,
@@ -19,15 +19,15 @@ export class Scope {
   }
   /** Replaced, never changed, so that a listener may remove itself. */
   #listeners: { [Event in keyof CacheEvents]?: readonly Listener<Event>[] } = {}
-  #children: Map<string, Scope> | undefined
+  #children: Map<string, KeyEvents> | undefined
 
   constructor(readonly prefix = '') {}
 
-  child(name: string): Scope {
-    return name.split(':').reduce((parent: Scope, segment) => {
-      const children = (parent.#children ??= new Map<string, Scope>())
-      if (!children.has(segment)) children.set(segment, new Scope(`${parent.prefix}${segment}:`))
-      return children.get(segment) as Scope
+  child(name: string): KeyEvents {
+    return name.split(':').reduce((parent: KeyEvents, segment) => {
+      const children = (parent.#children ??= new Map<string, KeyEvents>())
+      if (!children.has(segment)) children.set(segment, new KeyEvents(`${parent.prefix}${segment}:`))
+      return children.get(segment) as KeyEvents
     }, this)
   }
 
@@ -45,7 +45,7 @@ export class Scope {
     )
   }
 
-  /** `details.key` is relative to this scope. The namespaces that hold the key hear of it too. */
+  /** `details.key` is relative to this namespace. The namespaces that hold the key hear of it too. */
   emit<Event extends keyof CacheEvents>(event: Event, details: CacheEvents[Event]): void {
     const { counts } = this
     if (event in COUNTERS) counts[COUNTERS[event as keyof typeof COUNTERS]]++

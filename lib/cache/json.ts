@@ -3,7 +3,7 @@ import { badOption, codedError, describe, messageOf, optionsOf } from '../base/e
 import type { LongCallOptions } from '../base/progress'
 import { toJson } from '../entries/record'
 import { collect, isStreamed, toBuffer } from '../streams/source'
-import type { View } from './keyspace'
+import type { Keyspace } from './keyspace'
 import type { CachePutOptions, Entry, PutItem, ReadOptions, Unconditional, ValueOptions } from './types'
 import { type Load, type ResponseLike, bodyOf, fetchValue, isResponse } from './values/fetch'
 import { type Decode, get, getMany } from './values/read'
@@ -42,14 +42,14 @@ async function jsonOfResponse(response: ResponseLike): Promise<unknown> {
 
 /** Values go in as the schema's input, and come out as its output. */
 export class JsonCache<Input, Output = Input> {
-  readonly #view: View
+  readonly #keyspace: Keyspace
   readonly #schema: Schema<Input, Output> | undefined
 
   /** @internal */
-  constructor(view: View, schema?: Schema<Input, Output>) {
+  constructor(keyspace: Keyspace, schema?: Schema<Input, Output>) {
     if (schema !== undefined && typeof schema?.['~standard']?.validate !== 'function')
       throw badOption('schema', 'a Standard Schema validator', schema)
-    this.#view = view
+    this.#keyspace = keyspace
     this.#schema = schema
   }
 
@@ -78,7 +78,7 @@ export class JsonCache<Input, Output = Input> {
 
   /** `undefined` for a miss, and for a value that is not JSON or fails the schema. */
   get(key: string, options?: ReadOptions): Promise<Output | undefined> {
-    return get(this.#view, key, this.#decode, optionsOf(options))
+    return get(this.#keyspace, key, this.#decode, optionsOf(options))
   }
 
   /** Fails with ESCHEMA if the value fails the schema. */
@@ -87,7 +87,7 @@ export class JsonCache<Input, Output = Input> {
   put(key: string, value: Input, options?: CachePutOptions): Promise<Entry | undefined> {
     return this.#whenEncoded(
       () => this.#encode(key, value),
-      (view, json) => put(view, key, json, optionsOf(options)),
+      (keyspace, json) => put(keyspace, key, json, optionsOf(options)),
     )
   }
 
@@ -97,11 +97,11 @@ export class JsonCache<Input, Output = Input> {
       const loaded = await load(...args)
       return this.#encode(key, isResponse(loaded) ? await jsonOfResponse(loaded) : loaded)
     }
-    return fetchValue(this.#view, key, loadJson, this.#decode, optionsOf(options))
+    return fetchValue(this.#keyspace, key, loadJson, this.#decode, optionsOf(options))
   }
 
   getMany(keys: readonly string[], options?: LongCallOptions): Promise<(Output | undefined)[]> {
-    return getMany(this.#view, keys, this.#decode, optionsOf(options))
+    return getMany(this.#keyspace, keys, this.#decode, optionsOf(options))
   }
 
   /** Writes nothing unless every value passes the schema. */
@@ -112,7 +112,7 @@ export class JsonCache<Input, Output = Input> {
         items.map(async (item: PutItem<Input>) => ({ ...item, data: await this.#encode(item?.key, item?.data) })),
       )
     }
-    return this.#whenEncoded(encodeAll, (view, encoded) => putMany(view, encoded, optionsOf(options)))
+    return this.#whenEncoded(encodeAll, (keyspace, encoded) => putMany(keyspace, encoded, optionsOf(options)))
   }
 
   /** Reads each value, since one that fails the schema is a miss. */
@@ -121,15 +121,15 @@ export class JsonCache<Input, Output = Input> {
   }
 
   async deleteMany(keys: readonly string[], options?: LongCallOptions): Promise<number> {
-    return (await deleteEach(this.#view, keys, optionsOf(options))).filter(Boolean).length
+    return (await deleteEach(this.#keyspace, keys, optionsOf(options))).filter(Boolean).length
   }
 
   /** A write that was called before `close` is finished, though its validation is still to come. */
   async #whenEncoded<Encoded, Result>(
     encode: () => Promise<Encoded>,
-    write: (view: View, encoded: Encoded) => Promise<Result>,
+    write: (keyspace: Keyspace, encoded: Encoded) => Promise<Result>,
   ): Promise<Result> {
-    const view = this.#view.admitted()
-    return view.core.awaited(encode().then(encoded => write(view, encoded)))
+    const keyspace = this.#keyspace.admitted()
+    return keyspace.shared.awaited(encode().then(encoded => write(keyspace, encoded)))
   }
 }

@@ -1,164 +1,48 @@
-// What the capabilities of a Cache work with: the state that its namespaces share, and one namespace's view of that.
 import { codedError } from '../base/errors'
 import { blobPath } from '../content/path'
-import type { Pins } from '../content/pins'
-import type { Access } from '../content/read'
-import { readNewest } from '../entries/bucket'
-import { type IndexRecord, amend, checkKey } from '../entries/record'
-import { type Target, targetOf } from '../files/writer'
-import type { Reason } from '../maintain/survey'
-import type { Trimmer } from '../maintain/trimmer'
-import type { Tiers } from '../remote/tiers'
-import { Scope } from './events'
-import type { Settings } from './settings'
+import { type IndexRecord, checkKey } from '../entries/record'
+import { KeyEvents } from './events'
+import { SharedState } from './shared-state'
 import type { Entry } from './types'
 
-/** The share of `maxSize` that may stay pinned on its way to or from a remote. */
-const PINNED_SHARE = 0.05
-
-async function during<T>(running: Set<Promise<unknown>>, work: Promise<T>): Promise<T> {
-  running.add(work)
-  try {
-    return await work
-  } finally {
-    running.delete(work)
-  }
-}
-
-export class Core {
-  /** Events are emitted here, with whole keys. */
-  readonly events = new Scope()
-  readonly access: Access
-  readonly trimmer: Trimmer | undefined
-  readonly tiers: Tiers | undefined
-  /** Loads under way, by key. */
-  readonly fetching = new Map<string, Promise<unknown>>()
-  readonly #writes = new Set<Promise<unknown>>()
-  readonly #blocks = new Set<Promise<unknown>>()
-
-  // Trimming and remotes load only for a cache that has them.
-  constructor(
-    readonly root: string,
-    readonly settings: Settings,
-  ) {
-    const { maxSize, remotes, readOnly, limit } = settings
-    this.access = readOnly ? 'untouched' : 'use'
-    if (maxSize !== undefined && !readOnly) {
-      this.trimmer = new (require('../maintain/trimmer') as typeof import('../maintain/trimmer')).Trimmer(
-        root,
-        maxSize,
-        this.evicted,
-      )
-    }
-    if (remotes.length > 0) {
-      this.tiers = new (require('../remote/tiers') as typeof import('../remote/tiers')).Tiers(remotes, {
-        root,
-        limit,
-        maxPinnedBytes: (maxSize ?? Infinity) * PINNED_SHARE,
-        write: work => this.write(work),
-        onFailure: failure => this.events.emit('remoteError', failure),
-        hearsFailures: () => this.events.hears('remoteError'),
-      })
-    }
-  }
-
-  readonly evicted = ({ fields: { key, size } }: IndexRecord, reason: Reason): void =>
-    this.events.emit('evict', { key, size, reason })
-
-  assertWritable(): void {
-    if (this.settings.readOnly) throw codedError('EREADONLY', `The cache at ${this.root} was opened with readOnly`)
-  }
-
-  /** Every change to the folder runs through here, so that it counts towards the size, and `flush` waits for it. */
-  write<T>(work: (target: Target) => Promise<T>): Promise<T> {
-    this.assertWritable()
-    const { trimmer } = this
-    const target = targetOf(this.root, this.settings)
-    return this.awaited(trimmer ? work(target).finally(() => target.grown > 0 && trimmer.wrote(target)) : work(target))
-  }
-
-  /** Under a size limit, writes of a known size take turns. A stream cannot: it may be waiting for another write. */
-  whenRoomFor<T>(size: number | undefined, signal: AbortSignal | undefined, write: () => Promise<T>): Promise<T> {
-    return this.trimmer && size !== undefined ? this.awaited(this.trimmer.admit(size, write, signal)) : write()
-  }
-
-  /** Makes `flush` wait for work that will write. */
-  awaited<T>(writing: Promise<T>): Promise<T> {
-    return during(this.#writes, writing)
-  }
-
-  /** Makes `close` wait for a call that runs the user's code. `flush` does not, because that code may call it. */
-  awaitedAtClose<T>(running: Promise<T>): Promise<T> {
-    return during(this.#blocks, running)
-  }
-
-  async close(): Promise<void> {
-    await Promise.allSettled(this.#blocks)
-    try {
-      await this.flush()
-    } finally {
-      await this.tiers?.close()
-    }
-  }
-
-  /** Machines choose between records by time, so with remotes a write must look later than the one it replaces. */
-  async afterNewest(record: IndexRecord): Promise<IndexRecord> {
-    const newest = this.tiers && (await readNewest(this.root, record.fields.key))
-    return newest && newest.fields.time >= record.fields.time ? amend(record, { time: newest.fields.time + 1 }) : record
-  }
-
-  /** Tells listeners and remotes of a record that was added. The remotes take over `pins`. */
-  announce(record: IndexRecord, pins?: Pins): Promise<void> | undefined {
-    const { key, size } = record.fields
-    const queued = this.tiers?.uploads.add(record, pins)
-    if (record.digests.length > 0) this.events.emit('put', { key, size })
-    else this.events.emit('delete', { key })
-    return queued
-  }
-
-  async flush(): Promise<void> {
-    await Promise.allSettled(this.#writes)
-    try {
-      await this.tiers?.uploads.flush()
-    } finally {
-      await this.trimmer?.settle()
-    }
-  }
-}
-
-export class View {
+/** The keys that one Cache object sees: all of them, or those of a namespace. */
+export class Keyspace {
   closed = false
+  /** Starts each of its keys, as they are stored. */
+  readonly prefix: string
 
   constructor(
-    readonly core: Core,
-    readonly scope: Scope,
-    readonly parent?: View,
-  ) {}
+    readonly shared: SharedState,
+    readonly events: KeyEvents,
+    readonly parent?: Keyspace,
+  ) {
+    this.prefix = events.prefix
+  }
 
   assertOpen(): void {
-    if (this.closed) throw codedError('ECLOSED', `The cache at ${this.core.root} is closed`)
+    if (this.closed) throw codedError('ECLOSED', `The cache at ${this.shared.root} is closed`)
     this.parent?.assertOpen()
   }
 
-  /** A view for one call that has begun, which a later `close` lets finish. */
-  admitted(): View {
+  /** The same keys for one call that has begun, which a later `close` lets finish. */
+  admitted(): Keyspace {
     this.assertOpen()
-    return new View(this.core, this.scope)
+    return new Keyspace(this.shared, this.events)
   }
 
   /** The key as it is stored. Every call with a key starts here. */
   fullKey(key: string): string {
     this.assertOpen()
-    return this.scope.prefix === '' ? checkKey(key) : checkKey(this.scope.prefix + checkKey(key))
+    return this.prefix === '' ? checkKey(key) : checkKey(this.prefix + checkKey(key))
   }
 
   owns({ fields }: IndexRecord): boolean {
-    return fields.key.startsWith(this.scope.prefix)
+    return fields.key.startsWith(this.prefix)
   }
 
   entryOf({ fields, digests }: IndexRecord): Entry {
     const { integrity, size, time, expires, metadata } = fields
-    const key = fields.key.slice(this.scope.prefix.length)
+    const key = fields.key.slice(this.prefix.length)
     const entry: Entry = {
       key,
       integrity: integrity as string,
@@ -166,7 +50,7 @@ export class View {
       time,
       expires,
       metadata,
-      path: blobPath(this.core.root, digests[0]),
+      path: blobPath(this.shared.root, digests[0]),
     }
     if (fields.tree) entry.tree = true
     return entry

@@ -1,8 +1,8 @@
 // Copying whole sets of entries between the local cache and its remotes, and cleaning the remotes.
+import { FILE_CONCURRENCY, forEach, mapAll } from '../base/concurrency'
 import { codedError, hasCode, refuseUnknown } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
 import { DAY, type Duration, optionalDuration } from '../base/units'
-import { FILE_CONCURRENCY, forEach, mapAll } from '../base/wait'
 import { withPins } from '../content/pins'
 import { bucketName, hashKey, indexFolder, readNewest } from '../entries/bucket'
 import { type IndexRecord, isLive, newestOf, tombstone } from '../entries/record'
@@ -14,7 +14,7 @@ import { REMOTE_BATCH, REMOTE_CONCURRENCY, deleteObjects, hasBlobs, readBuckets 
 import { type RemotePruneReport, pruneRemote } from '../remote/prune'
 import type { Remote, RemoteFailure } from '../remote/remote'
 import { upload } from '../remote/upload'
-import type { View } from './keyspace'
+import type { Keyspace } from './keyspace'
 import type { KeyFilter } from './types'
 import { FILTER_OPTIONS, type RecordTest, localRecords, recordTest, remoteRecords } from './values/query'
 
@@ -44,18 +44,18 @@ export interface RemotePruneOptions extends LongCallOptions {
   dryRun?: boolean
 }
 
-function remotesFor(view: View, access: 'readable' | 'writable'): Remote[] {
-  view.assertOpen()
-  const remotes = view.core.tiers?.[access] ?? []
+function remotesFor(keyspace: Keyspace, access: 'readable' | 'writable'): Remote[] {
+  keyspace.assertOpen()
+  const remotes = keyspace.shared.tiers?.[access] ?? []
   if (remotes.length === 0)
     throw codedError('EBADOPTION', `This needs a ${access} remote, and the cache has none`, { option: 'remotes' })
   return remotes
 }
 
-function begin(view: View, options: SyncOptions, call: string): { test: RecordTest; report: SyncReport } {
+function begin(keyspace: Keyspace, options: SyncOptions, call: string): { test: RecordTest; report: SyncReport } {
   refuseUnknown(options, [...FILTER_OPTIONS, 'onProgress', 'delete', 'dryRun'], call)
   return {
-    test: recordTest(view, options),
+    test: recordTest(keyspace, options),
     report: { copied: 0, size: 0, skipped: 0, deleted: 0, failures: [], dryRun: Boolean(options.dryRun) },
   }
 }
@@ -73,38 +73,42 @@ function countCopy(report: SyncReport, { fields }: IndexRecord): void {
 const namesOf = (records: IndexRecord[]): string[] => records.map(({ fields }) => bucketName(hashKey(fields.key)))
 
 /** The local records in batches that are worth a round trip. */
-async function* localBatches(view: View, test: RecordTest, signal?: AbortSignal): AsyncGenerator<IndexRecord[]> {
+async function* localBatches(
+  keyspace: Keyspace,
+  test: RecordTest,
+  signal?: AbortSignal,
+): AsyncGenerator<IndexRecord[]> {
   const batch: IndexRecord[] = []
-  for await (const records of localRecords(view, test, signal))
+  for await (const records of localRecords(keyspace, test, signal))
     if (batch.push(...records) >= REMOTE_BATCH) yield batch.splice(0)
   if (batch.length > 0) yield batch
 }
 
-export async function push(view: View, options: SyncOptions = {}): Promise<SyncReport> {
-  const { core } = view
+export async function push(keyspace: Keyspace, options: SyncOptions = {}): Promise<SyncReport> {
+  const { shared } = keyspace
   const { signal, dryRun } = options
-  const remotes = remotesFor(view, 'writable')
-  const { test, report } = begin(view, options, 'push')
-  if (options.delete && !(await io.stat(indexFolder(core.root)))) throw emptySource(core.root)
+  const remotes = remotesFor(keyspace, 'writable')
+  const { test, report } = begin(keyspace, options, 'push')
+  if (options.delete && !(await io.stat(indexFolder(shared.root)))) throw emptySource(shared.root)
   const advance = track(options, 'pushing', 'items')
   const pushOne = (remote: Remote, record: IndexRecord, theirs: IndexRecord | undefined): Promise<void> =>
-    core.write(target =>
-      withPins(target, async pins => {
-        const content = await presentContent(core.root, record, dryRun ? undefined : pins)
+    shared.write(writer =>
+      withPins(writer, async pins => {
+        const content = await presentContent(shared.root, record, dryRun ? undefined : pins)
         // A record that has lost its content over there is sent again.
         const isWhole = async (): Promise<boolean> => !(await hasBlobs(remote, content ?? [], signal)).includes(false)
         const isThere =
           isLive(theirs) && (theirs.json === record.json ? await isWhole() : theirs.fields.time > record.fields.time)
         if (!content || isThere) return void report.skipped++
-        if (!dryRun) await upload(remote, core.root, record, signal)
+        if (!dryRun) await upload(remote, shared.root, record, signal)
         countCopy(report, record)
         // A later write to the key may have reached the remote first.
-        const newest = dryRun ? record : await readNewest(core.root, record.fields.key)
-        if (newest && newest.json !== record.json) await core.tiers?.uploads.add(newest)
+        const newest = dryRun ? record : await readNewest(shared.root, record.fields.key)
+        if (newest && newest.json !== record.json) await shared.tiers?.uploads.add(newest)
       }),
     )
   for (const remote of remotes) {
-    for await (const records of localBatches(view, test, signal)) {
+    for await (const records of localBatches(keyspace, test, signal)) {
       const outcomes = remote.settings.readable ? await readBuckets(remote, namesOf(records), signal) : []
       await forEach(records, REMOTE_CONCURRENCY, async (record, index) => {
         const { key } = record.fields
@@ -126,7 +130,7 @@ export async function push(view: View, options: SyncOptions = {}): Promise<SyncR
       error => report.failures.push(remote.report('list', error)),
       signal,
     )) {
-      const local = await mapAll(records, FILE_CONCURRENCY, ({ fields }) => readNewest(core.root, fields.key))
+      const local = await mapAll(records, FILE_CONCURRENCY, ({ fields }) => readNewest(shared.root, fields.key))
       const extra = records.filter((_record, index) => !isLive(local[index]))
       if (!dryRun) await deleteObjects(remote, namesOf(extra), signal)
       report.deleted += extra.length
@@ -136,15 +140,15 @@ export async function push(view: View, options: SyncOptions = {}): Promise<SyncR
 }
 
 async function deleteLocalExtras(
-  view: View,
+  keyspace: Keyspace,
   remotes: Remote[],
   test: RecordTest,
   report: SyncReport,
   signal?: AbortSignal,
 ): Promise<void> {
-  const { core } = view
-  for await (const records of localBatches(view, test, signal)) {
-    let extra = records.filter(({ fields }) => !core.tiers?.uploads.isPending(fields.key))
+  const { shared } = keyspace
+  for await (const records of localBatches(keyspace, test, signal)) {
+    let extra = records.filter(({ fields }) => !shared.tiers?.uploads.isPending(fields.key))
     for (const remote of remotes) {
       const outcomes = await readBuckets(remote, namesOf(extra), signal)
       // Only a remote's clear "no" counts.
@@ -155,29 +159,29 @@ async function deleteLocalExtras(
     }
     await forEach(extra, FILE_CONCURRENCY, async ({ fields: { key }, json }) => {
       const remove = (): Promise<unknown> =>
-        core.write(target =>
-          appendAtomically(target, key, newest => (newest?.json === json ? tombstone(key) : undefined)),
+        shared.write(writer =>
+          appendAtomically(writer, key, newest => (newest?.json === json ? tombstone(key) : undefined)),
         )
       if (!report.dryRun && !(await remove())) return
-      if (!report.dryRun) core.events.emit('delete', { key })
+      if (!report.dryRun) shared.events.emit('delete', { key })
       report.deleted++
     })
   }
 }
 
-export async function pull(view: View, options: SyncOptions = {}): Promise<SyncReport> {
-  const { core } = view
+export async function pull(keyspace: Keyspace, options: SyncOptions = {}): Promise<SyncReport> {
+  const { shared } = keyspace
   const { signal, dryRun } = options
-  const remotes = remotesFor(view, 'readable')
-  const { test, report } = begin(view, options, 'pull')
+  const remotes = remotesFor(keyspace, 'readable')
+  const { test, report } = begin(keyspace, options, 'pull')
   const advance = track(options, 'pulling', 'items')
   const lacking = async (record: IndexRecord): Promise<Download[]> => {
-    if (core.tiers?.uploads.isPending(record.fields.key)) return []
-    const state = await localState(core.root, record.fields.key)
+    if (shared.tiers?.uploads.isPending(record.fields.key)) return []
+    const state = await localState(shared.root, record.fields.key)
     const { local } = state
     // Asked for by name, so a local removal does not hide it as it does from a read.
     if (!isLive(local) || supersedes(record, local)) return [{ ...state, record, force: true }]
-    const isDamaged = local.fields.integrity === record.fields.integrity && !(await presentContent(core.root, local))
+    const isDamaged = local.fields.integrity === record.fields.integrity && !(await presentContent(shared.root, local))
     return isDamaged ? [{ ...state, record }] : []
   }
   for (const remote of remotes) {
@@ -188,7 +192,7 @@ export async function pull(view: View, options: SyncOptions = {}): Promise<SyncR
       signal,
     )) {
       const downloads = (await mapAll(records, FILE_CONCURRENCY, lacking)).flat()
-      if (!dryRun) await core.tiers?.download(remote, downloads, signal)
+      if (!dryRun) await shared.tiers?.download(remote, downloads, signal)
       for (const { record, error } of downloads) {
         if (error) report.failures.push(remote.report('get', error, record.fields.key))
         else countCopy(report, record)
@@ -202,12 +206,12 @@ export async function pull(view: View, options: SyncOptions = {}): Promise<SyncR
     if (report.copied + report.skipped === 0 && (await remote.list('', signal)).length === 0)
       throw emptySource(remote.label)
   }
-  await deleteLocalExtras(view, remotes, test, report, signal)
+  await deleteLocalExtras(keyspace, remotes, test, report, signal)
   return report
 }
 
-export async function pruneRemotes(view: View, options: RemotePruneOptions = {}): Promise<RemotePruneReport[]> {
+export async function pruneRemotes(keyspace: Keyspace, options: RemotePruneOptions = {}): Promise<RemotePruneReport[]> {
   refuseUnknown(options, ['grace', 'dryRun', 'signal', 'onProgress'], 'pruneRemotes')
   const policy = { ...options, grace: optionalDuration(options.grace, 'grace') ?? DAY, dryRun: Boolean(options.dryRun) }
-  return mapAll(remotesFor(view, 'writable'), 1, remote => pruneRemote(remote, policy))
+  return mapAll(remotesFor(keyspace, 'writable'), 1, remote => pruneRemote(remote, policy))
 }

@@ -1,14 +1,14 @@
 // Calls that work on a whole cache or namespace.
-import { type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../api/maintenance'
 import { codedError } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import type { IndexRecord } from '../entries/record'
-import { targetOf } from '../files/writer'
+import { writerFor } from '../files/writer'
+import { type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
 import { type PruneReport, pruneCache } from '../maintain/prune'
 import type { Reason } from '../maintain/survey'
 import { type Usage, measureUsage } from '../maintain/usage'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
-import type { View } from './keyspace'
+import type { Keyspace } from './keyspace'
 import type { Entry } from './types'
 
 /** A pass spares an entry that changes under it, though the change may be only a `touch`. */
@@ -17,61 +17,62 @@ const CLEAR_PASSES = 4
 type Filter = ((record: IndexRecord) => unknown) | undefined
 
 /** A namespace's filter is not asked about other keys, and keeps them. */
-const within = (view: View, filter: Filter): Filter => filter && (record => !view.owns(record) || filter(record))
+const within = (keyspace: Keyspace, filter: Filter): Filter =>
+  filter && (record => !keyspace.owns(record) || filter(record))
 
-export async function prune(view: View, options: PruneOptions<Entry> = {}): Promise<PruneReport> {
-  const { core } = view
-  view.assertOpen()
-  const policy = prunePolicy(options, record => view.entryOf(record))
-  if (view.parent && (policy.maxSize !== undefined || policy.maxAge !== undefined)) {
+export async function prune(keyspace: Keyspace, options: PruneOptions<Entry> = {}): Promise<PruneReport> {
+  const { shared } = keyspace
+  keyspace.assertOpen()
+  const policy = prunePolicy(options, record => keyspace.entryOf(record))
+  if (keyspace.parent && (policy.maxSize !== undefined || policy.maxAge !== undefined)) {
     throw codedError('EBADOPTION', 'maxSize and maxAge apply to the whole cache; prune that, or pass a filter')
   }
-  const maxSize = policy.maxSize ?? (view.parent ? undefined : core.settings.maxSize)
-  const scoped = { ...policy, maxSize, filter: within(view, policy.filter), onRemoved: core.evicted }
+  const maxSize = policy.maxSize ?? (keyspace.parent ? undefined : shared.settings.maxSize)
+  const scoped = { ...policy, maxSize, filter: within(keyspace, policy.filter), onRemoved: shared.evicted }
   return policy.dryRun
-    ? pruneCache(targetOf(core.root), scoped)
-    : core.write(() => pruneCache(targetOf(core.root), scoped))
+    ? pruneCache(writerFor(shared.root), scoped)
+    : shared.write(() => pruneCache(writerFor(shared.root), scoped))
 }
 
-export async function verify(view: View, options: VerifyOptions<Entry> = {}): Promise<VerifyStats> {
-  const { core } = view
-  view.assertOpen()
-  const policy = verifyPolicy(options, record => view.entryOf(record))
-  const target = targetOf(core.root, { uid: options.uid, gid: options.gid })
-  return core.write(() =>
-    verifyCache(target, { ...policy, filter: within(view, policy.filter), onRemoved: core.evicted }),
+export async function verify(keyspace: Keyspace, options: VerifyOptions<Entry> = {}): Promise<VerifyStats> {
+  const { shared } = keyspace
+  keyspace.assertOpen()
+  const policy = verifyPolicy(options, record => keyspace.entryOf(record))
+  const writer = writerFor(shared.root, { uid: options.uid, gid: options.gid })
+  return shared.write(() =>
+    verifyCache(writer, { ...policy, filter: within(keyspace, policy.filter), onRemoved: shared.evicted }),
   )
 }
 
 /** Local only: one machine does not empty what a team shares. */
-export async function clear(view: View, { signal, onProgress }: LongCallOptions = {}): Promise<void> {
-  const { core } = view
-  view.assertOpen()
+export async function clear(keyspace: Keyspace, { signal, onProgress }: LongCallOptions = {}): Promise<void> {
+  const { shared } = keyspace
+  keyspace.assertOpen()
   const onRemoved = (record: IndexRecord, reason: Reason): void =>
-    reason === 'filtered' ? core.events.emit('delete', { key: record.fields.key }) : core.evicted(record, reason)
-  await core.write(async target => {
+    reason === 'filtered' ? shared.events.emit('delete', { key: record.fields.key }) : shared.evicted(record, reason)
+  await shared.write(async writer => {
     for (let pass = 0; pass < CLEAR_PASSES; pass++) {
       let found = 0
       const filter = (record: IndexRecord): boolean => {
-        if (view.owns(record)) found++
-        return !view.owns(record)
+        if (keyspace.owns(record)) found++
+        return !keyspace.owns(record)
       }
       const policy = { signal, onProgress, grace: 0, tempGrace: Infinity, filter, onRemoved }
-      const { failures, removedBy } = await pruneCache({ ...target, durable: false }, policy)
+      const { failures, removedBy } = await pruneCache({ ...writer, durable: false }, policy)
       if (failures.length > 0) throw Object.assign(new Error(failures[0].message), failures[0])
       if (removedBy.filtered === found) return
     }
   })
 }
 
-export async function usage(view: View, options: LongCallOptions = {}): Promise<Usage> {
-  view.assertOpen()
+export async function usage(keyspace: Keyspace, options: LongCallOptions = {}): Promise<Usage> {
+  keyspace.assertOpen()
   const { signal, onProgress } = options
-  const measured = await measureUsage(view.core.root, {
+  const measured = await measureUsage(keyspace.shared.root, {
     signal,
     onProgress,
-    filter: view.parent && (record => view.owns(record)),
+    filter: keyspace.parent && (record => keyspace.owns(record)),
   })
-  for (const entry of measured.largest) entry.key = entry.key.slice(view.scope.prefix.length)
+  for (const entry of measured.largest) entry.key = entry.key.slice(keyspace.prefix.length)
   return measured
 }

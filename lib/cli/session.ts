@@ -123,7 +123,7 @@ async function execute<Options>(
     )
     onAbort(abort.signal, () => {
       if (stoppedWith)
-        whole.view.core.tiers?.remotes.forEach(remote => remote.cancel(new Error('the command was stopped')))
+        whole.keyspace.shared.tiers?.remotes.forEach(remote => remote.cancel(new Error('the command was stopped')))
     })
     whole.on('corrupt', ({ error }) => (corruption = error))
     whole.on('remoteError', ({ remote, operation, error }) => {

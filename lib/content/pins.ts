@@ -7,13 +7,13 @@
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
 import { unless } from '../base/awaitable'
-import { FILE_CONCURRENCY, forEach } from '../base/wait'
-import { isAbandoned } from '../files/claim'
+import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { withFile } from '../files/descriptors'
 import { appendWhole, listFolder, readAt, tryLink } from '../files/files'
 import { type Io, io } from '../files/io'
 import { TEMP_PATIENCE, newTempPath, openTempFile, removeTempFile, tempFolder } from '../files/temp'
-import { type Target, asCacheOwner, createFile, fillFile } from '../files/writer'
+import { type Writer, asCacheOwner, createFile, fillFile } from '../files/writer'
+import { isAbandoned } from '../locks/liveness'
 import { BRIEF, LASTING, type Lock, type LockName, liveClaims, mayBeLocked, waitOut } from '../locks/lock'
 import type { Digest } from './digest'
 
@@ -49,22 +49,22 @@ async function rescue(root: string, digest: Digest): Promise<void> {
 export class Pins {
   #pins: { path: string; via: Io }[] = []
 
-  constructor(readonly target: Target) {}
+  constructor(readonly writer: Writer) {}
 
   /** From now until `release`, no sweep deletes this blob. Linking to a `temp` file is the cheapest way to make a pin. */
   async add(digest: Digest, temp?: string, via = io): Promise<void> {
-    const { root } = this.target
+    const { root } = this.writer
     const path = newTempPath(root, '', pinSuffix(digest))
     this.#pins.push({ path, via })
     if (!temp || !(await tryLink(temp, path))) {
-      await fillFile({ ...this.target, durable: false }, await openTempFile(this.target, path), NOTHING)
+      await fillFile({ ...this.writer, durable: false }, await openTempFile(this.writer, path), NOTHING)
     }
     if (await mayBeLocked(root, MAINTENANCE_LOCK)) await rescue(root, digest)
   }
 
   /** Hands the pins to a new holder, for work that outlasts this one. */
   transfer(): Pins {
-    const heir = new Pins(this.target)
+    const heir = new Pins(this.writer)
     heir.#pins = this.#pins.splice(0)
     return heir
   }
@@ -76,8 +76,8 @@ export class Pins {
   }
 }
 
-export async function withPins<T>(target: Target, work: (pins: Pins) => Promise<T>): Promise<T> {
-  const pins = new Pins(target)
+export async function withPins<T>(writer: Writer, work: (pins: Pins) => Promise<T>): Promise<T> {
+  const pins = new Pins(writer)
   try {
     return await work(pins)
   } finally {
@@ -96,9 +96,9 @@ export async function pinnedDigests(root: string): Promise<Digest[]> {
 }
 
 /** The sweep's side. Call it before `pinnedDigests`. Each call of the result gives the digests rescued since the last. */
-export async function openRescueLog(target: Target, maintenance: Lock): Promise<() => Promise<Digest[]>> {
+export async function openRescueLog(writer: Writer, maintenance: Lock): Promise<() => Promise<Digest[]>> {
   const path = maintenance.path(RESCUE_LOG)
-  const owner = await asCacheOwner(target)
+  const owner = await asCacheOwner(writer)
   await maintenance.guard(() => createFile(owner, path, NOTHING))
   let offset = 0
   return async () => {

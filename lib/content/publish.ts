@@ -19,28 +19,28 @@ const SYNC_FLAGS = process.platform === 'win32' ? 'r+' : 'r'
 const syncFile = async (path: string): Promise<void> => withFile(path, SYNC_FLAGS, fd => pooledIo.fsync(fd))
 
 async function place(pins: Pins, temp: string, digest: Digest, size: number): Promise<void> {
-  const { target } = pins
-  const path = blobPath(target.root, digest)
+  const { writer } = pins
+  const path = blobPath(writer.root, digest)
   const via = ioFor(size)
   await pins.add(digest, temp, via)
   // A sound blob is never replaced: it may have been synced, and this copy may not be. A damaged one is.
-  if ((await io.stat(path))?.size === size && (await isIntact(target.root, digest))) {
-    if (target.durable) await syncFile(path)
+  if ((await io.stat(path))?.size === size && (await isIntact(writer.root, digest))) {
+    if (writer.durable) await syncFile(path)
     await removeTempFile(temp, via)
   } else {
-    await creatingInShard(target, 'content', path, () => moveFile(temp, path, via))
+    await creatingInShard(writer, 'content', path, () => moveFile(temp, path, via))
     letGo(temp)
-    target.grown += inWholeBlocks(size)
+    writer.grown += inWholeBlocks(size)
   }
-  if (target.durable) await syncFolders(target, path)
+  if (writer.durable) await syncFolders(writer, path)
 }
 
 async function placeCopy(pins: Pins, staged: Staged, digest: Digest): Promise<void> {
-  const copy = newTempPath(pins.target.root)
+  const copy = newTempPath(pins.writer.root)
   try {
     await withDescriptor(() => ioFor(staged.size).copyFile(staged.temp, copy, constants.COPYFILE_FICLONE))
-    await givePath(pins.target, copy)
-    if (pins.target.durable) await syncFile(copy)
+    await givePath(pins.writer, copy)
+    if (pins.writer.durable) await syncFile(copy)
     await place(pins, copy, digest, staged.size)
   } catch (error) {
     await removeTempFile(copy)
@@ -65,7 +65,7 @@ export async function publish(pins: Pins, staged: Staged): Promise<void> {
 
 /** Stages and publishes content that a later record will refer to. */
 export async function storeContent(pins: Pins, data: Data, options: StageOptions): Promise<Staged> {
-  const staged = await stage(pins.target, data, options)
+  const staged = await stage(pins.writer, data, options)
   await publish(pins, staged)
   return staged
 }

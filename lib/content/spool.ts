@@ -5,7 +5,7 @@ import { bestEffort, writeAt } from '../files/files'
 import { ioFor, pooledIo } from '../files/io'
 import { CHUNKS_UNDER_WAY, CHUNK_BYTES, LongFile, fileChunks } from '../files/long-file'
 import { newTempPath, openTempFile, removeTempFile } from '../files/temp'
-import { type Target, fillFile, giveFile } from '../files/writer'
+import { type Writer, fillFile, giveFile } from '../files/writer'
 import type { Digest } from './digest'
 
 const EMPTY = Buffer.alloc(0)
@@ -26,7 +26,7 @@ export class Spool {
 
   /** `algorithms` are hashed on the way in. Any other costs a second pass. */
   constructor(
-    private readonly target: Target,
+    private readonly writer: Writer,
     private readonly algorithms: readonly string[],
     private readonly tempPrefix: string,
   ) {}
@@ -53,13 +53,13 @@ export class Spool {
   }
 
   #newPath(): string {
-    return (this.#path = newTempPath(this.target.root, this.tempPrefix))
+    return (this.#path = newTempPath(this.writer.root, this.tempPrefix))
   }
 
   async #open(): Promise<LongFile> {
     const path = this.#newPath()
-    this.#file = new LongFile(path, constants.O_RDWR, await openTempFile(this.target, path))
-    await this.#file.use(fd => giveFile(this.target, fd))
+    this.#file = new LongFile(path, constants.O_RDWR, await openTempFile(this.writer, path))
+    await this.#file.use(fd => giveFile(this.writer, fd))
     for (const algorithm of this.algorithms) this.#hashers.set(algorithm, createHash(algorithm))
     return this.#file
   }
@@ -104,12 +104,12 @@ export class Spool {
   /** After `end`: the complete, closed temp file, which is the caller's to move or remove. */
   async toFile(): Promise<string> {
     if (this.#file) {
-      if (this.target.durable) await this.#file.use(fd => pooledIo.fsync(fd))
+      if (this.writer.durable) await this.#file.use(fd => pooledIo.fsync(fd))
       await this.#file.close()
       return this.#file.path
     }
     const path = this.#newPath()
-    await fillFile(this.target, await openTempFile(this.target, path), this.#held())
+    await fillFile(this.writer, await openTempFile(this.writer, path), this.#held())
     return path
   }
 

@@ -1,6 +1,6 @@
 // The first half of every write: data becomes a temp file that has passed the caller's checks.
 import { abortable } from '../base/wait'
-import type { Target } from '../files/writer'
+import type { Writer } from '../files/writer'
 import { type Data, drain, isStreamed, toBuffer } from '../streams/source'
 import { type SizeLimit, checkChecksum, checkIntegrity, checkLimit, checkSize } from './checks'
 import { type Digest, strongest } from './digest'
@@ -44,11 +44,11 @@ export interface Staged {
 const unique = (names: (string | undefined)[]): string[] => [...new Set(names)].filter(name => name !== undefined)
 
 /** Leaves nothing behind if it fails. */
-export async function stage(target: Target, data: Data, options: StageOptions): Promise<Staged> {
+export async function stage(writer: Writer, data: Data, options: StageOptions): Promise<Staged> {
   const { algorithms, checksum, limit, signal, attestation } = options
   const wanted = options.integrity && strongest(options.integrity)
   const hashed = wanted || checksum ? unique([...algorithms, wanted?.[0].algorithm, checksum?.algorithm]) : algorithms
-  const spool = new Spool(target, hashed, options.tempPrefix ?? '')
+  const spool = new Spool(writer, hashed, options.tempPrefix ?? '')
   const take = async (bytes: Buffer): Promise<void> => {
     checkLimit(spool.size + bytes.length, limit)
     await spool.write(bytes, signal)

@@ -6,7 +6,7 @@ import { closing, openFile } from '../files/descriptors'
 import { appendWhole, bestEffort, inWholeBlocks, readAt, tryLink } from '../files/files'
 import { io, pooledIo } from '../files/io'
 import { newTempPath, openTempFile, removeTempFile } from '../files/temp'
-import { type Target, creatingInShard, fillFile, giveFile, syncFolders } from '../files/writer'
+import { type Writer, creatingInShard, fillFile, giveFile, syncFolders } from '../files/writer'
 import { mayBeLocked, waitOut } from '../locks/lock'
 import { bucketPath, hashKey, readRecords } from './bucket'
 import { announceChange } from './changes'
@@ -26,25 +26,25 @@ function isDueForCompaction(bucketSize: number, added: number): boolean {
 }
 
 /** Takes back the record of a write that failed after appending it, so that the old value stays. */
-function retract(target: Target, { fields, json }: IndexRecord): Promise<void> {
-  return rewriteKey({ ...target, durable: false }, fields.key, records => {
+function retract(writer: Writer, { fields, json }: IndexRecord): Promise<void> {
+  return rewriteKey({ ...writer, durable: false }, fields.key, records => {
     const index = records.findLastIndex(record => record.json === json)
     return index < 0 ? undefined : records.toSpliced(index, 1)
   })
 }
 
 /** Adds the record only if the key has no bucket at all, which takes no lock. False if it has, or links do not work. */
-export async function startBucket(target: Target, record: IndexRecord): Promise<boolean> {
-  const path = bucketPath(target.root, hashKey(record.fields.key))
+export async function startBucket(writer: Writer, record: IndexRecord): Promise<boolean> {
+  const path = bucketPath(writer.root, hashKey(record.fields.key))
   const bytes = encodeRecords([record])
-  const temp = newTempPath(target.root)
+  const temp = newTempPath(writer.root)
   try {
-    await fillFile(target, await openTempFile(target, temp), bytes)
-    if (!(await unless(['EEXIST'], () => creatingInShard(target, 'index', path, () => tryLink(temp, path)))))
+    await fillFile(writer, await openTempFile(writer, temp), bytes)
+    if (!(await unless(['EEXIST'], () => creatingInShard(writer, 'index', path, () => tryLink(temp, path)))))
       return false
-    target.grown += inWholeBlocks(bytes.length)
-    announceChange(target.root, record.fields.key)
-    if (target.durable) await syncFolders(target, path)
+    writer.grown += inWholeBlocks(bytes.length)
+    announceChange(writer.root, record.fields.key)
+    if (writer.durable) await syncFolders(writer, path)
     return true
   } finally {
     await removeTempFile(temp)
@@ -52,8 +52,8 @@ export async function startBucket(target: Target, record: IndexRecord): Promise<
 }
 
 /** Once this resolves, every rewrite of the bucket has either seen the record or will. */
-export async function appendRecord(target: Target, record: IndexRecord): Promise<void> {
-  const { root } = target
+export async function appendRecord(writer: Writer, record: IndexRecord): Promise<void> {
+  const { root } = writer
   const { key } = record.fields
   const keyHash = hashKey(key)
   const path = bucketPath(root, keyHash)
@@ -65,15 +65,15 @@ export async function appendRecord(target: Target, record: IndexRecord): Promise
   const copiesIn = (records: IndexRecord[]): number => records.filter(({ json }) => json === record.json).length
 
   const appendUndisturbed = async (fd: number): Promise<boolean> => {
-    await giveFile(target, fd)
+    await giveFile(writer, fd)
     await appendWhole(fd, bytes)
     appended = true
-    if (target.durable) await pooledIo.fsync(fd)
+    if (writer.durable) await pooledIo.fsync(fd)
     // In this order: a rewriter that read before the write still holds the lock, or has replaced the file by now.
     const locked = await mayBeLocked(root, lock)
     const written = await io.fstat(fd)
     bucketSize = written.size
-    target.grown += inWholeBlocks(bucketSize) - inWholeBlocks(bucketSize - bytes.length)
+    writer.grown += inWholeBlocks(bucketSize) - inWholeBlocks(bucketSize - bytes.length)
     if (!locked && (await io.stat(path))?.ino === written.ino) return true
     copiesWritten = copiesIn(decodeRecords(await readAt(fd, 0, bucketSize)).records)
     return false
@@ -88,21 +88,21 @@ export async function appendRecord(target: Target, record: IndexRecord): Promise
 
   try {
     for (let attempt = 1; ; attempt++) {
-      if (await closing(await creatingInShard(target, 'index', path, () => openFile(path, APPEND)), appendUndisturbed))
+      if (await closing(await creatingInShard(writer, 'index', path, () => openFile(path, APPEND)), appendUndisturbed))
         break
       await waitOut(root, lock)
       if (await wasCarriedOver()) break
       if (attempt === APPEND_ATTEMPTS) {
-        await appendAtomically(target, key, () => record)
+        await appendAtomically(writer, key, () => record)
         break
       }
     }
-    if (target.durable) await syncFolders(target, path)
+    if (writer.durable) await syncFolders(writer, path)
   } catch (error) {
-    if (appended) await bestEffort(() => retract(target, record))
+    if (appended) await bestEffort(() => retract(writer, record))
     throw error
   } finally {
     if (appended) announceChange(root, key)
   }
-  if (isDueForCompaction(bucketSize, bytes.length)) await bestEffort(() => dropOldRecords(target, key))
+  if (isDueForCompaction(bucketSize, bytes.length)) await bestEffort(() => dropOldRecords(writer, key))
 }

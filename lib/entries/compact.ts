@@ -1,5 +1,5 @@
 // Picking among the records of one key, as npm does for the variants of a URL.
-import type { Target } from '../files/writer'
+import type { Writer } from '../files/writer'
 import { bucketPath, hashKey, readRecords } from './bucket'
 import { announceChange } from './changes'
 import { recover } from './journal'
@@ -28,14 +28,14 @@ function select(records: readonly IndexRecord[], { match, validate }: CompactRul
 }
 
 /** The records that stay, newest first. Writes only if some must go. Fails with ENOENT if the key has no bucket. */
-export async function compactKey(target: Target, key: string, rules: CompactRules): Promise<IndexRecord[]> {
-  await recover(target.root)
-  const records = (await readRecords(bucketPath(target.root, hashKey(key)))).filter(record => record.fields.key === key)
+export async function compactKey(writer: Writer, key: string, rules: CompactRules): Promise<IndexRecord[]> {
+  await recover(writer.root)
+  const records = (await readRecords(bucketPath(writer.root, hashKey(key)))).filter(record => record.fields.key === key)
   let kept = select(records, rules)
   if (kept.length === records.length) return kept
   try {
     await rewriteKey(
-      target,
+      writer,
       key,
       current => {
         kept = select(current, rules)
@@ -44,7 +44,7 @@ export async function compactKey(target: Target, key: string, rules: CompactRule
       { keepEmpty: true },
     )
   } finally {
-    announceChange(target.root, key)
+    announceChange(writer.root, key)
   }
   return kept
 }

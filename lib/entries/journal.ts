@@ -4,11 +4,11 @@ import { constants } from 'node:fs'
 import { sep } from 'node:path'
 import { performance } from 'node:perf_hooks'
 import { unless } from '../base/awaitable'
-import { FILE_CONCURRENCY, mapAll } from '../base/wait'
+import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
 import { withFile } from '../files/descriptors'
 import { appendWhole, moveFile, readFile } from '../files/files'
 import { io } from '../files/io'
-import { type Target, asCacheOwner, createFile, syncFolders, targetOf } from '../files/writer'
+import { type Writer, asCacheOwner, createFile, syncFolders, writerFor } from '../files/writer'
 import { LASTING, type Lock, type LockName, ifUnlocked, stateFolder, withLock } from '../locks/lock'
 import { readNewest } from './bucket'
 import { type IndexRecord, parseRecord } from './record'
@@ -44,14 +44,14 @@ async function readJournal(root: string): Promise<Journal | undefined> {
   return { ...journal, steps: journal.steps.slice(done.length) }
 }
 
-async function apply(target: Target, lock: Lock, journal: Journal, isRecovery: boolean): Promise<void> {
-  const path = journalPath(target.root)
-  const writer = journal.durable === target.durable ? target : { ...target, durable: journal.durable }
+async function apply(writer: Writer, lock: Lock, journal: Journal, isRecovery: boolean): Promise<void> {
+  const path = journalPath(writer.root)
+  const asJournaled = journal.durable === writer.durable ? writer : { ...writer, durable: journal.durable }
   for (const { replaces, json } of journal.steps) {
     const record = parseRecord(json) as IndexRecord
     // After a crash, any other record is newer than the commit, and stays. None means that maintenance took the old one.
     await lock.assertHeld()
-    await appendAtomically(writer, record.fields.key, newest =>
+    await appendAtomically(asJournaled, record.fields.key, newest =>
       !isRecovery || !newest || checksumOf(newest) === replaces ? record : undefined,
     )
     await lock.guard(() => withFile(path, constants.O_WRONLY | constants.O_APPEND, fd => appendWhole(fd, STEP_DONE)))
@@ -59,34 +59,34 @@ async function apply(target: Target, lock: Lock, journal: Journal, isRecovery: b
   await lock.takeAway(path)
 }
 
-async function finishLeftover(target: Target, lock: Lock): Promise<void> {
-  const journal = await readJournal(target.root)
-  if (journal) await apply(target, lock, journal, true)
+async function finishLeftover(writer: Writer, lock: Lock): Promise<void> {
+  const journal = await readJournal(writer.root)
+  if (journal) await apply(writer, lock, journal, true)
 }
 
 /**
  * Adds all the records, one key each, or none. Their content must be pinned. Commits take turns.
  * An error with `committed` came after the journal was in place, so the next use of the cache adds the rest.
  */
-export function commitRecords(target: Target, records: readonly IndexRecord[], signal?: AbortSignal): Promise<void> {
+export function commitRecords(writer: Writer, records: readonly IndexRecord[], signal?: AbortSignal): Promise<void> {
   return withLock(
-    target,
+    writer,
     COMMIT_LOCK,
     async lock => {
-      await finishLeftover(target, lock)
+      await finishLeftover(writer, lock)
       const steps = await mapAll(records, FILE_CONCURRENCY, async ({ fields, json }) => ({
-        replaces: checksumOf(await readNewest(target.root, fields.key)),
+        replaces: checksumOf(await readNewest(writer.root, fields.key)),
         json,
       }))
-      const journal = { durable: target.durable, steps }
+      const journal = { durable: writer.durable, steps }
       const json = JSON.stringify(journal)
       const draft = lock.path('journal')
-      const owner = { ...(await asCacheOwner(target)), durable: target.durable }
+      const owner = { ...(await asCacheOwner(writer)), durable: writer.durable }
       await lock.guard(() => createFile(owner, draft, Buffer.from(`${hash('sha1', json)}\t${json}\n`)))
-      await lock.guard(() => moveFile(draft, journalPath(target.root)))
+      await lock.guard(() => moveFile(draft, journalPath(writer.root)))
       try {
-        if (target.durable) await syncFolders(target, journalPath(target.root))
-        await apply(target, lock, journal, false)
+        if (writer.durable) await syncFolders(writer, journalPath(writer.root))
+        await apply(writer, lock, journal, false)
       } catch (error) {
         throw Object.assign(error as Error, { committed: true })
       }
@@ -98,8 +98,8 @@ export function commitRecords(target: Target, records: readonly IndexRecord[], s
 /** Finishes a commit whose process died. One that is under way, or that this process may not write, is left alone. */
 export async function recoverNow(root: string): Promise<void> {
   if (!(await unless(['ENOTDIR', 'EACCES'], () => io.stat(journalPath(root))))) return
-  const target = await asCacheOwner(targetOf(root))
-  await unless(CANNOT_WRITE, () => ifUnlocked(target, COMMIT_LOCK, lock => finishLeftover(target, lock)))
+  const writer = await asCacheOwner(writerFor(root))
+  await unless(CANNOT_WRITE, () => ifUnlocked(writer, COMMIT_LOCK, lock => finishLeftover(writer, lock)))
 }
 
 let lastLook: { root: string; until: number; pending?: Promise<void> } | undefined

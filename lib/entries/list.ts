@@ -1,6 +1,6 @@
 import { sep } from 'node:path'
 import { type Awaitable, after, gather, unless } from '../base/awaitable'
-import { FILE_CONCURRENCY, inBatches, readAhead } from '../base/wait'
+import { FILE_CONCURRENCY, inBatches, readAhead } from '../base/concurrency'
 import { isShardName } from '../content/path'
 import type { Access } from '../content/read'
 import { NO_FILE, NO_FOLDER, listFolder } from '../files/files'

@@ -1,4 +1,5 @@
 // A tree's manifest: canonical JSON that lists its files, folders and symlinks.
+import { sep } from 'node:path'
 import { codedError, describe, hasCode } from '../base/errors'
 import { type Digest, formatIntegrity, parseIntegrity, strongest } from '../content/digest'
 import { type Access, findBlob, isDamage, readContent } from '../content/read'
@@ -118,3 +119,7 @@ export async function treeFilesOf(root: string, record: IndexRecord): Promise<Di
     throw error
   }
 }
+
+/** Where a path of a tree or archive is, below `folder`. */
+export const pathIn = (folder: string, path: string): string =>
+  folder + sep + (sep === '/' ? path : path.replaceAll('/', sep))

@@ -3,19 +3,19 @@ import { blobPath } from '../content/path'
 import { findBlob } from '../content/read'
 import { listFolder, removeFile, removeTree } from '../files/files'
 import { io, ioFor } from '../files/io'
-import { type Target, inRoot } from '../files/writer'
+import { type Writer, inRoot } from '../files/writer'
 import { bucketPath, hashKey } from './bucket'
 import { announceChange } from './changes'
 import { recover, recoverNow } from './journal'
 import { rewriteKey } from './rewrite'
 
 /** Deletes the key's records, where a plain removal adds one that hides them. */
-export async function eraseKey(target: Target, key: string): Promise<void> {
-  await recover(target.root)
+export async function eraseKey(writer: Writer, key: string): Promise<void> {
+  await recover(writer.root)
   try {
-    if (await io.stat(bucketPath(target.root, hashKey(key)))) await rewriteKey(target, key, () => [])
+    if (await io.stat(bucketPath(writer.root, hashKey(key)))) await rewriteKey(writer, key, () => [])
   } finally {
-    announceChange(target.root, key)
+    announceChange(writer.root, key)
   }
 }
 

@@ -4,7 +4,7 @@ import { unless } from '../base/awaitable'
 import { closing, openFile } from '../files/descriptors'
 import { bestEffort, inWholeBlocks, moveFile, removeFile, writeAt } from '../files/files'
 import { io, pooledIo } from '../files/io'
-import { type Target, creating, giveFile, hasOwner, syncFolders } from '../files/writer'
+import { type Writer, creating, giveFile, hasOwner, syncFolders } from '../files/writer'
 import { BRIEF, type Lock, type LockName, withBriefLock } from '../locks/lock'
 import { type KeyHash, bucketPath, hashKey, readRecords } from './bucket'
 import { announceChange } from './changes'
@@ -25,13 +25,13 @@ export function indexLock(keyHash: string): LockName {
 
 /** The caller read the bucket under this same lock. */
 export async function replaceBucket(
-  target: Target,
+  writer: Writer,
   lock: Lock,
   keyHash: KeyHash,
   records: readonly IndexRecord[],
   options: RewriteOptions = {},
 ): Promise<void> {
-  const path = bucketPath(target.root, keyHash)
+  const path = bucketPath(writer.root, keyHash)
   if (records.length === 0 && !options.keepEmpty) return removeFile(await lock.takeAway(path), pooledIo)
   const bytes = encodeRecords(records)
   const draft = lock.path(keyHash)
@@ -39,15 +39,15 @@ export async function replaceBucket(
   await closing(await lock.guard(() => openFile(draft, 'wx')), async fd => {
     // Whoever could append to the old bucket must be able to append to the new one.
     if (old) await bestEffort(() => io.fchmod(fd, old.mode & 0o777))
-    if (old && !hasOwner(target)) await bestEffort(() => io.fchown(fd, old.uid, old.gid))
-    await giveFile(target, fd)
+    if (old && !hasOwner(writer)) await bestEffort(() => io.fchown(fd, old.uid, old.gid))
+    await giveFile(writer, fd)
     await writeAt(fd, 0, bytes)
     // The old bucket may hold a durable put, whoever replaces it.
-    if (target.durable || (old && old.size > 0)) await pooledIo.fsync(fd)
+    if (writer.durable || (old && old.size > 0)) await pooledIo.fsync(fd)
   })
-  await creating(target, path, () => lock.guard(() => moveFile(draft, path)))
-  target.grown += Math.max(0, inWholeBlocks(bytes.length) - inWholeBlocks(old?.size ?? 0))
-  if (target.durable) await syncFolders(target, path)
+  await creating(writer, path, () => lock.guard(() => moveFile(draft, path)))
+  writer.grown += Math.max(0, inWholeBlocks(bytes.length) - inWholeBlocks(old?.size ?? 0))
+  if (writer.durable) await syncFolders(writer, path)
 }
 
 /**
@@ -55,39 +55,39 @@ export async function replaceBucket(
  * Both lists are oldest first; `undefined` leaves the bucket alone. `change` may be called more than once.
  */
 export async function rewriteKey(
-  target: Target,
+  writer: Writer,
   key: string,
   change: (records: IndexRecord[]) => IndexRecord[] | undefined,
   options: RewriteOptions = {},
 ): Promise<void> {
   const keyHash = hashKey(key)
-  await withBriefLock(target, indexLock(keyHash), async lock => {
-    const all = (await unless(['ENOENT'], () => readRecords(bucketPath(target.root, keyHash)))) ?? []
+  await withBriefLock(writer, indexLock(keyHash), async lock => {
+    const all = (await unless(['ENOENT'], () => readRecords(bucketPath(writer.root, keyHash)))) ?? []
     const changed = change(all.filter(record => record.fields.key === key))
     if (!changed) return
     const others = all.filter(record => record.fields.key !== key)
-    await replaceBucket(target, lock, keyHash, [...others, ...changed], options)
+    await replaceBucket(writer, lock, keyHash, [...others, ...changed], options)
   })
 }
 
 /** Adds the record that `next` makes from the key's newest, if it makes one. No other write can come between the two. */
 export async function appendAtomically(
-  target: Target,
+  writer: Writer,
   key: string,
   next: (newest: IndexRecord | undefined) => IndexRecord | undefined,
 ): Promise<IndexRecord | undefined> {
   let added: IndexRecord | undefined
   try {
-    await rewriteKey(target, key, records => {
+    await rewriteKey(writer, key, records => {
       added = next(records.at(-1))
       return added && [...records, added].slice(-RECORDS_KEPT)
     })
   } finally {
-    if (added) announceChange(target.root, key)
+    if (added) announceChange(writer.root, key)
   }
   return added
 }
 
-export function dropOldRecords(target: Target, key: string): Promise<void> {
-  return rewriteKey(target, key, records => (records.length > RECORDS_KEPT ? records.slice(-RECORDS_KEPT) : undefined))
+export function dropOldRecords(writer: Writer, key: string): Promise<void> {
+  return rewriteKey(writer, key, records => (records.length > RECORDS_KEPT ? records.slice(-RECORDS_KEPT) : undefined))
 }

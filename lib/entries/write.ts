@@ -5,7 +5,7 @@ import { type Pins, withPins } from '../content/pins'
 import { discard, publish } from '../content/publish'
 import { findBlob } from '../content/read'
 import { type StageOptions, type Staged, stage } from '../content/stage'
-import type { Target } from '../files/writer'
+import type { Writer } from '../files/writer'
 import type { Data } from '../streams/source'
 import { appendRecord } from './append'
 import { recover } from './journal'
@@ -14,7 +14,7 @@ import { type Draft, type IndexRecord, newRecord } from './record'
 
 /** Stores the content and makes its record, which the caller must add before it releases the pins. */
 export async function prepareEntry(pins: Pins, draft: Draft, data: Data, options: StageOptions): Promise<IndexRecord> {
-  const record = await publishEntry(pins, draft, await stage(pins.target, data, options))
+  const record = await publishEntry(pins, draft, await stage(pins.writer, data, options))
   options.signal?.throwIfAborted()
   return record
 }
@@ -32,14 +32,14 @@ export async function publishEntry(pins: Pins, draft: Draft, staged: Staged): Pr
   return record
 }
 
-export async function addRecord(target: Target, record: IndexRecord): Promise<IndexRecord> {
-  await recover(target.root)
-  await appendRecord(target, record)
+export async function addRecord(writer: Writer, record: IndexRecord): Promise<IndexRecord> {
+  await recover(writer.root)
+  await appendRecord(writer, record)
   return record
 }
 
-export function putEntry(target: Target, draft: Draft, data: Data, options: StageOptions): Promise<IndexRecord> {
-  return withPins(target, async pins => addRecord(target, await prepareEntry(pins, draft, data, options)))
+export function putEntry(writer: Writer, draft: Draft, data: Data, options: StageOptions): Promise<IndexRecord> {
+  return withPins(writer, async pins => addRecord(writer, await prepareEntry(pins, draft, data, options)))
 }
 
 /**
@@ -55,9 +55,9 @@ export async function presentContent(root: string, record: IndexRecord, pins?: P
 }
 
 /** Adds a record for content that is already there, and keeps that content from a sweep under way. */
-export function insertRecord(target: Target, record: IndexRecord): Promise<IndexRecord> {
-  return withPins(target, async pins => {
+export function insertRecord(writer: Writer, record: IndexRecord): Promise<IndexRecord> {
+  return withPins(writer, async pins => {
     for (const digest of record.digests) await pins.add(digest)
-    return addRecord(target, record)
+    return addRecord(writer, record)
   })
 }

@@ -1,12 +1,11 @@
 // A claim is a file or folder whose name says who holds it and whose modification time is that holder's heartbeat.
 // Temp files, pins, locks and lease holds are all claims.
 import { randomBytes } from 'node:crypto'
-import { basename } from 'node:path'
 import { clearInterval, setInterval } from 'node:timers'
+import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { hasCode } from '../base/errors'
-import { FILE_CONCURRENCY, forEach } from '../base/wait'
-import { type Identity, livenessOf, ownIdentity } from './identity'
-import { io, pooledIo } from './io'
+import { type Identity, ownIdentity } from './identity'
+import { pooledIo } from './io'
 
 const TICK_MS = 1000
 /** A holder may miss all but one of this many heartbeats before others lose patience. */
@@ -97,13 +96,9 @@ export function letGo(path: string): void {
   if (leftToUser.size > 0) leftToUser.delete(path)
 }
 
-/** Whether the claim's holder is gone. A claim that is itself gone counts as abandoned. */
-export async function isAbandoned(path: string, patience: Patience): Promise<boolean> {
-  const name = basename(path)
+/** Who holds the claim of this name. For one of our own, whether we still do; `undefined` if the name tells nothing. */
+export function holderOf(name: string): Identity | boolean | undefined {
   const [, scope, pid, thread, started, holder] = TOKEN.exec(name) ?? []
-  if (holder === instance) return !held.has(serialOf(name))
-  const liveness = scope ? livenessOf({ scope, pid: +pid, thread: +thread, started: +started }) : 'unknown'
-  if (liveness === 'dead') return true
-  const stat = await io.lstat(path)
-  return !stat || Date.now() - stat.mtimeMs > (liveness === 'alive' ? patience.frozen : patience.unseen)
+  if (holder === instance) return held.has(serialOf(name))
+  return scope ? { scope, pid: +pid, thread: +thread, started: +started } : undefined
 }

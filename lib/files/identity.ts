@@ -2,7 +2,6 @@
 import { hash, randomBytes } from 'node:crypto'
 import { readFileSync, readlinkSync } from 'node:fs'
 import { hostname } from 'node:os'
-import { badOption, hasCode } from '../base/errors'
 
 export interface Identity {
   /** The machine, boot and container within which `pid` means something. */
@@ -12,8 +11,6 @@ export interface Identity {
   thread: number
   started: number
 }
-
-export type Liveness = 'alive' | 'dead' | 'unknown'
 
 /** Fields of /proc/<pid>/stat, counted from the one after the command name. */
 const STATE_FIELD = 0
@@ -25,7 +22,7 @@ export function procStat(pid: number, thread = pid): string[] {
   return stat.slice(stat.lastIndexOf(')') + 2).split(' ')
 }
 
-function readTask(pid: number, thread: number): { exited: boolean; started: number } {
+export function readTask(pid: number, thread: number): { exited: boolean; started: number } {
   const fields = procStat(pid, thread)
   return { exited: /[ZX]/.test(fields[STATE_FIELD]), started: Number(fields[START_TIME_FIELD]) }
 }
@@ -50,41 +47,4 @@ let self: Identity | undefined
 
 export function ownIdentity(): Identity {
   return (self ??= identifySelf())
-}
-
-/** Another process on this machine, such as the calling shell. */
-export function identityOf(pid: number): Identity {
-  const { scope, thread } = ownIdentity()
-  if (pid === 0 || livenessOf({ scope, pid, thread: 0, started: 0 }) === 'dead')
-    throw badOption('pid', 'a running process', pid)
-  return thread === 0
-    ? { scope, pid, thread, started: 0 }
-    : { scope, pid, thread: pid, started: readTask(pid, pid).started }
-}
-
-/** 'unknown' unless there is proof: another container's ids say nothing here, and an id alone may have been reused. */
-export function livenessOf({ scope, pid, thread, started }: Identity): Liveness {
-  if (scope !== ownIdentity().scope) return 'unknown'
-  try {
-    process.kill(pid, 0)
-  } catch (error) {
-    if (hasCode(error, 'ESRCH')) return 'dead'
-  }
-  if (thread === 0) return 'unknown'
-  try {
-    const task = readTask(pid, thread)
-    return task.exited || task.started !== started ? 'dead' : 'alive'
-  } catch (error) {
-    // A missing thread is dead only if its process can be seen: /proc may hide other users' processes.
-    return hasCode(error, 'ENOENT', 'ESRCH') && thread !== pid && isVisible(pid) ? 'dead' : 'unknown'
-  }
-}
-
-function isVisible(pid: number): boolean {
-  try {
-    readTask(pid, pid)
-    return true
-  } catch {
-    return false
-  }
 }

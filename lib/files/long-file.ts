@@ -1,6 +1,6 @@
 import { type Awaitable, orElse } from '../base/awaitable'
+import { readAhead } from '../base/concurrency'
 import { KiB } from '../base/units'
-import { readAhead } from '../base/wait'
 import { closeFile, markBusy, markIdle, openFile } from './descriptors'
 import { readInto } from './files'
 import { pooledIo } from './io'

@@ -8,7 +8,7 @@ import { openFile } from './descriptors'
 import { bestEffort, moveFile, removeFile, writeAt } from './files'
 import { io, ioFor } from './io'
 import { LongFile } from './long-file'
-import { fillFile, targetOf } from './writer'
+import { fillFile, writerFor } from './writer'
 
 export interface OutputOptions {
   signal?: AbortSignal
@@ -21,7 +21,7 @@ export interface OutputOptions {
 export type Content = Buffer | AsyncIterable<Buffer>
 
 /** Without an owner to set, or syncing. */
-const PLAIN = targetOf('.')
+const PLAIN = writerFor('.')
 
 export function checkPath(path: unknown, name: string): string {
   if (path instanceof URL) return (require('node:url') as typeof import('node:url')).fileURLToPath(path)

@@ -7,7 +7,7 @@ import { type Patience, hold, letGo, newToken } from './claim'
 import { openFile } from './descriptors'
 import { bestEffort, removeFile, removeTree } from './files'
 import { type Io, io } from './io'
-import { type Target, createFile, creating, givePath, inRoot, makeFolder } from './writer'
+import { type Writer, createFile, creating, givePath, inRoot, makeFolder } from './writer'
 
 /** A leftover blocks nobody, so it can wait until even a long-paused container is surely gone. */
 export const TEMP_PATIENCE: Patience = { unseen: 10 * MINUTE, frozen: Infinity }
@@ -33,15 +33,15 @@ export function newTempPath(root: string, prefix = '', suffix = ''): string {
   return path
 }
 
-async function makeTempFolder(target: Target, folder: string): Promise<void> {
-  if (!(await makeFolder(target, folder))) return
+async function makeTempFolder(writer: Writer, folder: string): Promise<void> {
+  if (!(await makeFolder(writer, folder))) return
   await unless(['EEXIST', 'ENOENT'], () =>
-    createFile(target, inRoot(target.root, 'CACHEDIR.TAG'), Buffer.from(CACHEDIR_TAG)),
+    createFile(writer, inRoot(writer.root, 'CACHEDIR.TAG'), Buffer.from(CACHEDIR_TAG)),
   )
 }
 
-export function openTempFile(target: Target, path: string): Promise<number> {
-  return creating(target, path, () => openFile(path, 'wx+'), makeTempFolder)
+export function openTempFile(writer: Writer, path: string): Promise<number> {
+  return creating(writer, path, () => openFile(path, 'wx+'), makeTempFolder)
 }
 
 /** What cannot be removed now is left to maintenance: it must not fail work that has finished. */
@@ -55,11 +55,11 @@ export async function removeTempTree(path: string): Promise<void> {
   letGo(path)
 }
 
-export async function newTempDirectory(target: Target, prefix = '', mode = 0o700): Promise<string> {
-  const path = newTempPath(target.root, prefix)
+export async function newTempDirectory(writer: Writer, prefix = '', mode = 0o700): Promise<string> {
+  const path = newTempPath(writer.root, prefix)
   try {
-    await creating(target, path, () => io.mkdir(path, mode), makeTempFolder)
-    await givePath(target, path)
+    await creating(writer, path, () => io.mkdir(path, mode), makeTempFolder)
+    await givePath(writer, path)
     return path
   } catch (error) {
     await removeTempTree(path)
@@ -68,11 +68,11 @@ export async function newTempDirectory(target: Target, prefix = '', mode = 0o700
 }
 
 export async function withTempDirectory<T>(
-  target: Target,
+  writer: Writer,
   prefix: string,
   work: (path: string) => T | Promise<T>,
 ): Promise<T> {
-  const path = await newTempDirectory(target, prefix)
+  const path = await newTempDirectory(writer, prefix)
   try {
     return await work(path)
   } finally {

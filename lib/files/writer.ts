@@ -13,8 +13,8 @@ export interface OwnerOptions {
   gid?: number
 }
 
-/** Where one operation writes, and how. */
-export interface Target extends OwnerOptions {
+/** One operation that writes to a cache: where, as whom, and how safely. */
+export interface Writer extends OwnerOptions {
   readonly root: string
   readonly durable: boolean
   /** What the operation has added so far: the disk use of its files, estimated, and the number of its folders. */
@@ -31,7 +31,7 @@ function checkId(id: unknown, name: string): number | undefined {
   return id
 }
 
-export function targetOf(root: string, options: OwnerOptions & { durable?: boolean } = {}): Target {
+export function writerFor(root: string, options: OwnerOptions & { durable?: boolean } = {}): Writer {
   const uid = checkId(options.uid, 'uid')
   const gid = checkId(options.gid, 'gid')
   return { root, durable: Boolean(options.durable), uid, gid, grown: 0, newFolders: 0 }
@@ -47,10 +47,10 @@ export function hasOwner(owner: OwnerOptions): boolean {
 }
 
 /** For state that all users of a cache share: root must not leave any that the cache's owner cannot change. */
-export async function asCacheOwner(target: Target): Promise<Target> {
-  const shared = { ...target, durable: false }
-  const stat = hasOwner(target) || process.getuid?.() !== 0 ? undefined : await io.stat(target.root)
-  return stat && stat.uid !== 0 ? { ...shared, uid: stat.uid, gid: stat.gid } : shared
+export async function asCacheOwner(writer: Writer): Promise<Writer> {
+  const unsynced = { ...writer, durable: false }
+  const stat = hasOwner(writer) || process.getuid?.() !== 0 ? undefined : await io.stat(writer.root)
+  return stat && stat.uid !== 0 ? { ...unsynced, uid: stat.uid, gid: stat.gid } : unsynced
 }
 
 export function giveFile(owner: OwnerOptions, fd: number): Awaitable<void> {
@@ -67,16 +67,16 @@ async function syncFolder(path: string): Promise<void> {
 }
 
 /** Syncs each folder from the file's own up to the root: any of them may be another writer's, made without syncing. */
-export async function syncFolders(target: Target, file: string): Promise<void> {
-  const rootLength = inRoot(target.root, '').length
+export async function syncFolders(writer: Writer, file: string): Promise<void> {
+  const rootLength = inRoot(writer.root, '').length
   for (let folder = dirname(file); folder.length > rootLength && folder !== '.'; folder = dirname(folder)) {
     await syncFolder(folder)
   }
-  await syncFolder(target.root)
+  await syncFolder(writer.root)
 }
 
 /** Makes a folder and its missing parents. True if this call made the folder itself. */
-export async function makeFolder(target: Target, path: string, mode = 0o777): Promise<boolean> {
+export async function makeFolder(writer: Writer, path: string, mode = 0o777): Promise<boolean> {
   for (let attempt = 0; ; attempt++) {
     try {
       await io.mkdir(path, mode)
@@ -85,20 +85,20 @@ export async function makeFolder(target: Target, path: string, mode = 0o777): Pr
       if (hasCode(error, 'EEXIST')) return false
       if (!hasCode(error, 'ENOENT') || attempt === FOLDER_RETRIES || dirname(path) === path) throw error
     }
-    await makeFolder(target, dirname(path))
+    await makeFolder(writer, dirname(path))
   }
-  target.newFolders++
-  if (hasOwner(target)) await unless(['ENOENT'], () => givePath(target, path))
-  if (target.durable && path.length <= target.root.length) await syncFolder(dirname(path))
+  writer.newFolders++
+  if (hasOwner(writer)) await unless(['ENOENT'], () => givePath(writer, path))
+  if (writer.durable && path.length <= writer.root.length) await syncFolder(dirname(path))
   return true
 }
 
 /** Runs a call that creates `path`, making its folder only if the call shows that it is missing. */
 export async function creating<T>(
-  target: Target,
+  writer: Writer,
   path: string,
   call: () => Awaitable<T>,
-  prepare: (target: Target, folder: string) => Promise<unknown> = makeFolder,
+  prepare: (writer: Writer, folder: string) => Promise<unknown> = makeFolder,
 ): Promise<T> {
   for (let attempt = 0; ; attempt++) {
     try {
@@ -106,7 +106,7 @@ export async function creating<T>(
     } catch (error) {
       if (!hasCode(error, 'ENOENT') || attempt === FOLDER_RETRIES) throw error
     }
-    await prepare(target, dirname(path))
+    await prepare(writer, dirname(path))
   }
 }
 
@@ -115,7 +115,7 @@ const neededFolder = { content: false, index: false }
 
 /** `creating` for the write path, where a call that fails costs more than asking for a folder that is already there. */
 export function creatingInShard<T>(
-  target: Target,
+  writer: Writer,
   kind: keyof typeof neededFolder,
   path: string,
   call: () => Awaitable<T>,
@@ -124,32 +124,32 @@ export function creatingInShard<T>(
     orElse(call, error => {
       if (!hasCode(error, 'ENOENT')) throw error
       neededFolder[kind] = true
-      return makeFolder(target, dirname(path)).then(() => creating(target, path, call))
+      return makeFolder(writer, dirname(path)).then(() => creating(writer, path, call))
     })
-  if (!neededFolder[kind] || hasOwner(target) || target.durable) return create()
+  if (!neededFolder[kind] || hasOwner(writer) || writer.durable) return create()
   const folder = path.slice(0, path.lastIndexOf(sep))
   return after(
     unless(['ENOENT', 'EEXIST'], () => io.mkdir(folder, { recursive: true })),
     first => {
       neededFolder[kind] = first !== undefined
-      if (first !== undefined) target.newFolders += first.endsWith(folder) ? 1 : 2
+      if (first !== undefined) writer.newFolders += first.endsWith(folder) ? 1 : 2
       return create()
     },
   )
 }
 
-/** Fills a newly opened file, gives it to the target's owner, syncs it if the target is durable, and closes it. */
-export function fillFile(target: Target, fd: number, bytes: Uint8Array): Awaitable<void> {
-  const sync = (): Awaitable<void> => (target.durable ? pooledIo.fsync(fd) : undefined)
+/** Fills a newly opened file, gives it to the writer's owner, syncs it if the writer is durable, and closes it. */
+export function fillFile(writer: Writer, fd: number, bytes: Uint8Array): Awaitable<void> {
+  const sync = (): Awaitable<void> => (writer.durable ? pooledIo.fsync(fd) : undefined)
   return closing(fd, () =>
     after(
-      after(giveFile(target, fd), () => writeAt(fd, null, bytes)),
+      after(giveFile(writer, fd), () => writeAt(fd, null, bytes)),
       sync,
     ),
   )
 }
 
 /** Fails if the file exists, or its folder does not. */
-export async function createFile(target: Target, path: string, bytes: Uint8Array): Promise<void> {
-  await fillFile(target, await openFile(path, 'wx'), bytes)
+export async function createFile(writer: Writer, path: string, bytes: Uint8Array): Promise<void> {
+  await fillFile(writer, await openFile(path, 'wx'), bytes)
 }

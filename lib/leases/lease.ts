@@ -4,11 +4,11 @@ import { codedError, describe } from '../base/errors'
 import { formatSize } from '../base/units'
 import { hold, letGo, newToken, proxyToken } from '../files/claim'
 import { bestEffort, moveFile, readFile, removeFile, removeIfEmpty } from '../files/files'
-import { identityOf } from '../files/identity'
 import { io } from '../files/io'
 import { TEMP_PATIENCE } from '../files/temp'
-import { type Target, createFile, creating, targetOf } from '../files/writer'
+import { type Writer, createFile, creating, writerFor } from '../files/writer'
 import { type LeaseFolder, hasLiveHolder, leaseFolder, leasesFolder, removeLease } from '../locks/lease-folder'
+import { identityOf } from '../locks/liveness'
 import { type Lock, withLock } from '../locks/lock'
 
 const NOTHING = Buffer.alloc(0)
@@ -53,16 +53,16 @@ export function conflict(name: string, found: string, wanted: string): Error {
 }
 
 /** The lease takes shape inside the lock's own folder, so a failed or killed build vanishes with the lock. */
-async function build(target: Target, lease: LeaseFolder, lock: Lock, request: LeaseRequest): Promise<void> {
+async function build(writer: Writer, lease: LeaseFolder, lock: Lock, request: LeaseRequest): Promise<void> {
   await removeLease(lease, lock)
   const draft = lock.path('draft')
   const scratch = lock.path('scratch')
   for (const folder of [draft, scratch, join(draft, DATA), join(draft, basename(lease.holders))])
     await lock.guard(() => io.mkdir(folder))
-  await createFile(target, join(draft, RECIPE), Buffer.from(request.recipe))
+  await createFile(writer, join(draft, RECIPE), Buffer.from(request.recipe))
   await request.build(resolve(draft, DATA), resolve(scratch))
   request.signal?.throwIfAborted()
-  await creating(target, lease.path, () => lock.guard(() => moveFile(draft, lease.path)))
+  await creating(writer, lease.path, () => lock.guard(() => moveFile(draft, lease.path)))
 }
 
 async function dropHolder(root: string, lease: LeaseFolder, holder: string): Promise<boolean> {
@@ -70,7 +70,7 @@ async function dropHolder(root: string, lease: LeaseFolder, holder: string): Pro
   if (!(await io.lstat(holder))) return false
   await removeFile(holder)
   if (await hasLiveHolder(lease)) return true
-  await withLock(targetOf(root), lease.lock, async lock => {
+  await withLock(writerFor(root), lease.lock, async lock => {
     if (!(await hasLiveHolder(lease))) await removeLease(lease, lock)
   })
   await bestEffort(() => removeIfEmpty(leasesFolder(root)))
@@ -79,11 +79,11 @@ async function dropHolder(root: string, lease: LeaseFolder, holder: string): Pro
 
 /** `undefined` if the lease is not there and may not be built. */
 function joinAt(root: string, request: LeaseRequest, mayBuild: boolean): Promise<HeldLease | undefined> {
-  const target = targetOf(root)
+  const writer = writerFor(root)
   const lease = leaseFolder(root, request.name)
   const token = request.holderPid === undefined ? newToken() : proxyToken(identityOf(request.holderPid))
   return withLock(
-    target,
+    writer,
     lease.lock,
     async lock => {
       // What only dead holders held may be half changed, so it is built again.
@@ -91,14 +91,14 @@ function joinAt(root: string, request: LeaseRequest, mayBuild: boolean): Promise
         const recipe = String(await readFile(join(lease.path, RECIPE)))
         if (recipe !== request.recipe) throw conflict(request.name, recipe, request.recipe)
       } else if (mayBuild) {
-        await build(target, lease, lock, request)
+        await build(writer, lease, lock, request)
       } else {
         return undefined
       }
       const holder = join(lease.holders, token)
       if (request.holderPid === undefined) hold(holder, TEMP_PATIENCE)
       try {
-        if (!(await io.lstat(holder))) await createFile(target, holder, NOTHING)
+        if (!(await io.lstat(holder))) await createFile(writer, holder, NOTHING)
       } catch (error) {
         letGo(holder)
         throw error
@@ -117,7 +117,7 @@ function joinAt(root: string, request: LeaseRequest, mayBuild: boolean): Promise
 export async function acquireLease(home: string, request: LeaseRequest): Promise<HeldLease> {
   const { lock } = leaseFolder(home, request.name)
   return withLock(
-    targetOf(home),
+    writerFor(home),
     { ...lock, name: `choose-${lock.name}` },
     async () => {
       for (const root of request.roots) {

@@ -3,10 +3,11 @@
 import { hash } from 'node:crypto'
 import { uptime } from 'node:os'
 import { sep } from 'node:path'
-import { isAbandoned, isClaim, isProxy } from '../files/claim'
+import { isClaim, isProxy } from '../files/claim'
 import { listFolder, removeTree } from '../files/files'
 import { TEMP_PATIENCE } from '../files/temp'
-import type { Target } from '../files/writer'
+import type { Writer } from '../files/writer'
+import { isAbandoned } from './liveness'
 import { LASTING, type Lock, type LockName, ifUnlocked, stateFolder } from './lock'
 
 export interface LeaseFolder {
@@ -51,8 +52,8 @@ export async function abandonedLeases(root: string): Promise<LeaseFolder[]> {
   return abandoned
 }
 
-export async function removeIfAbandoned(target: Target, lease: LeaseFolder): Promise<void> {
-  await ifUnlocked(target, lease.lock, async lock => {
+export async function removeIfAbandoned(writer: Writer, lease: LeaseFolder): Promise<void> {
+  await ifUnlocked(writer, lease.lock, async lock => {
     if (!(await hasLiveHolder(lease))) await removeLease(lease, lock)
   })
 }

@@ -6,10 +6,11 @@ import { type Awaitable, after, unless } from '../base/awaitable'
 import { codedError, hasCode } from '../base/errors'
 import { MINUTE, SECOND } from '../base/units'
 import { abortable, backoff, sleep } from '../base/wait'
-import { type Patience, hold, isAbandoned, isClaim, letGo, newToken } from '../files/claim'
+import { type Patience, hold, isClaim, letGo, newToken } from '../files/claim'
 import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from '../files/files'
 import { io } from '../files/io'
-import { type Target, asCacheOwner, inRoot, makeFolder } from '../files/writer'
+import { type Writer, asCacheOwner, inRoot, makeFolder } from '../files/writer'
+import { isAbandoned } from './liveness'
 
 /** For locks held for milliseconds, which writers wait for. */
 export const BRIEF: Patience = { unseen: 3 * SECOND, frozen: 3 * SECOND }
@@ -109,17 +110,17 @@ export class Lock {
   }
 }
 
-async function contend(target: Target, name: LockName): Promise<Lock | undefined> {
-  const folder = lockFolder(target.root, name)
+async function contend(writer: Writer, name: LockName): Promise<Lock | undefined> {
+  const folder = lockFolder(writer.root, name)
   const claim = folder + sep + newToken()
   const lock = new Lock(folder, claim)
   let won = false
   hold(claim, name.patience)
   try {
-    const owner = await asCacheOwner(target)
+    const owner = await asCacheOwner(writer)
     await makeFolder(owner, folder)
     await makeFolder(owner, claim)
-    const claims = await liveClaims(target.root, name)
+    const claims = await liveClaims(writer.root, name)
     won = claims.length === 1 && claims[0] === claim
     return won ? lock : undefined
   } finally {
@@ -155,27 +156,27 @@ async function holding<T>(lock: Lock, work: (lock: Lock) => Promise<T>): Promise
 
 /** Waits for the lock, and holds it while `work` runs. Not reentrant. */
 export function withLock<T>(
-  target: Target,
+  writer: Writer,
   name: LockName,
   work: (lock: Lock) => Promise<T>,
   signal?: AbortSignal,
 ): Promise<T> {
-  return inLine(resolve(lockFolder(target.root, name)), signal, async () => {
+  return inLine(resolve(lockFolder(writer.root, name)), signal, async () => {
     for (let attempt = 0; ; attempt++) {
       signal?.throwIfAborted()
-      const lock = await contend(target, name)
+      const lock = await contend(writer, name)
       if (lock) return holding(lock, work)
       await sleep(backoff(attempt / 2, 2, MAX_POLL_MS), signal)
-      await waitOut(target.root, name, signal)
+      await waitOut(writer.root, name, signal)
     }
   })
 }
 
 /** `withLock` for short work that can start again if the lock is taken from it. */
-export async function withBriefLock<T>(target: Target, name: LockName, work: (lock: Lock) => Promise<T>): Promise<T> {
+export async function withBriefLock<T>(writer: Writer, name: LockName, work: (lock: Lock) => Promise<T>): Promise<T> {
   for (let attempt = 0; ; attempt++) {
     try {
-      return await withLock(target, name, work)
+      return await withLock(writer, name, work)
     } catch (error) {
       if (!hasCode(error, 'ELOCKLOST') || attempt === LOST_LOCK_RETRIES) throw error
     }
@@ -184,11 +185,11 @@ export async function withBriefLock<T>(target: Target, name: LockName, work: (lo
 
 /** Runs `work` only if the lock is free now; `undefined` otherwise. */
 export async function ifUnlocked<T>(
-  target: Target,
+  writer: Writer,
   name: LockName,
   work: (lock: Lock) => Promise<T>,
 ): Promise<T | undefined> {
-  if ((await liveClaims(target.root, name)).length > 0) return undefined
-  const lock = await contend(target, name)
+  if ((await liveClaims(writer.root, name)).length > 0) return undefined
+  const lock = await contend(writer, name)
   return lock && holding(lock, work)
 }

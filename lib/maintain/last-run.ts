@@ -1,17 +1,17 @@
 import writeFileAtomic = require('write-file-atomic')
 import { withDescriptor, withFile } from '../files/descriptors'
 import { readAt } from '../files/files'
-import { type Target, asCacheOwner, givePath, inRoot } from '../files/writer'
+import { type Writer, asCacheOwner, givePath, inRoot } from '../files/writer'
 
 /** Far more than a time in milliseconds needs. */
 const MAX_BYTES = 64
 
 const lastRunPath = (root: string): string => inRoot(root, '_lastverified')
 
-export async function recordLastRun(target: Target): Promise<void> {
-  const path = lastRunPath(target.root)
+export async function recordLastRun(writer: Writer): Promise<void> {
+  const path = lastRunPath(writer.root)
   await withDescriptor(() => writeFileAtomic(path, String(Date.now()), { fsync: false }))
-  await givePath(await asCacheOwner(target), path)
+  await givePath(await asCacheOwner(writer), path)
 }
 
 /** Fails with ENOENT if the cache was never verified. */

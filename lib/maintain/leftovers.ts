@@ -1,12 +1,13 @@
 // What dead processes and other programs leave in `tmp/` and `hashkeep-v1/`.
 import { sep } from 'node:path'
 import { unless } from '../base/awaitable'
-import { isAbandoned, isClaim } from '../files/claim'
+import { isClaim } from '../files/claim'
 import { bestEffort, diskSizeOf, diskSizeOfTree, listFolder, removeIfEmpty, removeTree } from '../files/files'
 import { io } from '../files/io'
 import { TEMP_PATIENCE, tempFolder } from '../files/temp'
-import { type Target, inRoot } from '../files/writer'
+import { type Writer, inRoot } from '../files/writer'
 import { abandonedLeases, leasesFolder, removeIfAbandoned } from '../locks/lease-folder'
+import { isAbandoned } from '../locks/liveness'
 import { LASTING, liveClaims, locksFolder, stateFolder } from '../locks/lock'
 import { type OnFailure, attempt } from './attempt'
 import { checkoutsFolder } from './checkouts'
@@ -41,28 +42,28 @@ async function abandonedTemp(root: string, grace: number): Promise<string[]> {
 }
 
 /** Other programs' temp files name no owner, so they are spared only if they changed within `grace` milliseconds. */
-export async function findLeftovers(target: Target, grace: number): Promise<Leftover[]> {
+export async function findLeftovers(writer: Writer, grace: number): Promise<Leftover[]> {
   const leftovers: Leftover[] = []
   const add = async (path: string, remove: () => Promise<void>): Promise<void> => {
     // One that cannot be measured is still worth an attempt, which reports the cause.
     const diskSize = (await unless(['EACCES'], () => diskSizeOfTree(path))) ?? 0
     if (await io.lstat(path)) leftovers.push({ path, diskSize, remove })
   }
-  for (const path of await abandonedTemp(target.root, grace)) await add(path, () => removeTree(path))
-  for (const lease of await abandonedLeases(target.root)) await add(lease.path, () => removeIfAbandoned(target, lease))
+  for (const path of await abandonedTemp(writer.root, grace)) await add(path, () => removeTree(path))
+  for (const lease of await abandonedLeases(writer.root)) await add(lease.path, () => removeIfAbandoned(writer, lease))
   return leftovers
 }
 
 /** Returns those that it removed. */
-export async function removeLeftovers(target: Target, grace: number, onFailure: OnFailure): Promise<Leftover[]> {
+export async function removeLeftovers(writer: Writer, grace: number, onFailure: OnFailure): Promise<Leftover[]> {
   const removed: Leftover[] = []
-  for (const leftover of await findLeftovers(target, grace)) {
+  for (const leftover of await findLeftovers(writer, grace)) {
     await attempt(leftover.path, onFailure, () => leftover.remove().then(() => removed.push(leftover)))
   }
-  const locks = locksFolder(target.root)
+  const locks = locksFolder(writer.root)
   for (const name of await listFolder(locks)) {
     await attempt(locks + sep + name, onFailure, () =>
-      unless(['ENOTDIR'], () => liveClaims(target.root, { name, patience: LASTING })),
+      unless(['ENOTDIR'], () => liveClaims(writer.root, { name, patience: LASTING })),
     )
   }
   return removed

@@ -2,21 +2,21 @@ import { sep } from 'node:path'
 import { unless } from '../base/awaitable'
 import { listFolder } from '../files/files'
 import { io } from '../files/io'
-import { type Target, givePath, inRoot } from '../files/writer'
+import { type Writer, givePath, inRoot } from '../files/writer'
 
 export const isCacheName = (name: string): boolean =>
   /^((content|index|hashkeep)-v\d+|tmp|_lastverified|CACHEDIR\.TAG)$/.test(name)
 
-/** Gives the root and all that is ours in it to the target's owner. Follows no symlink below the root. */
-export async function repairOwnership(target: Target, signal?: AbortSignal): Promise<void> {
+/** Gives the root and all that is ours in it to the writer's owner. Follows no symlink below the root. */
+export async function repairOwnership(writer: Writer, signal?: AbortSignal): Promise<void> {
   const repair = async (path: string, descend: boolean): Promise<void> => {
     signal?.throwIfAborted()
     const stat = await io.lstat(path)
     if (!stat) return
-    const { uid = stat.uid, gid = stat.gid } = target
-    if (uid !== stat.uid || gid !== stat.gid) await unless(['ENOENT'], () => givePath(target, path))
+    const { uid = stat.uid, gid = stat.gid } = writer
+    if (uid !== stat.uid || gid !== stat.gid) await unless(['ENOENT'], () => givePath(writer, path))
     if (descend && stat.isDirectory()) for (const name of await listFolder(path)) await repair(path + sep + name, true)
   }
-  await repair(await io.realpath(target.root), false)
-  for (const name of await listFolder(target.root)) if (isCacheName(name)) await repair(inRoot(target.root, name), true)
+  await repair(await io.realpath(writer.root), false)
+  for (const name of await listFolder(writer.root)) if (isCacheName(name)) await repair(inRoot(writer.root, name), true)
 }

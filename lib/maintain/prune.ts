@@ -3,7 +3,7 @@ import type { LongCallOptions } from '../base/progress'
 import { MAINTENANCE_LOCK } from '../content/pins'
 import type { IndexRecord } from '../entries/record'
 import { io } from '../files/io'
-import type { Target } from '../files/writer'
+import type { Writer } from '../files/writer'
 import { type Lock, withLock } from '../locks/lock'
 import { removeOrphanCheckouts } from './checkouts'
 import { type Leftover, findLeftovers, overheadOf, removeIdleFolders, removeLeftovers } from './leftovers'
@@ -84,7 +84,7 @@ export class Pruning {
   #leftoverSize = 0
 
   constructor(
-    private readonly target: Target,
+    private readonly writer: Writer,
     private readonly policy: PrunePolicy,
   ) {
     this.report = {
@@ -102,8 +102,8 @@ export class Pruning {
   }
 
   async preview(): Promise<void> {
-    const { root } = this.target
-    this.#countLeftovers(await findLeftovers(this.target, this.policy.tempGrace))
+    const { root } = this.writer
+    this.#countLeftovers(await findLeftovers(this.writer, this.policy.tempGrace))
     const claimed = await claimedDigests(root)
     const survey = await new Survey(root, this.policy).run()
     survey.claim(claimed)
@@ -116,7 +116,7 @@ export class Pruning {
 
   /** False if it was cut short by its ration. */
   async pass(lockOrRation: Lock | number): Promise<boolean> {
-    const { target, policy, report } = this
+    const { writer, policy, report } = this
     const options: SweepOptions = {
       ...policy,
       onRemovedEntry: (entry, record) => {
@@ -126,9 +126,9 @@ export class Pruning {
       onFailure: ({ code = '', message }, path) => report.failures.push({ path, code, message }),
     }
     report.failures = []
-    this.#countLeftovers(await removeLeftovers(target, policy.tempGrace, options.onFailure))
-    const counted = await readCounter(target.root)
-    const sweep = await Sweep.begin(target, lockOrRation, options)
+    this.#countLeftovers(await removeLeftovers(writer, policy.tempGrace, options.onFailure))
+    const counted = await readCounter(writer.root)
+    const sweep = await Sweep.begin(writer, lockOrRation, options)
     await this.#measure(sweep.survey)
     const dropMore = planner(sweep.survey, policy)
     dropMore()
@@ -137,9 +137,9 @@ export class Pruning {
     while (!sweep.cutShort && dropMore())
     await sweep.removeBlobs()
     await sweep.removeEmptyFolders()
-    await removeOrphanCheckouts(target.root, options.onFailure)
+    await removeOrphanCheckouts(writer.root, options.onFailure)
     this.#conclude(sweep.survey)
-    if (counted !== undefined) await correctCounter(target.root, counted, report.sizeAfter)
+    if (counted !== undefined) await correctCounter(writer.root, counted, report.sizeAfter)
     return !sweep.cutShort
   }
 
@@ -182,14 +182,14 @@ export class Pruning {
   }
 }
 
-export async function pruneCache(target: Target, policy: PrunePolicy): Promise<PruneReport> {
-  const pruning = new Pruning(target, policy)
-  if (!(await io.stat(target.root))) return pruning.report
+export async function pruneCache(writer: Writer, policy: PrunePolicy): Promise<PruneReport> {
+  const pruning = new Pruning(writer, policy)
+  if (!(await io.stat(writer.root))) return pruning.report
   if (policy.dryRun) {
     await pruning.preview()
   } else {
-    await pruning.run(pass => withLock(target, MAINTENANCE_LOCK, pass, policy.signal))
-    await removeIdleFolders(target.root)
+    await pruning.run(pass => withLock(writer, MAINTENANCE_LOCK, pass, policy.signal))
+    await removeIdleFolders(writer.root)
   }
   return pruning.report
 }

@@ -7,7 +7,7 @@ import { unless } from '../base/awaitable'
 import { closing, openFile, withFile } from '../files/descriptors'
 import { BLOCK_BYTES, writeAt } from '../files/files'
 import { io } from '../files/io'
-import { type Target, asCacheOwner, creating, giveFile } from '../files/writer'
+import { type Writer, asCacheOwner, creating, giveFile } from '../files/writer'
 import { stateFolder } from '../locks/lock'
 
 /** Disk use that one byte of the file stands for. */
@@ -38,9 +38,9 @@ export async function addToCounter(
 }
 
 /** Starts the counter at zero if there is none, so that writes during the first measurement are counted. */
-export async function startCounter(target: Target): Promise<void> {
-  const owner = await asCacheOwner(target)
-  const path = counterPath(target.root)
+export async function startCounter(writer: Writer): Promise<void> {
+  const owner = await asCacheOwner(writer)
+  const path = counterPath(writer.root)
   await unless(['EEXIST'], async () =>
     closing(await creating(owner, path, () => openFile(path, 'wx')), async fd => {
       await giveFile(owner, fd)

@@ -1,8 +1,8 @@
 // The sweep phase: deletes what a survey no longer holds, beside any number of writers.
 import { unless } from '../base/awaitable'
+import { FILE_CONCURRENCY, forEach, inBatches } from '../base/concurrency'
 import { hasCode } from '../base/errors'
 import { track } from '../base/progress'
-import { FILE_CONCURRENCY, forEach, inBatches } from '../base/wait'
 import type { Digest } from '../content/digest'
 import { contentLock, openRescueLog, pinnedDigests } from '../content/pins'
 import { lastUseOf } from '../content/read'
@@ -15,7 +15,7 @@ import { type IndexRecord, decodeRecords } from '../entries/record'
 import { indexLock, replaceBucket } from '../entries/rewrite'
 import { isSystemError, removeFile, removeIfEmpty } from '../files/files'
 import { io, pooledIo } from '../files/io'
-import type { Target } from '../files/writer'
+import type { Writer } from '../files/writer'
 import { type Lock, type LockName, withBriefLock } from '../locks/lock'
 import type { OnFailure } from './attempt'
 import { type Blob, digestOfBlob } from './blob-table'
@@ -59,7 +59,7 @@ export class Sweep {
   cutShort = false
 
   private constructor(
-    private readonly target: Target,
+    private readonly writer: Writer,
     readonly survey: Survey,
     private readonly options: SweepOptions,
     private readonly newlyClaimed: () => Promise<Digest[]>,
@@ -70,15 +70,15 @@ export class Sweep {
    * Surveys the cache under the maintenance lock. On a disk too full to make a lock, pass a number in its place:
    * the sweep then runs unannounced and deletes only that many of each kind, to make room for a proper one.
    */
-  static async begin(target: Target, lockOrRation: Lock | number, options: SweepOptions): Promise<Sweep> {
-    const { root } = target
+  static async begin(writer: Writer, lockOrRation: Lock | number, options: SweepOptions): Promise<Sweep> {
+    const { root } = writer
     await recoverNow(root)
     const newlyClaimed =
-      typeof lockOrRation === 'number' ? () => pinnedDigests(root) : await openRescueLog(target, lockOrRation)
+      typeof lockOrRation === 'number' ? () => pinnedDigests(root) : await openRescueLog(writer, lockOrRation)
     const claimed = await claimedDigests(root)
     const survey = await new Survey(root, options).run()
     survey.claim(claimed)
-    return new Sweep(target, survey, options, newlyClaimed, lockOrRation)
+    return new Sweep(writer, survey, options, newlyClaimed, lockOrRation)
   }
 
   /** Removes the records of dropped entries. An entry that was written or read since the survey is kept after all. */
@@ -173,7 +173,7 @@ export class Sweep {
             left.delete(item)
           })
         }
-        await (typeof lockOrRation === 'number' ? run() : withBriefLock(this.target, lockFor(digit, lockOrRation), run))
+        await (typeof lockOrRation === 'number' ? run() : withBriefLock(this.writer, lockFor(digit, lockOrRation), run))
         advance(batch.length)
       }
     }
@@ -202,7 +202,7 @@ export class Sweep {
     if (kept.size === records.length && bucket.state === 'tidy') return
     if (lock)
       await replaceBucket(
-        this.target,
+        this.writer,
         lock,
         keyHashOf(bucket),
         records.filter(record => kept.has(record)),

@@ -4,7 +4,7 @@ import { MINUTE } from '../base/units'
 import { abortable } from '../base/wait'
 import { MAINTENANCE_LOCK } from '../content/pins'
 import { folderSizeLike } from '../files/files'
-import { type Target, targetOf } from '../files/writer'
+import { type Writer, writerFor } from '../files/writer'
 import { type Lock, ifUnlocked, waitOut } from '../locks/lock'
 import { type PrunePolicy, Pruning } from './prune'
 import { ENTRY_OVERHEAD, addToCounter, readCounter, startCounter } from './size-counter'
@@ -62,11 +62,11 @@ export class Trimmer {
   }
 
   /** Counts a finished write and trims if that is due. The write has succeeded, so a failure here is only a warning. */
-  async wrote({ grown, newFolders }: Target): Promise<void> {
+  async wrote({ grown, newFolders }: Writer): Promise<void> {
     try {
       this.#folderSize ??= await folderSizeLike(this.root)
       const counter = await addToCounter(this.root, grown + newFolders * this.#folderSize)
-      if (!counter) await startCounter(targetOf(this.root))
+      if (!counter) await startCounter(writerFor(this.root))
       let estimate = counter?.estimate ?? 0
       if (!counter || estimate > this.maxSize || Date.now() - counter.measuredAt > REMEASURE_MS) void this.#trim()
       for (let waits = 0; estimate > this.maxSize * WAIT_ABOVE && waits < WAITS; waits++) {
@@ -89,7 +89,7 @@ export class Trimmer {
   /** Does nothing if another process is cleaning. Never rejects. */
   #trim(): Promise<void> {
     const { maxSize, onRemoved } = this
-    const target = targetOf(this.root)
+    const writer = writerFor(this.root)
     const policy = {
       maxSize: maxSize * TRIM_TO,
       evictAbove: maxSize * EVICT_ABOVE,
@@ -98,8 +98,8 @@ export class Trimmer {
       onRemoved,
     }
     const ifFree = (pass: (lock: Lock) => Promise<boolean>): Promise<unknown> =>
-      ifUnlocked(target, MAINTENANCE_LOCK, pass)
-    return (this.#trimming ??= new Pruning(target, policy)
+      ifUnlocked(writer, MAINTENANCE_LOCK, pass)
+    return (this.#trimming ??= new Pruning(writer, policy)
       .run(ifFree)
       .catch((error: Error) => process.emitWarning(error))
       .finally(() => (this.#trimming = undefined)))

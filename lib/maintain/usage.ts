@@ -1,7 +1,7 @@
 import type { LongCallOptions } from '../base/progress'
 import { DAY, HOUR } from '../base/units'
 import type { IndexRecord } from '../entries/record'
-import { targetOf } from '../files/writer'
+import { writerFor } from '../files/writer'
 import { findLeftovers, overheadOf } from './leftovers'
 import { Survey } from './survey'
 
@@ -62,7 +62,7 @@ export async function measureUsage(
   const { ledger } = survey
   if (!options.filter) {
     ledger.addFixed(await overheadOf(root))
-    for (const { diskSize } of await findLeftovers(targetOf(root), 0)) ledger.found += diskSize
+    for (const { diskSize } of await findLeftovers(writerFor(root), 0)) ledger.found += diskSize
   }
   const diskSize = options.filter ? ledger.held : ledger.found
   const sum = (field: 'entries' | 'size'): number => byLastUse.reduce((total, group) => total + group[field], 0)

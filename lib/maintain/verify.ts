@@ -1,7 +1,7 @@
 import type { LongCallOptions } from '../base/progress'
 import { MAINTENANCE_LOCK } from '../content/pins'
 import type { IndexRecord } from '../entries/record'
-import { type Target, hasOwner } from '../files/writer'
+import { type Writer, hasOwner } from '../files/writer'
 import { type Lock, withLock } from '../locks/lock'
 import { checkContent } from './check-content'
 import { removeOrphanCheckouts } from './checkouts'
@@ -44,7 +44,7 @@ export interface VerifyPolicy extends LongCallOptions {
   onRemoved?: (record: IndexRecord, reason: Reason) => void
 }
 
-async function verifyLocked(target: Target, lock: Lock, policy: VerifyPolicy): Promise<VerifyStats> {
+async function verifyLocked(writer: Writer, lock: Lock, policy: VerifyPolicy): Promise<VerifyStats> {
   const startTime = new Date()
   const runTime = {
     markStartTime: 0,
@@ -64,9 +64,9 @@ async function verifyLocked(target: Target, lock: Lock, policy: VerifyPolicy): P
     return work().finally(() => (runTime[name] += Date.now() - start))
   }
 
-  if (hasOwner(target)) await step('fixPerms', 'repairing ownership', () => repairOwnership(target, policy.signal))
+  if (hasOwner(writer)) await step('fixPerms', 'repairing ownership', () => repairOwnership(writer, policy.signal))
   const sweep = await step('garbageCollect', 'reading the index', () =>
-    Sweep.begin(target, lock, {
+    Sweep.begin(writer, lock, {
       ...policy,
 
       onFailure,
@@ -86,7 +86,7 @@ async function verifyLocked(target: Target, lock: Lock, policy: VerifyPolicy): P
   const { survey } = sweep
   await step('garbageCollect', 'checking content', () =>
     checkContent(
-      target.root,
+      writer.root,
       survey.blobs.where(blob => blob.holds > 0),
       policy.concurrency,
       policy,
@@ -100,10 +100,10 @@ async function verifyLocked(target: Target, lock: Lock, policy: VerifyPolicy): P
   }
   await step('rebuildIndex', 'dropping bad records', () => sweep.removeRecords(bucket => bucket.state !== 'tidy'))
   await step('garbageCollect', 'collecting garbage', () => sweep.removeBlobs().then(() => sweep.removeEmptyFolders()))
-  await step('cleanTmp', 'clearing temp files', () => removeLeftovers(target, 0, onFailure))
-  await step('cleanTmp', 'clearing unused checkouts', () => removeOrphanCheckouts(target.root, onFailure))
+  await step('cleanTmp', 'clearing temp files', () => removeLeftovers(writer, 0, onFailure))
+  await step('cleanTmp', 'clearing unused checkouts', () => removeOrphanCheckouts(writer.root, onFailure))
   if (failures.length > 0) throw failures[0]
-  await step('writeVerifile', 'recording the run', () => recordLastRun(target))
+  await step('writeVerifile', 'recording the run', () => recordLastRun(writer))
 
   const kept = survey.blobs.where(blob => blob.state === 'sound' && blob.holds > 0)
   let totalEntries = 0
@@ -120,10 +120,10 @@ async function verifyLocked(target: Target, lock: Lock, policy: VerifyPolicy): P
   }
 }
 
-export async function verifyCache(target: Target, policy: VerifyPolicy): Promise<VerifyStats> {
-  policy.log?.('verifying', target.root)
-  const stats = await withLock(target, MAINTENANCE_LOCK, lock => verifyLocked(target, lock, policy), policy.signal)
-  await removeIdleFolders(target.root)
-  policy.log?.('verified', target.root, `in ${stats.runTime.total} ms`)
+export async function verifyCache(writer: Writer, policy: VerifyPolicy): Promise<VerifyStats> {
+  policy.log?.('verifying', writer.root)
+  const stats = await withLock(writer, MAINTENANCE_LOCK, lock => verifyLocked(writer, lock, policy), policy.signal)
+  await removeIdleFolders(writer.root)
+  policy.log?.('verified', writer.root, `in ${stats.runTime.total} ms`)
   return stats
 }

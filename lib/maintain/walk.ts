@@ -1,6 +1,6 @@
 import { sep } from 'node:path'
 import { type Awaitable, after, gather, unless } from '../base/awaitable'
-import { FILE_CONCURRENCY, inBatches } from '../base/wait'
+import { FILE_CONCURRENCY, inBatches } from '../base/concurrency'
 import { isShardName } from '../content/path'
 import { withDescriptor } from '../files/descriptors'
 import { NO_FOLDER, diskSizeOfTree } from '../files/files'

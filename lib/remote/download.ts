@@ -1,7 +1,7 @@
 // Bringing entries from a remote into the local cache, through the normal write path.
+import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { codedError, hasCode } from '../base/errors'
 import { MiB } from '../base/units'
-import { FILE_CONCURRENCY, forEach } from '../base/wait'
 import { type SizeLimit, checkLimit } from '../content/checks'
 import { type Digest, formatIntegrity, strongest } from '../content/digest'
 import { blobName } from '../content/path'
@@ -14,7 +14,7 @@ import { digestOf, isFile, readManifest, sizeOfTree } from '../entries/manifest'
 import { type IndexRecord, isLive } from '../entries/record'
 import { appendAtomically } from '../entries/rewrite'
 import { io } from '../files/io'
-import { type Target, inRoot } from '../files/writer'
+import { type Writer, inRoot } from '../files/writer'
 import { stampOf, versionOf } from '../memo/stamps'
 import { readObjects } from './objects'
 import type { Remote } from './remote'
@@ -68,16 +68,16 @@ function boundFor(size: unknown, limit: SizeLimit | undefined): SizeLimit | unde
   return limit && limit.bytes <= bytes ? limit : { bytes, name: 'its record allows' }
 }
 
-function isLocalFailure({ root }: Target, error: unknown): boolean {
+function isLocalFailure({ root }: Writer, error: unknown): boolean {
   return (
     hasCode(error, 'ENOSPC', 'EDQUOT') || Boolean((error as NodeJS.ErrnoException).path?.startsWith(inRoot(root, '')))
   )
 }
 
 async function isHere(pins: Pins, digest: Digest): Promise<boolean> {
-  if (!(await findBlob(pins.target.root, [digest]))) return false
+  if (!(await findBlob(pins.writer.root, [digest]))) return false
   await pins.add(digest)
-  return isIntact(pins.target.root, digest)
+  return isIntact(pins.writer.root, digest)
 }
 
 function want(wanted: Map<string, Wanted>, digest: Digest, size: unknown, by: Download): void {
@@ -123,22 +123,22 @@ async function fetchBlobs(
     const error =
       outcome?.error ??
       codedError('ENOENT', `${remote.label} has a record for ${formatIntegrity([digest])}, but not the content`)
-    if (isLocalFailure(pins.target, error)) throw error
+    if (isLocalFailure(pins.writer, error)) throw error
     if (hasCode(error, 'EINTEGRITY', 'EDECRYPT') && remote.suspect.size < MAX_SUSPECTS) remote.suspect.add(names[index])
     for (const download of neededBy) download.error ??= error
   })
 }
 
-async function adopt(target: Target, { record, local, force, changedHere }: Download): Promise<void> {
+async function adopt(writer: Writer, { record, local, force, changedHere }: Download): Promise<void> {
   if (changedHere()) return
-  if (local ? !force && !supersedes(record, local) : await startBucket(target, record)) return
-  await appendAtomically(target, record.fields.key, newest => (newest?.json === local?.json ? record : undefined))
+  if (local ? !force && !supersedes(record, local) : await startBucket(writer, record)) return
+  await appendAtomically(writer, record.fields.key, newest => (newest?.json === local?.json ? record : undefined))
 }
 
 /** A remote's failure is put on the entries that it affects. A local one rejects. */
 export function download(
   remote: Remote,
-  target: Target,
+  writer: Writer,
   downloads: Download[],
   options: DownloadOptions,
 ): Promise<void> {
@@ -151,7 +151,7 @@ export function download(
       each.error = error
     }
   }
-  return withPins(target, async pins => {
+  return withPins(writer, async pins => {
     const own = new Map<string, Wanted>()
     for (const each of downloads) await orFail(each, () => checkLimit(each.record.fields.size, options.limit))
     for (const each of pending()) want(own, strongest(each.record.digests)[0], each.record.fields.size, each)
@@ -160,12 +160,12 @@ export function download(
     const files = new Map<string, Wanted>()
     for (const tree of pending().filter(({ record }) => record.fields.tree)) {
       await orFail(tree, async () => {
-        const items = (await readManifest(target.root, tree.record.digests, 'inspect')).filter(isFile)
+        const items = (await readManifest(writer.root, tree.record.digests, 'inspect')).filter(isFile)
         checkLimit(sizeOfTree(items), options.limit)
         for (const file of items) want(files, digestOf(file), file.size, tree)
       })
     }
     if (files.size > 0) await fetchBlobs(remote, pins, files, options)
-    await forEach(pending(), FILE_CONCURRENCY, each => adopt(target, each))
+    await forEach(pending(), FILE_CONCURRENCY, each => adopt(writer, each))
   })
 }

@@ -1,6 +1,6 @@
 // Reading a remote's objects as records and content. Nothing that comes back is trusted before it is checked.
+import { forEach, inBatches, mapAll } from '../base/concurrency'
 import { codedError } from '../base/errors'
-import { forEach, inBatches, mapAll } from '../base/wait'
 import type { Digest } from '../content/digest'
 import { blobName } from '../content/path'
 import { INDEX_FOLDER, bucketName, hashKey, parseBucketName } from '../entries/bucket'

@@ -1,9 +1,10 @@
 // The remotes behind a local cache: asked in order on a miss, and all written to.
-import { FILE_CONCURRENCY, abortable, mapAll } from '../base/wait'
+import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
+import { abortable } from '../base/wait'
 import type { SizeLimit } from '../content/checks'
 import { bucketName, hashKey } from '../entries/bucket'
 import { type IndexRecord, isLive, newestOf } from '../entries/record'
-import type { Target } from '../files/writer'
+import type { Writer } from '../files/writer'
 import { ENTRY_OVERHEAD } from '../maintain/size-counter'
 import { type Download, download, localState, supersedes } from './download'
 import { readBuckets } from './objects'
@@ -17,7 +18,7 @@ export interface TierHost {
   /** Content that may stay pinned on its way to or from a remote. */
   maxPinnedBytes: number
   /** Runs a local write, and accounts for the space that it takes. */
-  write<T>(work: (target: Target) => Promise<T>): Promise<T>
+  write<T>(work: (writer: Writer) => Promise<T>): Promise<T>
   onFailure(failure: RemoteFailure): void
   hearsFailures(): boolean
 }
@@ -87,7 +88,7 @@ export class Tiers {
       for (let bytes = 0; end < downloads.length && bytes <= host.maxPinnedBytes; end++)
         bytes += (Number(downloads[end].record.fields.size) || 0) + ENTRY_OVERHEAD
       const group = downloads.slice(start, end)
-      await host.write(target => download(remote, target, group, { limit: host.limit, signal }))
+      await host.write(writer => download(remote, writer, group, { limit: host.limit, signal }))
     }
   }
 

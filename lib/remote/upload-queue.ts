@@ -58,7 +58,7 @@ export class UploadQueue {
     if (this.#lanes.length === 0) return
     const { key } = record.fields
     const held = pins?.transfer()
-    const bytes = held?.target.grown ?? 0
+    const bytes = held?.writer.grown ?? 0
     const earlier = this.#lastOfKey.get(key)
     const sent = this.#lanes.map(async (lane, index) => {
       await earlier?.[index]

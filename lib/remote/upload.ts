@@ -1,6 +1,6 @@
 // Sending one entry to a remote: its content first, then its record.
+import { forEach } from '../base/concurrency'
 import { MINUTE, MiB, SECOND } from '../base/units'
-import { forEach } from '../base/wait'
 import type { Digest } from '../content/digest'
 import { blobName } from '../content/path'
 import { blobChunks, openBlob } from '../content/read'

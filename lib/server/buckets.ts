@@ -23,12 +23,12 @@ export function isVisible({ rights }: Exchange, record: IndexRecord): boolean {
 }
 
 async function visibleRecords(exchange: Exchange, keyHash: KeyHash): Promise<IndexRecord[]> {
-  const records = await unless(['ENOENT'], () => readRecords(bucketPath(exchange.core.root, keyHash)))
+  const records = await unless(['ENOENT'], () => readRecords(bucketPath(exchange.shared.root, keyHash)))
   return newestByKey(records ?? []).filter(record => isVisible(exchange, record))
 }
 
 async function putBucket(exchange: Exchange, keyHash: KeyHash, content: ContentRoutes): Promise<void> {
-  const { core, rights } = exchange
+  const { shared, rights } = exchange
   const bytes = await collect(bodyOf(exchange), MAX_RECORD_BYTES, 'The record')
   checkLimit(bytes.length, rights.limit)
   const { records, damaged } = decodeRecords(bytes)
@@ -38,11 +38,11 @@ async function putBucket(exchange: Exchange, keyHash: KeyHash, content: ContentR
   if (records.some(({ fields }) => !fields.key.startsWith(rights.prefix)))
     throw new Refusal(403, 'That key is outside this channel')
   for (const record of newestByKey(records)) {
-    await core.write(target =>
-      withPins(target, async pins => {
-        const needed = isLive(record) ? await presentContent(core.root, record, pins) : []
+    await shared.write(writer =>
+      withPins(writer, async pins => {
+        const needed = isLive(record) ? await presentContent(shared.root, record, pins) : []
         if (!needed) throw new Refusal(409, 'Upload the content before its record')
-        await core.announce(await addRecord(target, record), pins)
+        await shared.announce(await addRecord(writer, record), pins)
         await content.release(needed)
       }),
     )
@@ -50,7 +50,7 @@ async function putBucket(exchange: Exchange, keyHash: KeyHash, content: ContentR
 }
 
 export async function handleBucket(exchange: Exchange, keyHash: KeyHash, content: ContentRoutes): Promise<void> {
-  const { core, request, response } = exchange
+  const { shared, request, response } = exchange
   const isRead = request.method === 'GET' || request.method === 'HEAD'
   need(exchange, isRead ? 'read' : 'write')
   if (request.method === 'PUT') {
@@ -60,7 +60,7 @@ export async function handleBucket(exchange: Exchange, keyHash: KeyHash, content
   const records = await visibleRecords(exchange, keyHash)
   if (!isRead) {
     for (const { fields } of records)
-      await core.write(async target => core.announce(await addRecord(target, tombstone(fields.key))))
+      await shared.write(async writer => shared.announce(await addRecord(writer, tombstone(fields.key))))
     return void response.writeHead(204).end()
   }
   if (records.length === 0) throw notFound()

@@ -27,20 +27,20 @@ export class ContentRoutes {
     need(exchange, 'write')
     if (exchange.rights.prefix)
       throw new Refusal(403, 'Content is shared, so a channel with a prefix may not delete it')
-    await exchange.core.write(() => eraseContent(exchange.core.root, [digest]))
+    await exchange.shared.write(() => eraseContent(exchange.shared.root, [digest]))
     await this.release([digest])
     exchange.response.writeHead(204).end()
   }
 
   async #get(exchange: Exchange, digest: Digest): Promise<void> {
-    const { core, request, response } = exchange
+    const { shared, request, response } = exchange
     // Writers ask what they need not upload.
     if (request.method === 'GET' || !exchange.rights.write) need(exchange, 'read')
-    const inode = async (): Promise<number | undefined> => (await findBlob(core.root, [digest]))?.stat.ino
+    const inode = async (): Promise<number | undefined> => (await findBlob(shared.root, [digest]))?.stat.ino
     const corruptInode = this.#corruptInodes.get(blobName(digest))
     const blob =
       (corruptInode === undefined || corruptInode !== (await inode())) &&
-      (await unless(['ENOENT', 'EINTEGRITY'], () => openBlob(core.root, [digest], core.access)))
+      (await unless(['ENOENT', 'EINTEGRITY'], () => openBlob(shared.root, [digest], shared.access)))
     if (!blob) throw notFound()
     try {
       const range = startBody(exchange, blob.size)
@@ -56,13 +56,13 @@ export class ContentRoutes {
   }
 
   async #put(exchange: Exchange, digest: Digest): Promise<void> {
-    const { core, request, response } = exchange
+    const { shared, request, response } = exchange
     const name = blobName(digest)
     const limit = uploadLimit(exchange)
     need(exchange, 'write')
     checkLimit(Number(request.headers['content-length'] ?? 0), limit)
-    await core.write(target =>
-      withPins(target, async pins => {
+    await shared.write(writer =>
+      withPins(writer, async pins => {
         await storeContent(pins, bodyOf(exchange), { algorithms: [digest.algorithm], integrity: [digest], limit })
         const replaced = this.release([digest])
         this.#awaitingRecord.set(name, {

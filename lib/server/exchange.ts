@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Core } from '../cache/keyspace'
+import type { SharedState } from '../cache/shared-state'
 import type { SizeLimit } from '../content/checks'
 import type { Rights } from './channels'
 
 /** One request, with what its sender may do. */
 export interface Exchange {
-  core: Core
+  shared: SharedState
   rights: Rights
   request: IncomingMessage
   response: ServerResponse
@@ -29,8 +29,8 @@ export function need({ rights }: Exchange, right: 'read' | 'write'): void {
 }
 
 /** The lower of the channel's limit and the cache's. */
-export function uploadLimit({ rights, core }: Exchange): SizeLimit | undefined {
-  return [rights.limit, core.settings.limit].filter(limit => limit !== undefined).sort((a, b) => a.bytes - b.bytes)[0]
+export function uploadLimit({ rights, shared }: Exchange): SizeLimit | undefined {
+  return [rights.limit, shared.settings.limit].filter(limit => limit !== undefined).sort((a, b) => a.bytes - b.bytes)[0]
 }
 
 /** A failure to store it must not end the connection, or the client would never hear why. */

@@ -27,7 +27,7 @@ async function* blobsIn(root: string, folder: string, prefix: string, depth: num
 }
 
 async function* objects(exchange: Exchange, prefix: string): AsyncGenerator<StoredObject> {
-  const { root, access } = exchange.core
+  const { root, access } = exchange.shared
   yield* blobsIn(root, CONTENT_FOLDER, prefix, CONTENT_DEPTH)
   if (!overlaps(prefix, `${INDEX_FOLDER}/`)) return
   for await (const records of listRecords(root, access)) {

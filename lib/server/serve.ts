@@ -93,7 +93,7 @@ function answerFailure(
 export async function serve(cache: Cache, options: ServeOptions = {}): Promise<CacheServer> {
   refuseUnknown(options, ['host', 'port', 'channels', 'onError'], 'serve')
   const { host = '127.0.0.1', onError = (error: Error) => process.emitWarning(error) } = options
-  if (!cache?.view || cache.view.parent)
+  if (!cache?.keyspace || cache.keyspace.parent)
     throw badOption('The cache', 'a whole cache from openCache; give a channel a prefix to share a namespace', cache)
   const channels = options.channels === undefined ? undefined : checkChannels(options.channels)
   if (!channels && !isLoopback(host)) {
@@ -111,7 +111,7 @@ export async function serve(cache: Cache, options: ServeOptions = {}): Promise<C
   // A large upload takes as long as it takes; only silence ends it.
   const server = createServer({ requestTimeout: 0 }, (request, response) => {
     const handling = (async () =>
-      route({ core: cache.view.core, rights: rightsOf(request, channels), request, response }, content))()
+      route({ shared: cache.keyspace.shared, rights: rightsOf(request, channels), request, response }, content))()
       .catch((error: unknown) => answerFailure(request, response, error, onError))
       .finally(() => running.delete(handling))
     running.add(handling)

@@ -2,15 +2,15 @@
 import { createHash } from 'node:crypto'
 import { join } from 'node:path'
 import { unless } from '../base/awaitable'
+import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
 import type { LongCallOptions } from '../base/progress'
-import { FILE_CONCURRENCY, mapAll } from '../base/wait'
 import type { Digest } from '../content/digest'
 import { type TreeItem, digestOf } from '../entries/manifest'
 import { fileData } from '../files/file-source'
 import { diskSizeOfTree, moveFile } from '../files/files'
 import { io } from '../files/io'
 import { withTempDirectory } from '../files/temp'
-import { type Target, creating } from '../files/writer'
+import { type Writer, creating } from '../files/writer'
 import { LASTING, withLock } from '../locks/lock'
 import { checkoutPath } from '../maintain/checkouts'
 import { drain, isStreamed, toBuffer } from '../streams/source'
@@ -45,26 +45,26 @@ export async function holdsTree(folder: string, items: readonly TreeItem[], sign
 
 /** Makes the checkout, or makes it anew if somebody has changed it. */
 export async function checkOut(
-  target: Target,
+  writer: Writer,
   manifest: Digest,
   items: readonly TreeItem[],
   options: LongCallOptions,
 ): Promise<string> {
-  const path = checkoutPath(target.root, manifest)
+  const path = checkoutPath(writer.root, manifest)
   const isSound = (): Promise<boolean> => holdsTree(path, items, options.signal)
   if (await isSound()) return path
   await withLock(
-    target,
+    writer,
     { name: `checkout-${manifest.hex.slice(0, 32)}`, patience: LASTING },
     async () => {
       if (await isSound()) return
-      await withTempDirectory(target, '', async temp => {
+      await withTempDirectory(writer, '', async temp => {
         const fresh = join(temp, 'fresh')
         await io.mkdir(fresh)
-        await layOut(target.root, items, fresh, options)
-        target.grown += await diskSizeOfTree(fresh)
+        await layOut(writer.root, items, fresh, options)
+        writer.grown += await diskSizeOfTree(fresh)
         await unless(['ENOENT'], () => moveFile(path, join(temp, 'changed')))
-        await creating(target, path, () => moveFile(fresh, path))
+        await creating(writer, path, () => moveFile(fresh, path))
       })
     },
     options.signal,

@@ -1,11 +1,10 @@
 // A tree's items become files in a new, empty folder.
 import { constants } from 'node:fs'
-import { sep } from 'node:path'
+import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { hasCode } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
-import { FILE_CONCURRENCY, forEach } from '../base/wait'
 import { type OpenBlob, blobChunks, checkBlob, openBlob } from '../content/read'
-import { type TreeFile, type TreeItem, digestOf, isFile, sizeOfTree } from '../entries/manifest'
+import { type TreeFile, type TreeItem, digestOf, isFile, pathIn, sizeOfTree } from '../entries/manifest'
 import { withDescriptor } from '../files/descriptors'
 import { removeFile, tryLink } from '../files/files'
 import { io, pooledIo } from '../files/io'
@@ -21,9 +20,6 @@ export interface RestoreOptions extends LongCallOptions {
    */
   mode?: 'copy' | 'link'
 }
-
-export const pathIn = (folder: string, path: string): string =>
-  folder + sep + (sep === '/' ? path : path.replaceAll('/', sep))
 
 /** False if the file system cannot. It is the clone that gets checked, since that is what the user will read. */
 async function tryClone(blob: OpenBlob, path: string, file: TreeFile, signal?: AbortSignal): Promise<boolean> {

@@ -7,7 +7,7 @@ import { newToken } from '../files/claim'
 import { bestEffort, listFolder, moveFile, removeFile, removeTree } from '../files/files'
 import { io } from '../files/io'
 import { followLinks } from '../files/output-file'
-import { makeFolder, targetOf } from '../files/writer'
+import { makeFolder, writerFor } from '../files/writer'
 import { type RestoreOptions, layOut } from './lay-out'
 
 interface Move {
@@ -73,7 +73,7 @@ export async function restore(
   try {
     await layOut(root, items, staging, options)
     options.signal?.throwIfAborted()
-    await makeFolder(targetOf(root), dirname(path))
+    await makeFolder(writerFor(root), dirname(path))
     // Somebody else may have made the folder meanwhile.
     const moved = !stat && (await unless(['ENOTEMPTY', 'EEXIST'], () => after(moveFile(staging, path), () => true)))
     if (!moved) await mergeInto(staging, path)

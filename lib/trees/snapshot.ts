@@ -1,9 +1,9 @@
 // A folder becomes content, and a manifest that lists it.
 import { type Stats, constants } from 'node:fs'
 import { sep } from 'node:path'
+import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
 import { codedError } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
-import { FILE_CONCURRENCY, mapAll } from '../base/wait'
 import { type SizeLimit, checkLimit } from '../content/checks'
 import { formatIntegrity } from '../content/digest'
 import type { Pins } from '../content/pins'
@@ -68,7 +68,7 @@ export interface SnapshotOptions extends LongCallOptions {
 /** Stores the folder's files, pinned, and returns the manifest. A cache inside the folder is left out. */
 export async function snapshot(pins: Pins, folder: string, options: SnapshotOptions): Promise<Buffer> {
   const { signal, limit, maxSize, algorithm } = options
-  const found = await scanFolder(folder, signal, await io.stat(pins.target.root))
+  const found = await scanFolder(folder, signal, await io.stat(pins.writer.root))
   const special = found.find(({ stat }) => !stat.isFile() && !stat.isDirectory() && !stat.isSymbolicLink())
   if (special) {
     throw codedError('EBADTREE', `${special.source} is a socket, pipe or device, which a tree cannot hold`, {

@@ -3,12 +3,12 @@ const path = require('node:path')
 const { Worker } = require('node:worker_threads')
 const t = require('tap')
 const { BRIEF, LASTING, ifUnlocked, withLock } = require('../../dist/locks/lock')
-const { targetOf } = require('../../dist/files/writer')
+const { writerFor } = require('../../dist/files/writer')
 const { backdate, tempDir } = require('../support/files')
 const { script, sourceOf, startScript, times, until } = require('../support/processes')
 
 const NAME = { name: 'test', patience: LASTING }
-const isFree = (dir, name = NAME) => ifUnlocked(targetOf(dir), name, async () => true).then(Boolean)
+const isFree = (dir, name = NAME) => ifUnlocked(writerFor(dir), name, async () => true).then(Boolean)
 
 function holdForEver({ dist }, dir) {
   const { LASTING, withLock } = require(`${dist}/locks/lock`)
@@ -40,7 +40,7 @@ t.test("a killed process's lock is free at once", async t => {
   await holder.said('held')
   t.equal(await isFree(dir), false)
   await t.rejects(
-    withLock(targetOf(dir), NAME, async () => {}, AbortSignal.timeout(30)),
+    withLock(writerFor(dir), NAME, async () => {}, AbortSignal.timeout(30)),
     { name: 'TimeoutError' },
   )
   await holder.killed()
@@ -69,7 +69,7 @@ t.test('a holder beats, and one that has lost its lock can change nothing', asyn
   const dir = tempDir(t)
   const file = path.join(dir, 'file')
   fs.writeFileSync(file, '')
-  await withLock(targetOf(dir), { name: 'test', patience: BRIEF }, async lock => {
+  await withLock(writerFor(dir), { name: 'test', patience: BRIEF }, async lock => {
     backdate(lock.path(''), 60_000)
     await until(() => Date.now() - fs.statSync(lock.path('')).mtimeMs < 30_000)
     fs.rmdirSync(lock.path(''))

@@ -34,7 +34,7 @@ t.test('loading the package loads nothing that only some programs need', async t
 t.test('the docs describe every export and every error code', async t => {
   const names = entryPoints.flatMap(file => Object.keys(require(path.join(ROOT, file))))
   const methods = Object.getOwnPropertyNames(Object.getPrototypeOf(require('../..').openCache())).filter(
-    name => !['constructor', 'view'].includes(name),
+    name => !['constructor', 'keyspace'].includes(name),
   )
   t.same(
     [...names, ...methods].filter(name => !new RegExp(`(\`|\\.|{ )${name}\\b`).test(docs)),
@@ -77,10 +77,13 @@ const isPublic = name =>
       'LongCallOptions OwnerOptions RecordOptions WriteOptions ReadOptions',
   )
 
-t.test('the lint rule catches an import that points up, or goes round', async t => {
+t.test('the lint rule catches an import that points up or sideways, or goes round', async t => {
   const eslint = new (require('eslint').ESLint)({ cwd: ROOT })
   const lint = async (file, line) =>
     (await eslint.lintText(`${line}\n${read(file)}`, { filePath: file }))[0].messages.map(({ message }) => message)
   t.same(await lint('lib/base/fifo.ts', "import '../content/path'"), ['content/path.ts is in a higher layer'])
-  t.same(await lint('lib/base/fifo.ts', "require('./io')"), ['io/io.ts leads back to this file'])
+  t.same(await lint('lib/files/pacer.ts', "import './io'"), ['files/io.ts leads back to this file'])
+  t.same(await lint('lib/cache/events.ts', "import '../api/root'"), [
+    "api/root.ts is beside this file's folder, not below it",
+  ])
 })

@@ -6,7 +6,7 @@ const t = require('tap')
 const hashkeep = require('../..')
 const { draftOf } = require('../../dist/entries/record')
 const { putEntry } = require('../../dist/entries/write')
-const { targetOf } = require('../../dist/files/writer')
+const { writerFor } = require('../../dist/files/writer')
 const contentPath = require('hashkeep/lib/content/path')
 const { eventsOf, keysOf, newCache } = require('../support/cache')
 const {
@@ -246,7 +246,7 @@ t.test('a manifest that leads outside is refused before anything is written', as
     [link, { path: 'l', type: 'directory' }, file('l/x')],
   ]) {
     await putEntry(
-      targetOf(cache.dir),
+      writerFor(cache.dir),
       draftOf('k', { tree: true }),
       JSON.stringify({ hashkeepTree: 1, entries: [file('first'), ...entries] }),
       { algorithms: ['sha512'] },

@@ -2,9 +2,9 @@ import { createReadStream } from 'node:fs'
 import { pipeline } from 'node:stream/promises'
 import { createGzip } from 'node:zlib'
 import { archiveChunks, unpackArchive } from '../../archives/archive'
+import { FILE_CONCURRENCY, forEach } from '../../base/concurrency'
 import { codedError, describe, refuseUnknown } from '../../base/errors'
 import type { LongCallOptions } from '../../base/progress'
-import { FILE_CONCURRENCY, forEach } from '../../base/wait'
 import { Pins, withPins } from '../../content/pins'
 import { startBucket } from '../../entries/append'
 import { recover } from '../../entries/journal'
@@ -13,9 +13,9 @@ import { appendAtomically } from '../../entries/rewrite'
 import { presentContent } from '../../entries/write'
 import { CHUNK_BYTES } from '../../files/long-file'
 import { checkPath, replaceFile } from '../../files/output-file'
-import { targetOf } from '../../files/writer'
+import { writerFor } from '../../files/writer'
 import { holdErrors, isStreamed } from '../../streams/source'
-import type { View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
 import type { KeyFilter } from '../types'
 import { FILTER_OPTIONS, localRecords, recordTest } from '../values/query'
 
@@ -30,23 +30,24 @@ export interface ArchiveReport {
 
 /** Writes to a path, in one step and gzipped if its name says so, or to a stream, which is ended. */
 export async function exportEntries(
-  view: View,
+  keyspace: Keyspace,
   dest: string | NodeJS.WritableStream,
   options: ExportOptions = {},
 ): Promise<ArchiveReport> {
-  const { core } = view
+  const { shared } = keyspace
   const { signal } = options
   refuseUnknown(options, [...FILTER_OPTIONS, 'onProgress'], 'export')
-  const test = recordTest(view, options)
+  const test = recordTest(keyspace, options)
   const report = { entries: 0, skipped: 0 }
 
   async function* whole(): AsyncGenerator<IndexRecord[]> {
-    for await (const records of localRecords(view, test, signal)) {
-      const pins = new Pins(targetOf(core.root))
+    for await (const records of localRecords(keyspace, test, signal)) {
+      const pins = new Pins(writerFor(shared.root))
       try {
         const present = []
         for (const record of records)
-          if (await presentContent(core.root, record, core.settings.readOnly ? undefined : pins)) present.push(record)
+          if (await presentContent(shared.root, record, shared.settings.readOnly ? undefined : pins))
+            present.push(record)
         report.entries += present.length
         report.skipped += records.length - present.length
         yield present
@@ -55,7 +56,7 @@ export async function exportEntries(
       }
     }
   }
-  const chunks = archiveChunks(core.root, whole(), options)
+  const chunks = archiveChunks(shared.root, whole(), options)
   if (typeof (dest as NodeJS.WritableStream)?.write === 'function') {
     await pipeline(chunks, dest as NodeJS.WritableStream)
   } else {
@@ -68,44 +69,44 @@ export async function exportEntries(
 
 /** Adds no entry unless the whole archive is sound. Where the cache has a key too, the newer value stays. */
 export async function importEntries(
-  view: View,
+  keyspace: Keyspace,
   source: string | AsyncIterable<Uint8Array>,
   options: LongCallOptions = {},
 ): Promise<ArchiveReport> {
-  const { core } = view
-  view.assertOpen()
+  const { shared } = keyspace
+  keyspace.assertOpen()
   holdErrors(source)
   const path = isStreamed(source) ? undefined : checkPath(source, 'The archive')
-  return core.write(target =>
-    withPins(target, async pins => {
+  return shared.write(writer =>
+    withPins(writer, async pins => {
       const chunks =
         path === undefined
           ? (source as AsyncIterable<Uint8Array>)
           : createReadStream(path, { highWaterMark: CHUNK_BYTES })
-      const records = (await unpackArchive(pins, chunks, { ...options, limit: core.settings.limit })).filter(record =>
-        view.owns(record),
+      const records = (await unpackArchive(pins, chunks, { ...options, limit: shared.settings.limit })).filter(record =>
+        keyspace.owns(record),
       )
       await forEach(records, FILE_CONCURRENCY, async record => {
-        if (await presentContent(core.root, record, pins)) return
+        if (await presentContent(shared.root, record, pins)) return
         throw codedError(
           'EBADARCHIVE',
           `The archive has a record for ${describe(record.fields.key)}, but not all of its content`,
         )
       })
       options.signal?.throwIfAborted()
-      await recover(core.root)
+      await recover(shared.root)
       const report = { entries: 0, skipped: 0 }
       try {
         await forEach(records, FILE_CONCURRENCY, async record => {
           const isNewer = (newest?: IndexRecord): boolean => !isLive(newest) || newest.fields.time < record.fields.time
           const added =
-            (await startBucket(target, record)) ||
-            (await appendAtomically(target, record.fields.key, newest => (isNewer(newest) ? record : undefined)))
+            (await startBucket(writer, record)) ||
+            (await appendAtomically(writer, record.fields.key, newest => (isNewer(newest) ? record : undefined)))
           report[added ? 'entries' : 'skipped']++
-          if (added) await core.announce(record)
+          if (added) await shared.announce(record)
         })
       } finally {
-        core.tiers?.uploads.holdForQueued(pins)
+        shared.tiers?.uploads.holdForQueued(pins)
       }
       return report
     }),

@@ -9,7 +9,7 @@ import { acquireLease, conflict, releaseHoldOf } from '../../leases/lease'
 import type { Loader } from '../../leases/loaders/loader'
 import { parseStack } from '../../leases/loaders/stack'
 import { restore } from '../../trees/restore'
-import type { View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
 import type { ReadOptions } from '../types'
 import { putTree, withTree } from './trees'
 
@@ -52,46 +52,46 @@ function loaderFor(build: Build, options: UseOptions): Loader {
   })
 }
 
-function rootsFor(view: View, folders: readonly string[] | undefined): string[] {
-  if (folders === undefined) return [view.core.root]
+function rootsFor(keyspace: Keyspace, folders: readonly string[] | undefined): string[] {
+  if (folders === undefined) return [keyspace.shared.root]
   if (!Array.isArray(folders) || folders.length === 0) throw badOption('folders', 'a list of paths', folders)
   return folders.map(folder => resolve(checkPath(folder, 'A folder')))
 }
 
 /** `holderPid` holds it for another process, such as the calling shell. */
 export async function use(
-  view: View,
+  keyspace: Keyspace,
   name: string,
   build: Build,
   options: UseOptions = {},
   holderPid?: number,
 ): Promise<Lease> {
-  const { core } = view
+  const { shared } = keyspace
   const { signal, onProgress, keep } = options
-  const fullName = view.fullKey(name)
-  const admitted = view.admitted()
-  core.assertWritable()
+  const fullName = keyspace.fullKey(name)
+  const admitted = keyspace.admitted()
+  shared.assertWritable()
   refuseUnknown(options, OPTIONS, 'use')
   const loader = loaderFor(build, options)
 
   const restoreKept = (folder: string): Promise<boolean | undefined> =>
-    withTree(core, fullName, signal, async (items, record) => {
+    withTree(shared, fullName, signal, async (items, record) => {
       const recipe = recipeOf(record)
       if (recipe === undefined) return undefined
       if (recipe !== loader.id) throw conflict(name, String(recipe), loader.id)
-      await restore(core.root, items, folder, { signal, onProgress })
+      await restore(shared.root, items, folder, { signal, onProgress })
       return true
     })
   const keepTree = async (folder: string): Promise<void> => {
     await putTree(admitted, name, folder, { metadata: { recipe: loader.id }, signal, onProgress })
   }
-  const occupant = keep && (await findRecord(core.root, fullName))
+  const occupant = keep && (await findRecord(shared.root, fullName))
   if (occupant && recipeOf(occupant) === undefined) throw conflict(name, 'a put', loader.id)
   let built = false
-  const held = await acquireLease(core.root, {
+  const held = await acquireLease(shared.root, {
     name: fullName,
     recipe: loader.id,
-    roots: rootsFor(view, options.folders),
+    roots: rootsFor(keyspace, options.folders),
     size: optionalSize(options.size, 'size'),
     holderPid,
     signal,
@@ -104,7 +104,7 @@ export async function use(
     },
   })
   try {
-    if (keep && !built && !(await findRecord(core.root, fullName))) await keepTree(held.path)
+    if (keep && !built && !(await findRecord(shared.root, fullName))) await keepTree(held.path)
   } catch (error) {
     await held.release()
     throw error
@@ -113,7 +113,12 @@ export async function use(
 }
 
 /** Ends the hold of the first of these processes that has one. */
-export async function unuse(view: View, name: string, pids: number[], folders?: readonly string[]): Promise<void> {
-  for (const pid of pids) if (await releaseHoldOf(pid, rootsFor(view, folders), view.fullKey(name))) return
+export async function unuse(
+  keyspace: Keyspace,
+  name: string,
+  pids: number[],
+  folders?: readonly string[],
+): Promise<void> {
+  for (const pid of pids) if (await releaseHoldOf(pid, rootsFor(keyspace, folders), keyspace.fullKey(name))) return
   throw codedError('ENOENT', `Process ${pids[0]} does not hold ${describe(name)}`)
 }

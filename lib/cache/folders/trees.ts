@@ -1,6 +1,6 @@
+import { FILE_CONCURRENCY, forEach } from '../../base/concurrency'
 import { badOption } from '../../base/errors'
 import type { LongCallOptions } from '../../base/progress'
-import { FILE_CONCURRENCY, forEach } from '../../base/wait'
 import type { Pins } from '../../content/pins'
 import { findBlob, openBlob } from '../../content/read'
 import { type TreeItem, checkRelativePath, filesOf, readManifest, sizeOfTree, tidyPath } from '../../entries/manifest'
@@ -11,7 +11,8 @@ import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../trees/hash-url'
 import type { RestoreOptions } from '../../trees/lay-out'
 import { restore } from '../../trees/restore'
 import { snapshot } from '../../trees/snapshot'
-import type { Core, View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
+import type { SharedState } from '../shared-state'
 import type { Conditions, Entry, ReadOptions, WriteOptions } from '../types'
 import { count, lookUp, readLocal } from '../values/lookup'
 import { checkPut, commitPut } from '../values/write'
@@ -20,17 +21,17 @@ export interface PutTreeOptions extends WriteOptions, Conditions {}
 
 /** Stores the files and the manifest, pinned, and makes the record. */
 export async function prepareTree(
-  core: Core,
+  shared: SharedState,
   pins: Pins,
   draft: Draft,
   folder: string,
   options: LongCallOptions & { algorithm?: string },
 ): Promise<IndexRecord> {
-  const { signal, onProgress, algorithm = core.settings.algorithm } = options
+  const { signal, onProgress, algorithm = shared.settings.algorithm } = options
   const manifest = await snapshot(pins, folder, {
     algorithm,
-    limit: core.settings.limit,
-    maxSize: core.settings.maxSize,
+    limit: shared.settings.limit,
+    maxSize: shared.settings.maxSize,
     signal,
     onProgress,
   })
@@ -38,30 +39,32 @@ export async function prepareTree(
 }
 
 export async function putTree(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   folder: string,
   options: PutTreeOptions = {},
 ): Promise<Entry | undefined> {
-  const put = checkPut(view, key, options, true)
+  const put = checkPut(keyspace, key, options, true)
   const source = checkPath(folder, 'The folder')
-  const record = await commitPut(view.core, put, pins => prepareTree(view.core, pins, put.draft, source, options))
-  return record && view.entryOf(record)
+  const record = await commitPut(keyspace.shared, put, pins =>
+    prepareTree(keyspace.shared, pins, put.draft, source, options),
+  )
+  return record && keyspace.entryOf(record)
 }
 
 /** Runs `read` on the key's tree. An entry that is no tree is a miss: stock cacache's verify leaves trees so. */
 export function withTree<T>(
-  core: Core,
+  shared: SharedState,
   fullKey: string,
   signal: AbortSignal | undefined,
   read: (items: TreeItem[], record: IndexRecord) => Promise<T | undefined>,
 ): Promise<T | undefined> {
   return lookUp(
-    core,
+    shared,
     fullKey,
     () =>
-      readLocal(core, fullKey, async record =>
-        record.fields.tree ? read(await readManifest(core.root, record.digests, core.access), record) : undefined,
+      readLocal(shared, fullKey, async record =>
+        record.fields.tree ? read(await readManifest(shared.root, record.digests, shared.access), record) : undefined,
       ),
     signal,
   )
@@ -72,20 +75,20 @@ export function checkMode({ mode }: RestoreOptions): void {
 }
 
 export async function copyTree(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   dest: string,
   options: RestoreOptions = {},
 ): Promise<Entry | undefined> {
-  const { core } = view
-  const fullKey = view.fullKey(key)
+  const { shared } = keyspace
+  const fullKey = keyspace.fullKey(key)
   const path = checkPath(dest, 'The destination')
   checkMode(options)
-  const hit = await withTree(core, fullKey, options.signal, async (items, record) => {
-    await restore(core.root, items, path, options)
-    return { entry: view.entryOf(record), size: sizeOfTree(items) }
+  const hit = await withTree(shared, fullKey, options.signal, async (items, record) => {
+    await restore(shared.root, items, path, options)
+    return { entry: keyspace.entryOf(record), size: sizeOfTree(items) }
   })
-  count(core, fullKey, hit?.size)
+  count(shared, fullKey, hit?.size)
   return hit?.entry
 }
 
@@ -103,7 +106,7 @@ export interface ListTreeOptions extends ReadOptions {
 }
 
 export async function listTree(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   subpath = '',
   options: ListTreeOptions = {},
@@ -112,13 +115,14 @@ export async function listTree(
   const url = looksLikeHashUrl(key) ? parseHashUrl(key) : undefined
   const path = [url?.subpath ?? '', tidyPath(subpath)].filter(Boolean).join('/')
   if (path) checkRelativePath(path)
-  const { core } = view
-  const items = await withTree(core, view.fullKey(url ? keyOfUrl(url) : key), options.signal, async items => {
+  const { shared } = keyspace
+  const items = await withTree(shared, keyspace.fullKey(url ? keyOfUrl(url) : key), options.signal, async items => {
     // A tree that has lost a file is a miss. Opening it fails in the way that says so.
     await forEach(
       filesOf(items),
       FILE_CONCURRENCY,
-      async file => (await findBlob(core.root, [file])) ?? (await openBlob(core.root, [file], 'inspect')).file?.close(),
+      async file =>
+        (await findBlob(shared.root, [file])) ?? (await openBlob(shared.root, [file], 'inspect')).file?.close(),
     )
     return items
   })

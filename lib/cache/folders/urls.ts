@@ -21,7 +21,7 @@ import { checkOut } from '../../trees/checkout'
 import { type HashUrl, URL_ALGORITHMS, formatHashUrl, keyOfUrl, parseHashUrl } from '../../trees/hash-url'
 import type { RestoreOptions } from '../../trees/lay-out'
 import { restore, subtree } from '../../trees/restore'
-import type { View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
 import type { WriteOptions } from '../types'
 import { count, lookUp, readLocal } from '../values/lookup'
 import { checkPut, commitPut } from '../values/write'
@@ -41,33 +41,33 @@ export interface LoadOptions extends RestoreOptions {
 
 /** A string is a path. To store text, pass it as bytes. */
 export async function store(
-  view: View,
+  keyspace: Keyspace,
   pathOrData: string | URL | Exclude<Data, string>,
   options: StoreOptions = {},
 ): Promise<string> {
-  const { core } = view
+  const { shared } = keyspace
   holdErrors(pathOrData)
   try {
-    const { algorithm = core.settings.algorithm } = options
+    const { algorithm = shared.settings.algorithm } = options
     if (!URL_ALGORITHMS.includes(algorithm))
       throw codedError('EBADALGORITHM', `A hash URL takes ${URL_ALGORITHMS.join(', ')}, not ${describe(algorithm)}`)
     const path =
       typeof pathOrData === 'string' || pathOrData instanceof URL ? checkPath(pathOrData, 'The path') : undefined
     const label = options.name ?? (path === undefined ? '' : basename(resolve(path)))
     if (typeof label !== 'string') throw badOption('name', 'a string', label)
-    const put = checkPut(view, '', { ...options, ifAbsent: false, ifPresent: false })
-    const record = (await commitPut(core, put, async pins => {
+    const put = checkPut(keyspace, '', { ...options, ifAbsent: false, ifPresent: false })
+    const record = (await commitPut(shared, put, async pins => {
       const isTree = path !== undefined && Boolean((await io.stat(path))?.isDirectory())
       const source = path === undefined ? { data: checkData(pathOrData) } : isTree ? undefined : await pathData(path)
-      checkLimit(source?.size, core.settings.limit)
+      checkLimit(source?.size, shared.settings.limit)
       const unnamed = source
         ? await prepareEntry(pins, put.draft, source.data, {
             ...put.staging,
             algorithms: [algorithm],
             onBytes: track(options, 'storing', 'bytes', source.size),
           })
-        : await prepareTree(core, pins, { ...put.draft, tree: true }, path as string, options)
-      return amend(unnamed, { key: view.scope.prefix + keyOfUrl({ digest: unnamed.digests[0], isTree }) })
+        : await prepareTree(shared, pins, { ...put.draft, tree: true }, path as string, options)
+      return amend(unnamed, { key: keyspace.prefix + keyOfUrl({ digest: unnamed.digests[0], isTree }) })
     })) as IndexRecord
     return formatHashUrl(record.digests[0], Boolean(record.fields.tree), label)
   } catch (error) {
@@ -84,18 +84,18 @@ const recordFor = (key: string, digest: Digest, size?: number): IndexRecord =>
 
 /** Runs `use` on what the URL names; `undefined` if that is missing or damaged. */
 async function withResolved<T>(
-  view: View,
+  keyspace: Keyspace,
   url: HashUrl,
   signal: AbortSignal | undefined,
   use: (resolved: Resolved) => Promise<T>,
 ): Promise<T | undefined> {
-  const { core } = view
+  const { shared } = keyspace
   const { digest, subpath } = url
-  const key = view.fullKey(keyOfUrl(url))
+  const key = keyspace.fullKey(keyOfUrl(url))
   // Anybody can put anything under that key. Only the digest in the URL is believed.
   const isGenuine = ({ digests }: IndexRecord): boolean => digests.some(other => sameDigest(other, digest))
   if (url.isTree) {
-    return withTree(core, key, signal, async (items, record) => {
+    return withTree(shared, key, signal, async (items, record) => {
       const item = items.find(({ path }) => path === subpath)
       if (record.digests.length > 1 || !isGenuine(record) || (subpath !== '' && !item)) return undefined
       if (item?.type === 'symlink')
@@ -111,13 +111,13 @@ async function withResolved<T>(
     })
   }
   return lookUp(
-    core,
+    shared,
     key,
     async () => {
-      if (await readNewest(core.root, key))
-        return readLocal(core, key, async record => (isGenuine(record) ? use({ file: digest, record }) : undefined))
+      if (await readNewest(shared.root, key))
+        return readLocal(shared, key, async record => (isGenuine(record) ? use({ file: digest, record }) : undefined))
       // Content that was put under some other key answers to its URL as well.
-      const found = await findBlob(core.root, [digest])
+      const found = await findBlob(shared.root, [digest])
       return (
         found && unless(['EINTEGRITY'], () => use({ file: digest, record: recordFor(key, digest, found.stat.size) }))
       )
@@ -126,25 +126,28 @@ async function withResolved<T>(
   )
 }
 
-export function openUrl(view: View, url: string, signal?: AbortSignal): Promise<OpenEntry | undefined> {
-  return withResolved(view, parseHashUrl(url), signal, async resolved => {
+export function openUrl(keyspace: Keyspace, url: string, signal?: AbortSignal): Promise<OpenEntry | undefined> {
+  return withResolved(keyspace, parseHashUrl(url), signal, async resolved => {
     if (!resolved.file)
       throw codedError('EBADURL', `${describe(url)} names a folder; add the path of a file in it, or use load`)
-    return { record: resolved.record, blob: await openBlob(view.core.root, [resolved.file], view.core.access) }
+    return {
+      record: resolved.record,
+      blob: await openBlob(keyspace.shared.root, [resolved.file], keyspace.shared.access),
+    }
   })
 }
 
-export async function load(view: View, url: string, options: LoadOptions = {}): Promise<string | undefined> {
-  const { core } = view
-  const { root } = core
+export async function load(keyspace: Keyspace, url: string, options: LoadOptions = {}): Promise<string | undefined> {
+  const { shared } = keyspace
+  const { root } = shared
   const { signal } = options
   const parsed = parseHashUrl(url)
   const dest = options.dest === undefined ? undefined : checkPath(options.dest, 'dest')
   checkMode(options)
-  const hit = await withResolved(view, parsed, signal, async resolved => {
+  const hit = await withResolved(keyspace, parsed, signal, async resolved => {
     if (resolved.file) {
       const onBytes = track(options, 'copying', 'bytes', resolved.record.fields.size)
-      const blob = await openBlob(root, [resolved.file], core.access)
+      const blob = await openBlob(root, [resolved.file], shared.access)
       await (dest
         ? copyBlob(blob, dest, { signal, onBytes, executable: resolved.executable })
         : checkBlob(blob, signal))
@@ -153,9 +156,10 @@ export async function load(view: View, url: string, options: LoadOptions = {}): 
     const items = subtree(resolved.items, parsed.subpath)
     if (dest) await restore(root, items, dest, options)
     const path =
-      dest ?? join(await core.write(target => checkOut(target, parsed.digest, resolved.items, options)), parsed.subpath)
+      dest ??
+      join(await shared.write(writer => checkOut(writer, parsed.digest, resolved.items, options)), parsed.subpath)
     return { path, size: sizeOfTree(items) }
   })
-  count(core, view.scope.prefix + keyOfUrl(parsed), hit?.size)
+  count(shared, keyspace.prefix + keyOfUrl(parsed), hit?.size)
   return hit?.path
 }

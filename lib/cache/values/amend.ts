@@ -1,13 +1,13 @@
 // Changing an entry's record and keeping its content. Atomic, so that it can never undo another process's put.
 import { isPromise } from '../../base/awaitable'
+import { FILE_CONCURRENCY, mapAll } from '../../base/concurrency'
 import { codedError, describe } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
 import type { Duration } from '../../base/units'
-import { FILE_CONCURRENCY, mapAll } from '../../base/wait'
 import { findBlob } from '../../content/read'
 import { type IndexRecord, type RecordFields, amend, draftOf, expiryAfter, isLive } from '../../entries/record'
 import { appendAtomically } from '../../entries/rewrite'
-import type { View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
 import { ttlFor } from '../settings'
 import type { Entry } from '../types'
 import { fullKeys, lookUpMany, readLocal } from './lookup'
@@ -24,18 +24,18 @@ export type MetadataPatch<Fields extends object = Record<string, unknown>> =
 type Change = (fields: RecordFields, now: number) => Partial<RecordFields>
 
 async function amendAll(
-  view: View,
+  keyspace: Keyspace,
   keys: readonly string[],
   change: Change,
   options: LongCallOptions,
 ): Promise<(IndexRecord | undefined)[]> {
-  const { core } = view
-  const distinct = [...new Set(fullKeys(view, keys))]
-  return core.write(async target => {
+  const { shared } = keyspace
+  const distinct = [...new Set(fullKeys(keyspace, keys))]
+  return shared.write(async writer => {
     const found = await lookUpMany(
-      core,
+      shared,
       distinct,
-      key => readLocal(core, key, record => findBlob(core.root, record.digests)),
+      key => readLocal(shared, key, record => findBlob(shared.root, record.digests)),
       options,
     )
     const advance = track(options, 'updating', 'items', distinct.length)
@@ -43,14 +43,14 @@ async function amendAll(
       distinct.filter((_key, index) => found[index]),
       FILE_CONCURRENCY,
       async key => {
-        const record = await appendAtomically(target, key, newest => {
+        const record = await appendAtomically(writer, key, newest => {
           const now = Date.now()
           // Always later than the record that it replaces, because machines choose between records by time.
           return isLive(newest)
             ? amend(newest, { ...change(newest.fields, now), time: Math.max(now, newest.fields.time + 1 || 0) })
             : undefined
         })
-        if (record) await core.tiers?.uploads.add(record)
+        if (record) await shared.tiers?.uploads.add(record)
         advance()
         return record
       },
@@ -58,11 +58,15 @@ async function amendAll(
   })
 }
 
-export async function touch(view: View, keys: string | readonly string[], options: TouchOptions = {}): Promise<number> {
-  const { settings } = view.core
+export async function touch(
+  keyspace: Keyspace,
+  keys: string | readonly string[],
+  options: TouchOptions = {},
+): Promise<number> {
+  const { settings } = keyspace.shared
   ttlFor(settings, options.ttl, 0)
   const records = await amendAll(
-    view,
+    keyspace,
     typeof keys === 'string' ? [keys] : keys,
     ({ time, expires = Infinity }, now) => ({
       expires: expiryAfter(
@@ -76,17 +80,17 @@ export async function touch(view: View, keys: string | readonly string[], option
 }
 
 async function changeMetadata(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   next: (metadata: unknown) => unknown,
 ): Promise<Entry | undefined> {
-  const [record] = await amendAll(view, [key], ({ metadata }) => ({ metadata: next(metadata) }), {})
-  return record && view.entryOf(record)
+  const [record] = await amendAll(keyspace, [key], ({ metadata }) => ({ metadata: next(metadata) }), {})
+  return record && keyspace.entryOf(record)
 }
 
-export async function setMetadata(view: View, key: string, metadata: unknown): Promise<Entry | undefined> {
+export async function setMetadata(keyspace: Keyspace, key: string, metadata: unknown): Promise<Entry | undefined> {
   draftOf(key, { metadata })
-  return changeMetadata(view, key, () => metadata)
+  return changeMetadata(keyspace, key, () => metadata)
 }
 
 function fieldsOf(value: unknown, what: string): Record<string, unknown> {
@@ -95,9 +99,13 @@ function fieldsOf(value: unknown, what: string): Record<string, unknown> {
   throw codedError('EBADMETADATA', `${what} must be an object to be merged, not ${describe(value)}`)
 }
 
-export async function updateMetadata(view: View, key: string, patch: MetadataPatch): Promise<Entry | undefined> {
+export async function updateMetadata(
+  keyspace: Keyspace,
+  key: string,
+  patch: MetadataPatch,
+): Promise<Entry | undefined> {
   if (typeof patch !== 'function') fieldsOf(patch, 'The patch')
-  return changeMetadata(view, key, metadata => {
+  return changeMetadata(keyspace, key, metadata => {
     const current = fieldsOf(metadata ?? {}, "The entry's metadata")
     return { ...current, ...fieldsOf(typeof patch === 'function' ? patch(current) : patch, 'The patch') }
   })

@@ -5,10 +5,10 @@ import { abortable } from '../../base/wait'
 import { type Digest, strongest, toDigests } from '../../content/digest'
 import { readContent } from '../../content/read'
 import { hashKey } from '../../entries/bucket'
-import { targetOf } from '../../files/writer'
+import { writerFor } from '../../files/writer'
 import { LASTING, withLock } from '../../locks/lock'
 import { type Data, abandon, checkData, holdErrors } from '../../streams/source'
-import type { View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
 import type { ReadOptions, ValueOptions } from '../types'
 import { count, lookUp } from './lookup'
 import { type Decode, valueReader, withData } from './read'
@@ -50,22 +50,22 @@ function matches(data: Buffer, integrity: readonly Digest[] | undefined): boolea
 }
 
 async function getOrLoad<T>(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   load: Load<Data>,
   decode: Decode<T>,
   options: ValueOptions,
 ): Promise<T> {
-  const { core } = view
+  const { shared } = keyspace
   const { signal } = options
-  const fullKey = view.fullKey(key)
+  const fullKey = keyspace.fullKey(key)
   if (typeof load !== 'function') throw badOption('load', 'a function', load)
   const integrity = options.integrity == null ? undefined : toDigests(options.integrity)
-  const read = valueReader(view, entry => (matches(entry.data, integrity) ? decode(entry) : undefined), signal)
-  const hit = await lookUp(core, fullKey, read, signal)
-  count(core, fullKey, hit?.size)
+  const read = valueReader(keyspace, entry => (matches(entry.data, integrity) ? decode(entry) : undefined), signal)
+  const hit = await lookUp(shared, fullKey, read, signal)
+  count(shared, fullKey, hit?.size)
   if (hit) return hit.value
-  const put = checkPut(view, key, { ...options, ifAbsent: false, ifPresent: false })
+  const put = checkPut(keyspace, key, { ...options, ifAbsent: false, ifPresent: false })
 
   const loadAndPut = async (): Promise<T> => {
     const loading = (async () => load(key, { signal }))()
@@ -85,14 +85,14 @@ async function getOrLoad<T>(
     let value: T | undefined
     holdErrors(data)
     // Read back while pinned: by the next moment it may have expired, or been overwritten or evicted.
-    await putData(core, put, data, async record => {
-      value = await decode(withData(view, record, await readContent(core.root, record.digests, 'use')))
+    await putData(shared, put, data, async record => {
+      value = await decode(withData(keyspace, record, await readContent(shared.root, record.digests, 'use')))
     })
     return value as T
   }
 
   // Callers in this process wait for the one that is ahead, and then read side by side.
-  for (let ahead = core.fetching.get(fullKey); ahead; ahead = core.fetching.get(fullKey)) {
+  for (let ahead = shared.fetching.get(fullKey); ahead; ahead = shared.fetching.get(fullKey)) {
     const succeeded = await abortable(signal, () =>
       ahead.then(
         () => true,
@@ -104,21 +104,21 @@ async function getOrLoad<T>(
   }
   const lock = { name: `fetch-${hashKey(fullKey).slice(0, 32)}`, patience: LASTING }
   const loading = withLock(
-    targetOf(core.root),
+    writerFor(shared.root),
     lock,
     async () => read(fullKey).then(loaded => (loaded ? loaded.value : loadAndPut())),
     signal,
-  ).finally(() => core.fetching.delete(fullKey))
-  core.fetching.set(fullKey, loading)
+  ).finally(() => shared.fetching.delete(fullKey))
+  shared.fetching.set(fullKey, loading)
   return loading
 }
 
 export async function fetchValue<T>(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   load: Load<Data>,
   decode: Decode<T>,
   options: ValueOptions = {},
 ): Promise<T> {
-  return view.core.awaitedAtClose(getOrLoad(view.admitted(), key, load, decode, options))
+  return keyspace.shared.awaitedAtClose(getOrLoad(keyspace.admitted(), key, load, decode, options))
 }

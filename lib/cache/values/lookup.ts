@@ -1,12 +1,13 @@
 // How every read of a Cache finds its value: locally, then through the remotes, with damage counted as a miss.
 import type { Awaitable } from '../../base/awaitable'
+import { FILE_CONCURRENCY, inBatches, mapAll } from '../../base/concurrency'
 import { badOption } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
-import { FILE_CONCURRENCY, inBatches, mapAll } from '../../base/wait'
 import { findBlob, isDamageIn } from '../../content/read'
 import { findRecord, withRecord } from '../../entries/read'
 import type { IndexRecord } from '../../entries/record'
-import type { Core, View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
+import type { SharedState } from '../shared-state'
 
 /** Keys that go to the remotes together. */
 const BATCH = 256
@@ -14,39 +15,39 @@ const BATCH = 256
 /** Reads one key from the local cache; `undefined` is a miss. */
 export type LocalRead<T> = (fullKey: string) => Promise<T | undefined>
 
-export function fullKeys(view: View, keys: readonly string[]): string[] {
-  view.assertOpen()
+export function fullKeys(keyspace: Keyspace, keys: readonly string[]): string[] {
+  keyspace.assertOpen()
   if (!Array.isArray(keys)) throw badOption('keys', 'a list', keys)
-  return Array.from(keys, (key: string) => view.fullKey(key))
+  return Array.from(keys, (key: string) => keyspace.fullKey(key))
 }
 
 export async function readLocal<T>(
-  core: Core,
+  shared: SharedState,
   key: string,
   read: (record: IndexRecord) => Awaitable<T | undefined>,
 ): Promise<T | undefined> {
   try {
-    return await withRecord(core.root, key, core.access, read)
+    return await withRecord(shared.root, key, shared.access, read)
   } catch (error) {
-    if (!isDamageIn(core.root, error)) throw error
-    core.events.emit('corrupt', { key, error: error as Error })
+    if (!isDamageIn(shared.root, error)) throw error
+    shared.events.emit('corrupt', { key, error: error as Error })
     return undefined
   }
 }
 
 async function throughRemotes<T>(
-  core: Core,
+  shared: SharedState,
   keys: string[],
   read: LocalRead<T>,
   signal?: AbortSignal,
 ): Promise<(T | undefined)[]> {
-  const { tiers, settings } = core
+  const { tiers, settings } = shared
   if (tiers && settings.refresh) await tiers.pull(keys, 'refresh', signal)
   const results = await mapAll(keys, FILE_CONCURRENCY, read)
   let missed = [...results.keys()].filter(index => results[index] === undefined)
   if (tiers && settings.refresh) {
     // The remotes have just been asked. Only a damaged entry is worth asking about again.
-    const records = await mapAll(missed, FILE_CONCURRENCY, index => findRecord(core.root, keys[index]))
+    const records = await mapAll(missed, FILE_CONCURRENCY, index => findRecord(shared.root, keys[index]))
     missed = missed.filter((_index, position) => records[position])
   }
   if (!tiers || missed.length === 0) return results
@@ -63,14 +64,19 @@ async function throughRemotes<T>(
   return results
 }
 
-export function lookUp<T>(core: Core, key: string, read: LocalRead<T>, signal?: AbortSignal): Promise<T | undefined> {
+export function lookUp<T>(
+  shared: SharedState,
+  key: string,
+  read: LocalRead<T>,
+  signal?: AbortSignal,
+): Promise<T | undefined> {
   signal?.throwIfAborted()
-  return core.tiers ? throughRemotes(core, [key], read, signal).then(([result]) => result) : read(key)
+  return shared.tiers ? throughRemotes(shared, [key], read, signal).then(([result]) => result) : read(key)
 }
 
 /** In the order of the keys. */
 export async function lookUpMany<T>(
-  core: Core,
+  shared: SharedState,
   keys: string[],
   read: LocalRead<T>,
   options: LongCallOptions,
@@ -78,19 +84,19 @@ export async function lookUpMany<T>(
   const advance = track(options, 'reading', 'items', keys.length)
   const results = []
   for (const batch of inBatches(keys, BATCH)) {
-    results.push(...(await throughRemotes(core, batch, read, options.signal)))
+    results.push(...(await throughRemotes(shared, batch, read, options.signal)))
     advance(batch.length)
   }
   return results
 }
 
 /** Emits the hit or the miss. */
-export function count(core: Core, key: string, size: number | undefined): void {
-  if (size === undefined) core.events.emit('miss', { key })
-  else core.events.emit('hit', { key, size })
+export function count(shared: SharedState, key: string, size: number | undefined): void {
+  if (size === undefined) shared.events.emit('miss', { key })
+  else shared.events.emit('hit', { key, size })
 }
 
-async function localRecord({ root, access }: Core, key: string): Promise<IndexRecord | undefined> {
+async function localRecord({ root, access }: SharedState, key: string): Promise<IndexRecord | undefined> {
   let record = await findRecord(root, key, access)
   while (record && !(await findBlob(root, record.digests))) {
     // It may have been overwritten, and its old content collected, in between.
@@ -102,16 +108,16 @@ async function localRecord({ root, access }: Core, key: string): Promise<IndexRe
 
 /** The keys' records, without reading or downloading content. */
 export async function findRecords(
-  core: Core,
+  shared: SharedState,
   keys: string[],
   options: LongCallOptions,
 ): Promise<(IndexRecord | undefined)[]> {
   const advance = track(options, 'reading', 'items', keys.length)
   const records = []
   for (const batch of inBatches(keys, BATCH)) {
-    const local = await mapAll(batch, FILE_CONCURRENCY, key => localRecord(core, key))
-    const remote = await core.tiers?.peek(
-      batch.filter((_key, index) => core.settings.refresh || !local[index]),
+    const local = await mapAll(batch, FILE_CONCURRENCY, key => localRecord(shared, key))
+    const remote = await shared.tiers?.peek(
+      batch.filter((_key, index) => shared.settings.refresh || !local[index]),
       options.signal,
     )
     records.push(...batch.map((key, index) => remote?.get(key) ?? local[index]))

@@ -4,7 +4,7 @@ import { readNewest } from '../../entries/bucket'
 import { listRecords } from '../../entries/list'
 import { type IndexRecord, isLive, toJson } from '../../entries/record'
 import type { Remote } from '../../remote/remote'
-import type { View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
 import type { Entry, EntryQuery, KeyFilter } from '../types'
 
 const FIELDS = ['key', 'integrity', 'size', 'time', 'expires', 'metadata', 'path', 'tree']
@@ -20,21 +20,21 @@ function globTest(glob: string): (key: string) => boolean {
   return key => matches(key) || matches(key.replace(/(?<=^|\/)\.{0,2}(?=\/|$)/g, '$&\0'))
 }
 
-/** Passes the live records of the view's namespace that match the filter. */
-export function recordTest(view: View, { prefix = '', glob, where }: KeyFilter): RecordTest {
-  view.assertOpen()
+/** Passes the live records of the keyspace that match the filter. */
+export function recordTest(keyspace: Keyspace, { prefix = '', glob, where }: KeyFilter): RecordTest {
+  keyspace.assertOpen()
   if (typeof prefix !== 'string') throw badOption('prefix', 'a string', prefix)
   if (glob !== undefined && (typeof glob !== 'string' || glob === '')) throw badOption('glob', 'a pattern', glob)
   if (where !== undefined && (typeof where !== 'object' || where === null || Array.isArray(where)))
     throw badOption('where', 'an object', where)
-  const start = view.scope.prefix + prefix
+  const start = keyspace.prefix + prefix
   const matchesGlob = glob === undefined ? undefined : globTest(glob)
   // Through JSON, as the metadata has been.
   const asStored = where && (JSON.parse(toJson(where, 'EBADMETADATA', 'where')) as Record<string, unknown>)
   const wanted = Object.keys(where ?? {})
   return record => {
     const { key, metadata } = record.fields
-    if (!key.startsWith(start) || !isLive(record) || matchesGlob?.(key.slice(view.scope.prefix.length)) === false)
+    if (!key.startsWith(start) || !isLive(record) || matchesGlob?.(key.slice(keyspace.prefix.length)) === false)
       return false
     return wanted.every(field =>
       isDeepStrictEqual((metadata as Record<string, unknown> | undefined)?.[field], asStored?.[field]),
@@ -43,11 +43,11 @@ export function recordTest(view: View, { prefix = '', glob, where }: KeyFilter):
 }
 
 export async function* localRecords(
-  { core }: View,
+  { shared }: Keyspace,
   test: RecordTest,
   signal?: AbortSignal,
 ): AsyncGenerator<IndexRecord[]> {
-  for await (const records of listRecords(core.root, core.access)) {
+  for await (const records of listRecords(shared.root, shared.access)) {
     signal?.throwIfAborted()
     yield records.filter(test)
   }
@@ -68,9 +68,9 @@ export async function* remoteRecords(
 }
 
 /** What a read would get from the remotes, for keys that have no value here. */
-async function* onlyRemote({ core }: View, test: RecordTest, signal?: AbortSignal): AsyncGenerator<IndexRecord> {
+async function* onlyRemote({ shared }: Keyspace, test: RecordTest, signal?: AbortSignal): AsyncGenerator<IndexRecord> {
   const { supersedes } = require('../../remote/download') as typeof import('../../remote/download')
-  const remotes = core.tiers?.readable ?? []
+  const remotes = shared.tiers?.readable ?? []
   const seen = new Set<string>()
   for (const remote of remotes) {
     const batches = remoteRecords(remote, isLive, error => remote.report('list', error), signal)
@@ -85,7 +85,7 @@ async function* onlyRemote({ core }: View, test: RecordTest, signal?: AbortSigna
         const { key } = record.fields
         if (seen.has(key)) continue
         if (remote !== remotes.at(-1)) seen.add(key)
-        const local = test(record) && (await readNewest(core.root, key))
+        const local = test(record) && (await readNewest(shared.root, key))
         if (local !== false && !isLive(local) && supersedes(record, local)) yield record
       }
     }
@@ -93,7 +93,7 @@ async function* onlyRemote({ core }: View, test: RecordTest, signal?: AbortSigna
 }
 
 export async function* entries<Field extends keyof Entry>(
-  view: View,
+  keyspace: Keyspace,
   query: EntryQuery<Field> = {},
 ): AsyncGenerator<Pick<Entry, Field>> {
   refuseUnknown(query, [...FILTER_OPTIONS, 'select', 'remote'], 'a query')
@@ -105,15 +105,16 @@ export async function* entries<Field extends keyof Entry>(
         ? select.filter((field: string) => !FIELDS.includes(field))
         : [select]
   if (unknown.length > 0) throw badOption('select', `a list of these: ${FIELDS.join(', ')}`, unknown[0])
-  const test = recordTest(view, query)
+  const test = recordTest(keyspace, query)
   const shape = (record: IndexRecord): Pick<Entry, Field> => {
-    const entry = view.entryOf(record)
+    const entry = keyspace.entryOf(record)
     return select ? (Object.fromEntries(select.map(field => [field, entry[field]])) as Pick<Entry, Field>) : entry
   }
-  for await (const records of localRecords(view, test, signal)) for (const record of records) yield shape(record)
-  if (query.remote && view.core.tiers) for await (const record of onlyRemote(view, test, signal)) yield shape(record)
+  for await (const records of localRecords(keyspace, test, signal)) for (const record of records) yield shape(record)
+  if (query.remote && keyspace.shared.tiers)
+    for await (const record of onlyRemote(keyspace, test, signal)) yield shape(record)
 }
 
-export async function* keys(view: View, query: EntryQuery = {}): AsyncGenerator<string> {
-  for await (const { key } of entries(view, { ...query, select: undefined })) yield key
+export async function* keys(keyspace: Keyspace, query: EntryQuery = {}): AsyncGenerator<string> {
+  for await (const { key } of entries(keyspace, { ...query, select: undefined })) yield key
 }

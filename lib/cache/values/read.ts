@@ -5,7 +5,7 @@ import { openBlob, readContent } from '../../content/read'
 import type { IndexRecord } from '../../entries/record'
 import { checkPath } from '../../files/output-file'
 import { Memoizer, dataOf, recall, recordOf } from '../../memo/memo'
-import type { View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
 import type { Entry, EntryWithData, ReadOptions } from '../types'
 import { type LocalRead, count, findRecords, fullKeys, lookUp, lookUpMany, readLocal } from './lookup'
 
@@ -22,30 +22,30 @@ export interface Hit<T> {
 
 export const asIs: Decode<EntryWithData> = entry => entry
 
-export function withData(view: View, record: IndexRecord, data: Buffer): EntryWithData {
-  const entry = view.entryOf(record) as EntryWithData
+export function withData(keyspace: Keyspace, record: IndexRecord, data: Buffer): EntryWithData {
+  const entry = keyspace.entryOf(record) as EntryWithData
   entry.data = data
   return entry
 }
 
-export function valueReader<T>(view: View, decode: Decode<T>, signal?: AbortSignal): LocalRead<Hit<T>> {
-  const { core } = view
+export function valueReader<T>(keyspace: Keyspace, decode: Decode<T>, signal?: AbortSignal): LocalRead<Hit<T>> {
+  const { shared } = keyspace
   const {
     root,
     access,
     settings: { memoize, readOnly, maxSize },
-  } = core
+  } = shared
   const markUsedEvery = readOnly ? Infinity : maxSize === undefined ? undefined : MARK_USED_UNDER_LIMIT_MS
   return async key => {
     const memoized = recall(root, key, memoize, markUsedEvery)
     const memoizer = memoize && !memoized ? new Memoizer(root, key, memoize) : undefined
     const entry = memoized
-      ? withData(view, recordOf(memoized), dataOf(memoized))
-      : await readLocal(core, key, record =>
+      ? withData(keyspace, recordOf(memoized), dataOf(memoized))
+      : await readLocal(shared, key, record =>
           after(readContent(root, record.digests, access, signal), data => {
             memoizer?.add(data)
             memoizer?.keep(record.digests, record)
-            return withData(view, record, data)
+            return withData(keyspace, record, data)
           }),
         )
     const value = entry && (await decode(entry))
@@ -54,59 +54,63 @@ export function valueReader<T>(view: View, decode: Decode<T>, signal?: AbortSign
 }
 
 export async function get<T>(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   decode: Decode<T>,
   { signal }: ReadOptions = {},
 ): Promise<T | undefined> {
-  const fullKey = view.fullKey(key)
-  const hit = await lookUp(view.core, fullKey, valueReader(view, decode, signal), signal)
-  count(view.core, fullKey, hit?.size)
+  const fullKey = keyspace.fullKey(key)
+  const hit = await lookUp(keyspace.shared, fullKey, valueReader(keyspace, decode, signal), signal)
+  count(keyspace.shared, fullKey, hit?.size)
   return hit?.value
 }
 
 export async function getMany<T>(
-  view: View,
+  keyspace: Keyspace,
   keys: readonly string[],
   decode: Decode<T>,
   options: LongCallOptions = {},
 ): Promise<(T | undefined)[]> {
-  const full = fullKeys(view, keys)
-  return (await lookUpMany(view.core, full, valueReader(view, decode, options.signal), options)).map((hit, index) => {
-    count(view.core, full[index], hit?.size)
-    return hit?.value
-  })
+  const full = fullKeys(keyspace, keys)
+  return (await lookUpMany(keyspace.shared, full, valueReader(keyspace, decode, options.signal), options)).map(
+    (hit, index) => {
+      count(keyspace.shared, full[index], hit?.size)
+      return hit?.value
+    },
+  )
 }
 
 export async function infoMany(
-  view: View,
+  keyspace: Keyspace,
   keys: readonly string[],
   options: LongCallOptions = {},
 ): Promise<(Entry | undefined)[]> {
-  return (await findRecords(view.core, fullKeys(view, keys), options)).map(record => record && view.entryOf(record))
+  return (await findRecords(keyspace.shared, fullKeys(keyspace, keys), options)).map(
+    record => record && keyspace.entryOf(record),
+  )
 }
 
 export async function copy(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   dest: string,
   options: LongCallOptions = {},
 ): Promise<Entry | undefined> {
-  const { core } = view
+  const { shared } = keyspace
   const { signal } = options
-  const fullKey = view.fullKey(key)
+  const fullKey = keyspace.fullKey(key)
   const path = checkPath(dest, 'The destination')
   const entry = await lookUp(
-    core,
+    shared,
     fullKey,
     () =>
-      readLocal(core, fullKey, async record => {
+      readLocal(shared, fullKey, async record => {
         const onBytes = track(options, 'copying', 'bytes', record.fields.size)
-        await copyBlob(await openBlob(core.root, record.digests, core.access), path, { signal, onBytes })
-        return view.entryOf(record)
+        await copyBlob(await openBlob(shared.root, record.digests, shared.access), path, { signal, onBytes })
+        return keyspace.entryOf(record)
       }),
     signal,
   )
-  count(core, fullKey, entry && (entry.size ?? 0))
+  count(shared, fullKey, entry && (entry.size ?? 0))
   return entry
 }

@@ -1,12 +1,13 @@
-import { type EntryEvents, type EntryStream, announceRecord } from '../../api/get-stream'
 import { badOption, checkCount } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
 import { type OpenBlob, blobChunks, isDamageIn, openBlob } from '../../content/read'
 import { NotFoundError } from '../../entries/not-found'
 import type { OpenEntry } from '../../entries/read'
+import { type EntryEvents, type EntryStream, announceRecord } from '../../entries/stream-events'
 import { outputStream } from '../../streams/streams'
 import { looksLikeHashUrl } from '../../trees/hash-url'
-import type { Core, View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
+import type { SharedState } from '../shared-state'
 import { count, lookUp, readLocal } from './lookup'
 
 export interface StreamOptions extends LongCallOptions {
@@ -24,7 +25,12 @@ function checkRange({ start = 0, end = Infinity }: StreamOptions): void {
     throw badOption('end', `at least start, which is ${start}`, end)
 }
 
-async function* checkedChunks(core: Core, key: string, blob: OpenBlob, options: StreamOptions): AsyncGenerator<Buffer> {
+async function* checkedChunks(
+  shared: SharedState,
+  key: string,
+  blob: OpenBlob,
+  options: StreamOptions,
+): AsyncGenerator<Buffer> {
   const advance = track(options, 'reading', 'bytes', rangeSize(blob, options))
   try {
     for await (const chunk of blobChunks(blob, options)) {
@@ -32,7 +38,7 @@ async function* checkedChunks(core: Core, key: string, blob: OpenBlob, options: 
       yield chunk
     }
   } catch (error) {
-    if (isDamageIn(core.root, error)) core.events.emit('corrupt', { key, error: error as Error })
+    if (isDamageIn(shared.root, error)) shared.events.emit('corrupt', { key, error: error as Error })
     throw error
   }
 }
@@ -40,28 +46,28 @@ async function* checkedChunks(core: Core, key: string, blob: OpenBlob, options: 
 const rangeSize = ({ size }: OpenBlob, { start = 0, end = size }: StreamOptions): number =>
   Math.max(0, Math.min(end, size) - start)
 
-function openKey(core: Core, key: string): Promise<OpenEntry | undefined> {
-  return readLocal(core, key, async record => ({
+function openKey(shared: SharedState, key: string): Promise<OpenEntry | undefined> {
+  return readLocal(shared, key, async record => ({
     record,
-    blob: await openBlob(core.root, record.digests, core.access),
+    blob: await openBlob(shared.root, record.digests, shared.access),
   }))
 }
 
-export function stream(view: View, key: string, options: StreamOptions = {}): EntryStream {
-  const { core } = view
+export function stream(keyspace: Keyspace, key: string, options: StreamOptions = {}): EntryStream {
+  const { shared } = keyspace
   const { signal } = options
   return outputStream<Buffer, EntryEvents>(
     async outlet => {
-      const fullKey = view.fullKey(key)
+      const fullKey = keyspace.fullKey(key)
       checkRange(options)
       const opened = looksLikeHashUrl(key)
-        ? await (require('../folders/urls') as typeof import('../folders/urls')).openUrl(view, key, signal)
-        : await lookUp(core, fullKey, () => openKey(core, fullKey), signal)
-      count(core, fullKey, opened && rangeSize(opened.blob, options))
-      if (!opened) throw new NotFoundError(core.root, key)
+        ? await (require('../folders/urls') as typeof import('../folders/urls')).openUrl(keyspace, key, signal)
+        : await lookUp(shared, fullKey, () => openKey(shared, fullKey), signal)
+      count(shared, fullKey, opened && rangeSize(opened.blob, options))
+      if (!opened) throw new NotFoundError(shared.root, key)
       outlet.onClose(() => opened.blob.file?.close())
       announceRecord(outlet, opened.record)
-      return checkedChunks(core, fullKey, opened.blob, options)
+      return checkedChunks(shared, fullKey, opened.blob, options)
     },
     { signal },
   )

@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto'
+import { FILE_CONCURRENCY, mapAll } from '../../base/concurrency'
 import { badOption, codedError } from '../../base/errors'
-import { FILE_CONCURRENCY, mapAll } from '../../base/wait'
 import { formatIntegrity } from '../../content/digest'
 import { withPins } from '../../content/pins'
 import { discard } from '../../content/publish'
@@ -11,9 +11,9 @@ import { findRecord } from '../../entries/read'
 import { type Draft, type IndexRecord, newRecord, tombstone } from '../../entries/record'
 import { publishEntry } from '../../entries/write'
 import { readFile } from '../../files/files'
-import { type Target, targetOf } from '../../files/writer'
+import { type Writer, writerFor } from '../../files/writer'
 import { type Data, abandon, checkData, holdErrors, isStreamed } from '../../streams/source'
-import type { View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
 import type { CachePutOptions, EntryWithData, ReadOptions, ValueOptions } from '../types'
 import { asIs, get, withData } from './read'
 import { checkPut } from './write'
@@ -36,13 +36,13 @@ class OpenTransaction implements Transaction {
   #open = true
 
   constructor(
-    private readonly view: View,
+    private readonly keyspace: Keyspace,
     private readonly signal: AbortSignal | undefined,
   ) {}
 
   #fullKey(key: string): string {
     if (!this.#open) throw codedError('ECLOSED', 'This transaction has ended')
-    return this.view.fullKey(key)
+    return this.keyspace.fullKey(key)
   }
 
   #add(key: string, make: () => Promise<Change>): Promise<void> {
@@ -64,10 +64,10 @@ class OpenTransaction implements Transaction {
     const done = this.#add(key, async () => {
       if (options.ifAbsent || options.ifPresent)
         throw codedError('EBADOPTION', 'A put in a transaction takes neither ifAbsent nor ifPresent')
-      const { core } = this.view
+      const { shared } = this.keyspace
       const signal = AbortSignal.any([this.#abort.signal, this.signal ?? [], options.signal ?? []].flat())
-      const { draft, staging } = checkPut(this.view, key, { ...options, signal })
-      return { draft, staged: await stage(targetOf(core.root, core.settings), checkData(data), staging) }
+      const { draft, staging } = checkPut(this.keyspace, key, { ...options, signal })
+      return { draft, staged: await stage(writerFor(shared.root, shared.settings), checkData(data), staging) }
     })
     if (isStreamed(data)) done.catch(() => abandon(data))
     return done
@@ -77,39 +77,39 @@ class OpenTransaction implements Transaction {
 
   get = async (key: string): Promise<EntryWithData | undefined> => {
     const change = await this.#latest.get(this.#fullKey(key))
-    if (!change) return get(this.view, key, asIs)
+    if (!change) return get(this.keyspace, key, asIs)
     if (!change.staged) return undefined
     const { temp, digests, size } = change.staged
     const data = await readFile(temp)
     if (!data || hash(digests[0].algorithm, data) !== digests[0].hex) throw corruptContent(digests[0], temp)
-    return withData(this.view, newRecord(change.draft, formatIntegrity(digests), size), data)
+    return withData(this.keyspace, newRecord(change.draft, formatIntegrity(digests), size), data)
   }
 
-  commit(target: Target): Promise<void> {
-    const { core } = this.view
+  commit(writer: Writer): Promise<void> {
+    const { shared } = this.keyspace
     this.#open = false
-    return withPins(target, async pins => {
+    return withPins(writer, async pins => {
       await Promise.all(this.#all)
       const existed = new Set<string>()
       const records = await mapAll([...this.#latest], FILE_CONCURRENCY, async ([key, change]): Promise<IndexRecord> => {
         const { draft, staged } = await change
-        if (staged) return core.afterNewest(await publishEntry(pins, draft, staged))
-        if (await findRecord(core.root, key)) existed.add(key)
-        return core.afterNewest(tombstone(key))
+        if (staged) return shared.afterNewest(await publishEntry(pins, draft, staged))
+        if (await findRecord(shared.root, key)) existed.add(key)
+        return shared.afterNewest(tombstone(key))
       })
       try {
-        if (records.length > 0) await commitRecords(target, records, this.signal)
+        if (records.length > 0) await commitRecords(writer, records, this.signal)
       } catch (error) {
         if ((error as { committed?: true }).committed)
-          await Promise.all(records.map(record => core.tiers?.uploads.add(record)))
+          await Promise.all(records.map(record => shared.tiers?.uploads.add(record)))
         throw error
       }
       const queued = records.map(record =>
         record.digests.length > 0 || existed.has(record.fields.key)
-          ? core.announce(record)
-          : core.tiers?.uploads.add(record),
+          ? shared.announce(record)
+          : shared.tiers?.uploads.add(record),
       )
-      core.tiers?.uploads.holdForQueued(pins)
+      shared.tiers?.uploads.holdForQueued(pins)
       await Promise.all(queued)
     })
   }
@@ -125,22 +125,22 @@ class OpenTransaction implements Transaction {
 }
 
 export async function transaction<T>(
-  view: View,
+  keyspace: Keyspace,
   block: (tx: Transaction) => T | Promise<T>,
   { signal }: ReadOptions = {},
 ): Promise<T> {
-  const admitted = view.admitted()
+  const admitted = keyspace.admitted()
   if (typeof block !== 'function') throw badOption('The transaction', 'a function', block)
-  view.core.assertWritable()
+  keyspace.shared.assertWritable()
   const tx = new OpenTransaction(admitted, signal)
   const run = async (): Promise<T> => {
     try {
       const result = await block({ put: tx.put, delete: tx.delete, get: tx.get })
-      await view.core.write(target => tx.commit(target))
+      await keyspace.shared.write(writer => tx.commit(writer))
       return result
     } finally {
       await tx.end()
     }
   }
-  return view.core.awaitedAtClose(run())
+  return keyspace.shared.awaitedAtClose(run())
 }

@@ -1,6 +1,6 @@
+import { FILE_CONCURRENCY, forEach } from '../../base/concurrency'
 import { badOption, checkCount, codedError } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
-import { FILE_CONCURRENCY, forEach } from '../../base/wait'
 import { checkLimit } from '../../content/checks'
 import { toDigests } from '../../content/digest'
 import { type Pins, withPins } from '../../content/pins'
@@ -15,8 +15,9 @@ import { io } from '../../files/io'
 import { checkPath } from '../../files/output-file'
 import { Memoizer } from '../../memo/memo'
 import { type Data, abandon, checkData, holdErrors, isStreamed } from '../../streams/source'
-import type { Core, View } from '../keyspace'
+import type { Keyspace } from '../keyspace'
 import { ttlFor } from '../settings'
+import type { SharedState } from '../shared-state'
 import type { CachePutOptions, Conditions, Entry, PutItem, WriteOptions } from '../types'
 import { findRecords, fullKeys, lookUp, readLocal } from './lookup'
 
@@ -27,17 +28,17 @@ export interface Put {
   conditions: Conditions
 }
 
-function draftFor(view: View, key: string, { metadata, ttl }: WriteOptions, tree?: true): Draft {
-  const { settings } = view.core
-  const draft = draftOf(view.fullKey(key), { metadata, tree, ttl: ttlFor(settings, ttl, settings.ttl) })
-  view.core.assertWritable()
+function draftFor(keyspace: Keyspace, key: string, { metadata, ttl }: WriteOptions, tree?: true): Draft {
+  const { settings } = keyspace.shared
+  const draft = draftOf(keyspace.fullKey(key), { metadata, tree, ttl: ttlFor(settings, ttl, settings.ttl) })
+  keyspace.shared.assertWritable()
   return draft
 }
 
-export function checkPut(view: View, key: string, options: CachePutOptions, tree?: true): Put {
-  const { algorithm, limit } = view.core.settings
+export function checkPut(keyspace: Keyspace, key: string, options: CachePutOptions, tree?: true): Put {
+  const { algorithm, limit } = keyspace.shared.settings
   const { ifAbsent, ifPresent, signal } = options
-  const draft = draftFor(view, key, options, tree)
+  const draft = draftFor(keyspace, key, options, tree)
   if (ifAbsent && ifPresent) throw codedError('EBADOPTION', 'A put cannot be both ifAbsent and ifPresent')
   const size = options.size == null ? undefined : checkCount(options.size, 'size')
   checkLimit(size, limit)
@@ -52,17 +53,17 @@ export function checkPut(view: View, key: string, options: CachePutOptions, tree
 
 /** Looks at the key now, and returns the test to make again under the lock; `undefined` if it has already failed. */
 async function conditionFor(
-  core: Core,
+  shared: SharedState,
   { draft, conditions, staging }: Put,
 ): Promise<((newest?: IndexRecord) => boolean) | undefined> {
   let damaged: IndexRecord | undefined
   const present = await lookUp(
-    core,
+    shared,
     draft.key,
     key =>
-      readLocal(core, key, async record => {
+      readLocal(shared, key, async record => {
         damaged = record
-        await checkBlob(await openBlob(core.root, record.digests, 'inspect'), staging.signal)
+        await checkBlob(await openBlob(shared.root, record.digests, 'inspect'), staging.signal)
         damaged = undefined
         return true
       }),
@@ -76,47 +77,47 @@ async function conditionFor(
 
 /** The Cache's one write: `prepare` stores the content, pinned. `undefined` if a condition failed. */
 export function commitPut(
-  core: Core,
+  shared: SharedState,
   put: Put,
   prepare: (pins: Pins) => Promise<IndexRecord>,
   whilePinned?: (record: IndexRecord) => unknown,
 ): Promise<IndexRecord | undefined> {
   const isConditional = put.conditions.ifAbsent || put.conditions.ifPresent
-  return core.write(target =>
-    withPins(target, async pins => {
-      const holds = isConditional ? await conditionFor(core, put) : undefined
+  return shared.write(writer =>
+    withPins(writer, async pins => {
+      const holds = isConditional ? await conditionFor(shared, put) : undefined
       if (isConditional && !holds) return undefined
-      const prepared = await (core.tiers ? core.afterNewest(await prepare(pins)) : prepare(pins))
+      const prepared = await (shared.tiers ? shared.afterNewest(await prepare(pins)) : prepare(pins))
       const record = await (holds
-        ? appendAtomically(target, put.draft.key, newest => (holds(newest) ? prepared : undefined))
-        : addRecord(target, prepared))
+        ? appendAtomically(writer, put.draft.key, newest => (holds(newest) ? prepared : undefined))
+        : addRecord(writer, prepared))
       if (record && whilePinned) await whilePinned(record)
-      if (record) await core.announce(record, pins)
+      if (record) await shared.announce(record, pins)
       return record
     }),
   )
 }
 
 export async function putData(
-  core: Core,
+  shared: SharedState,
   put: Put,
   data: Data,
   whilePinned?: (record: IndexRecord) => unknown,
 ): Promise<IndexRecord | undefined> {
-  const { root, settings } = core
+  const { root, settings } = shared
   const bytes = isStreamed(data) ? undefined : (data as Buffer)
   checkLimit(bytes?.length, settings.limit)
   const memoizer = bytes && settings.memoize ? new Memoizer(root, put.draft.key, settings.memoize, 1) : undefined
   const source = (bytes && memoizer?.add(bytes)) ?? data
-  const record = await core.whenRoomFor(bytes?.length, put.staging.signal, () =>
-    commitPut(core, put, pins => prepareEntry(pins, put.draft, source, put.staging), whilePinned),
+  const record = await shared.whenRoomFor(bytes?.length, put.staging.signal, () =>
+    commitPut(shared, put, pins => prepareEntry(pins, put.draft, source, put.staging), whilePinned),
   )
   if (record) memoizer?.keep(record.digests, record)
   return record
 }
 
 export async function put(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   data: Data,
   options: CachePutOptions = {},
@@ -124,22 +125,22 @@ export async function put(
   let record: IndexRecord | undefined
   holdErrors(data)
   try {
-    record = await putData(view.core, checkPut(view, key, options), checkData(data))
-    return record && view.entryOf(record)
+    record = await putData(keyspace.shared, checkPut(keyspace, key, options), checkData(data))
+    return record && keyspace.entryOf(record)
   } finally {
     if (!record) abandon(data)
   }
 }
 
 export async function putFile(
-  view: View,
+  keyspace: Keyspace,
   key: string,
   path: string,
   options: CachePutOptions = {},
 ): Promise<Entry | undefined> {
-  const checked = checkPut(view, key, options)
+  const checked = checkPut(keyspace, key, options)
   const source = checkPath(path, 'The file')
-  const { core } = view
+  const { shared } = keyspace
   const prepare = async (pins: Pins): Promise<IndexRecord> => {
     const { data, size } = await pathData(source)
     checkLimit(size, checked.staging.limit)
@@ -147,23 +148,23 @@ export async function putFile(
     return prepareEntry(pins, checked.draft, data, { ...checked.staging, onBytes })
   }
   const write = async (): Promise<IndexRecord | undefined> => {
-    const stat = core.trimmer && (await io.stat(source))
-    return core.whenRoomFor(stat?.isFile() ? stat.size : undefined, options.signal, () =>
-      commitPut(core, checked, prepare),
+    const stat = shared.trimmer && (await io.stat(source))
+    return shared.whenRoomFor(stat?.isFile() ? stat.size : undefined, options.signal, () =>
+      commitPut(shared, checked, prepare),
     )
   }
-  const record = await core.awaited(write())
-  return record && view.entryOf(record)
+  const record = await shared.awaited(write())
+  return record && keyspace.entryOf(record)
 }
 
 /** All items are checked before any is written. Items with the same key are written in order. */
 export async function putMany(
-  view: View,
+  keyspace: Keyspace,
   items: readonly PutItem[],
   options: LongCallOptions = {},
 ): Promise<(Entry | undefined)[]> {
-  view.assertOpen()
-  view.core.assertWritable()
+  keyspace.assertOpen()
+  keyspace.shared.assertWritable()
   if (!Array.isArray(items)) throw badOption('items', 'a list', items)
   const entries = new Array<Entry | undefined>(items.length).fill(undefined)
   items.forEach((item: PutItem) => holdErrors(item?.data))
@@ -173,17 +174,17 @@ export async function putMany(
       if (typeof item !== 'object' || item === null) throw badOption('An item', 'an object with key and data', item)
       const job = {
         index,
-        checked: checkPut(view, item.key, { signal: options.signal, ...item }),
+        checked: checkPut(keyspace, item.key, { signal: options.signal, ...item }),
         data: checkData(item.data),
       }
       if (byKey.get(item.key)?.push(job) === undefined) byKey.set(item.key, [job])
     })
     const advance = track(options, 'writing', 'items', items.length)
-    await view.core.awaited(
+    await keyspace.shared.awaited(
       forEach([...byKey.values()], FILE_CONCURRENCY, async jobs => {
         for (const { index, checked, data } of jobs) {
-          const record = await putData(view.core, checked, data)
-          entries[index] = record && view.entryOf(record)
+          const record = await putData(keyspace.shared, checked, data)
+          entries[index] = record && keyspace.entryOf(record)
           advance()
         }
       }),
@@ -196,22 +197,22 @@ export async function putMany(
 
 /** For each key, whether this removed a value. A key that is named twice is removed the first time. */
 export async function deleteEach(
-  view: View,
+  keyspace: Keyspace,
   keys: readonly string[],
   options: LongCallOptions = {},
 ): Promise<boolean[]> {
-  const { core } = view
-  const full = fullKeys(view, keys)
+  const { shared } = keyspace
+  const full = fullKeys(keyspace, keys)
   const distinct = [...new Set(full)]
   const removed = new Set<string>()
-  await core.write(async target => {
-    const found = await findRecords(core, distinct, options)
+  await shared.write(async writer => {
+    const found = await findRecords(shared, distinct, options)
     const advance = track(options, 'deleting', 'items', distinct.length)
     await forEach(distinct, FILE_CONCURRENCY, async (key, index) => {
       // A damaged entry goes too, or a later put of its content would bring it back. So does one on an unreachable remote.
-      if (found[index] || core.tiers || (await findRecord(core.root, key))) {
-        const record = await addRecord(target, await core.afterNewest(tombstone(key)))
-        await (found[index] ? core.announce(record) : core.tiers?.uploads.add(record))
+      if (found[index] || shared.tiers || (await findRecord(shared.root, key))) {
+        const record = await addRecord(writer, await shared.afterNewest(tombstone(key)))
+        await (found[index] ? shared.announce(record) : shared.tiers?.uploads.add(record))
       }
       if (found[index]) removed.add(key)
       advance()

@@ -25,7 +25,7 @@ export const rm: CommandSpec<{ all?: boolean }> = {
       return session.result({ removed: cache.stats.deletes })
     }
     const keys = [...new Set(args.map(keyOf))]
-    const removed = await deleteEach(cache.view, keys, long)
+    const removed = await deleteEach(cache.keyspace, keys, long)
     const missing = keys.filter((_key, index) => !removed[index])
     await session.result({ removed: keys.length - missing.length, missing })
     if (missing.length > 0) throw miss(missing, cache.dir)

@@ -1,13 +1,14 @@
 import { Option } from 'commander'
 import { onAbort } from '../../base/wait'
-import type { Channels } from '../../server/channels'
+import { type Channels, checkChannels } from '../../server/channels'
 import { countOption } from '../options'
 import type { CommandSpec } from '../session'
 
 const DEFAULT_PORT = 7373
 
 function channelsFrom(file: string | undefined): Channels | undefined {
-  if (file !== undefined) return (require('../../config') as typeof import('../../config')).loadChannels(file)
+  if (file !== undefined)
+    return (require('../../config') as typeof import('../../config')).loadSettings(file, process.env, checkChannels)
   // From the environment, because every user of a machine can read a command line.
   const token = process.env.HASHKEEP_TOKEN
   return token === undefined ? undefined : { HASHKEEP_TOKEN: { token, write: true } }

@@ -9,7 +9,7 @@ export const unuse: CommandSpec<LeaseOptions> = {
   examples: ['hashkeep unuse --name data'],
   options: leaseOptions(),
   async run(session, _args, { name, folder, pid }) {
-    await leases.unuse(session.cache.view, name, pid === undefined ? callingShell().candidates : [pid], folder)
+    await leases.unuse(session.cache.keyspace, name, pid === undefined ? callingShell().candidates : [pid], folder)
     await session.result({ name, released: true })
   },
 }

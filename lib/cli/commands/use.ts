@@ -57,7 +57,7 @@ export const use: CommandSpec<UseOptions> = {
     const stack = args.slice(0, args.length - (command?.length ?? 0))
     const options = { folders: folder, keep, size, timeout, retries, maxUnpackedSize, ...session.long }
     const lease = await leases.use(
-      session.cache.view,
+      session.cache.keyspace,
       name,
       stack,
       options,

@@ -1,6 +1,6 @@
+import { writeBehind } from '../../../base/concurrency'
 import { HOUR } from '../../../base/units'
 import { Turns } from '../turns'
-import { writeBehind } from '../write-behind'
 import * as format from './format'
 import type { KeyvValues } from './values'
 

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import type { Readable } from 'node:stream'
+import { inBatches } from '../../../base/concurrency'
 import { codedError, describe } from '../../../base/errors'
-import { inBatches } from '../../../base/wait'
 import { responseBody } from '../../../net/http'
 import type { Store } from '../../store'
 import { checkName, checkPrefix, isName } from '../names'

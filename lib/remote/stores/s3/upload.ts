@@ -1,9 +1,9 @@
 import type { CompletedPart } from '@aws-sdk/client-s3'
+import { writeBehind } from '../../../base/concurrency'
 import { codedError, describe } from '../../../base/errors'
 import { SECOND, formatSize } from '../../../base/units'
 import type { ByteStream, StorePutOptions } from '../../store'
 import { blocks, checkedBody } from '../bytes'
-import { writeBehind } from '../write-behind'
 import type { S3Connection } from './connection'
 
 /** S3's limit for one upload. */

@@ -1,0 +1,125 @@
+import { codedError } from '../base/errors'
+import type { Pins } from '../content/pins'
+import type { Access } from '../content/read'
+import { readNewest } from '../entries/bucket'
+import { type IndexRecord, amend } from '../entries/record'
+import { type Writer, writerFor } from '../files/writer'
+import type { Reason } from '../maintain/survey'
+import type { Trimmer } from '../maintain/trimmer'
+import type { Tiers } from '../remote/tiers'
+import { KeyEvents } from './events'
+import type { Settings } from './settings'
+
+/** The share of `maxSize` that may stay pinned on its way to or from a remote. */
+const PINNED_SHARE = 0.05
+
+async function during<T>(running: Set<Promise<unknown>>, work: Promise<T>): Promise<T> {
+  running.add(work)
+  try {
+    return await work
+  } finally {
+    running.delete(work)
+  }
+}
+
+/** What a Cache and all its namespaces share: the folder, the settings, the remotes and the work under way. */
+export class SharedState {
+  /** Events are emitted here, with whole keys. */
+  readonly events = new KeyEvents()
+  readonly access: Access
+  readonly trimmer: Trimmer | undefined
+  readonly tiers: Tiers | undefined
+  /** Loads under way, by key. */
+  readonly fetching = new Map<string, Promise<unknown>>()
+  readonly #writes = new Set<Promise<unknown>>()
+  readonly #blocks = new Set<Promise<unknown>>()
+
+  // Trimming and remotes load only for a cache that has them.
+  constructor(
+    readonly root: string,
+    readonly settings: Settings,
+  ) {
+    const { maxSize, remotes, readOnly, limit } = settings
+    this.access = readOnly ? 'untouched' : 'use'
+    if (maxSize !== undefined && !readOnly) {
+      this.trimmer = new (require('../maintain/trimmer') as typeof import('../maintain/trimmer')).Trimmer(
+        root,
+        maxSize,
+        this.evicted,
+      )
+    }
+    if (remotes.length > 0) {
+      this.tiers = new (require('../remote/tiers') as typeof import('../remote/tiers')).Tiers(remotes, {
+        root,
+        limit,
+        maxPinnedBytes: (maxSize ?? Infinity) * PINNED_SHARE,
+        write: work => this.write(work),
+        onFailure: failure => this.events.emit('remoteError', failure),
+        hearsFailures: () => this.events.hears('remoteError'),
+      })
+    }
+  }
+
+  readonly evicted = ({ fields: { key, size } }: IndexRecord, reason: Reason): void =>
+    this.events.emit('evict', { key, size, reason })
+
+  assertWritable(): void {
+    if (this.settings.readOnly) throw codedError('EREADONLY', `The cache at ${this.root} was opened with readOnly`)
+  }
+
+  /** Every change to the folder runs through here, so that it counts towards the size, and `flush` waits for it. */
+  write<T>(work: (writer: Writer) => Promise<T>): Promise<T> {
+    this.assertWritable()
+    const { trimmer } = this
+    const writer = writerFor(this.root, this.settings)
+    return this.awaited(trimmer ? work(writer).finally(() => writer.grown > 0 && trimmer.wrote(writer)) : work(writer))
+  }
+
+  /** Under a size limit, writes of a known size take turns. A stream cannot: it may be waiting for another write. */
+  whenRoomFor<T>(size: number | undefined, signal: AbortSignal | undefined, write: () => Promise<T>): Promise<T> {
+    return this.trimmer && size !== undefined ? this.awaited(this.trimmer.admit(size, write, signal)) : write()
+  }
+
+  /** Makes `flush` wait for work that will write. */
+  awaited<T>(writing: Promise<T>): Promise<T> {
+    return during(this.#writes, writing)
+  }
+
+  /** Makes `close` wait for a call that runs the user's code. `flush` does not, because that code may call it. */
+  awaitedAtClose<T>(running: Promise<T>): Promise<T> {
+    return during(this.#blocks, running)
+  }
+
+  async close(): Promise<void> {
+    await Promise.allSettled(this.#blocks)
+    try {
+      await this.flush()
+    } finally {
+      await this.tiers?.close()
+    }
+  }
+
+  /** Machines choose between records by time, so with remotes a write must look later than the one it replaces. */
+  async afterNewest(record: IndexRecord): Promise<IndexRecord> {
+    const newest = this.tiers && (await readNewest(this.root, record.fields.key))
+    return newest && newest.fields.time >= record.fields.time ? amend(record, { time: newest.fields.time + 1 }) : record
+  }
+
+  /** Tells listeners and remotes of a record that was added. The remotes take over `pins`. */
+  announce(record: IndexRecord, pins?: Pins): Promise<void> | undefined {
+    const { key, size } = record.fields
+    const queued = this.tiers?.uploads.add(record, pins)
+    if (record.digests.length > 0) this.events.emit('put', { key, size })
+    else this.events.emit('delete', { key })
+    return queued
+  }
+
+  async flush(): Promise<void> {
+    await Promise.allSettled(this.#writes)
+    try {
+      await this.tiers?.uploads.flush()
+    } finally {
+      await this.trimmer?.settle()
+    }
+  }
+}

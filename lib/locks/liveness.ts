@@ -1,0 +1,55 @@
+// Tells whether the owner of a claim still runs.
+import { basename } from 'node:path'
+import { badOption, hasCode } from '../base/errors'
+import { type Patience, holderOf } from '../files/claim'
+import { type Identity, ownIdentity, readTask } from '../files/identity'
+import { io } from '../files/io'
+
+type Liveness = 'alive' | 'dead' | 'unknown'
+
+/** Another process on this machine, such as the calling shell. */
+export function identityOf(pid: number): Identity {
+  const { scope, thread } = ownIdentity()
+  if (pid === 0 || livenessOf({ scope, pid, thread: 0, started: 0 }) === 'dead')
+    throw badOption('pid', 'a running process', pid)
+  return thread === 0
+    ? { scope, pid, thread, started: 0 }
+    : { scope, pid, thread: pid, started: readTask(pid, pid).started }
+}
+
+/** 'unknown' unless there is proof: another container's ids say nothing here, and an id alone may have been reused. */
+function livenessOf({ scope, pid, thread, started }: Identity): Liveness {
+  if (scope !== ownIdentity().scope) return 'unknown'
+  try {
+    process.kill(pid, 0)
+  } catch (error) {
+    if (hasCode(error, 'ESRCH')) return 'dead'
+  }
+  if (thread === 0) return 'unknown'
+  try {
+    const task = readTask(pid, thread)
+    return task.exited || task.started !== started ? 'dead' : 'alive'
+  } catch (error) {
+    // A missing thread is dead only if its process can be seen: /proc may hide other users' processes.
+    return hasCode(error, 'ENOENT', 'ESRCH') && thread !== pid && isVisible(pid) ? 'dead' : 'unknown'
+  }
+}
+
+function isVisible(pid: number): boolean {
+  try {
+    readTask(pid, pid)
+    return true
+  } catch {
+    return false
+  }
+}
+
+/** Whether the claim's holder is gone. A claim that is itself gone counts as abandoned. */
+export async function isAbandoned(path: string, patience: Patience): Promise<boolean> {
+  const holder = holderOf(basename(path))
+  if (typeof holder === 'boolean') return !holder
+  const liveness = holder ? livenessOf(holder) : 'unknown'
+  if (liveness === 'dead') return true
+  const stat = await io.lstat(path)
+  return !stat || Date.now() - stat.mtimeMs > (liveness === 'alive' ? patience.frozen : patience.unseen)
+}
