@@ -18,8 +18,9 @@ export default defineConfig(
       'local/import-order': 'error',
       '@typescript-eslint/no-floating-promises': 'error',
       '@typescript-eslint/explicit-module-boundary-types': 'error',
-      // Code that most programs never use is loaded with `require`, on first use.
-      '@typescript-eslint/no-require-imports': 'off',
+      '@typescript-eslint/no-require-imports': ['error', { allowAsImport: true }],
     },
   },
+  // Each entry point decides in one file what it loads on first use.
+  { files: ['lib/index.ts', 'lib/**/lazy.ts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
 )

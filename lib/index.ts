@@ -2,27 +2,16 @@ import * as getting from './api/get'
 import { getStream, getStreamByDigest } from './api/get-stream'
 import * as listing from './api/ls'
 import * as maintenance from './api/maintenance'
+import * as putting from './api/put'
+import * as records from './api/records'
+import * as removing from './api/rm'
+import * as temp from './api/tmp'
 import type { Cache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
 import * as memo from './memo/memo'
 import type { CacheServer, ServeOptions } from './server/serve'
 
-/** A function whose module loads when it is first called. */
-function lazily<Call extends (...args: never[]) => unknown>(load: () => Call): Call {
-  let call: Call | undefined
-  return ((...args) => (call ??= load())(...args)) as Call
-}
-
-// Many programs only read, so the write path loads on first use.
-const putting = (): typeof import('./api/put') => require('./api/put')
-const records = (): typeof import('./api/records') => require('./api/records')
-const removing = (): typeof import('./api/rm') => require('./api/rm')
-const temp = (): typeof import('./api/tmp') => require('./api/tmp')
-
-export const put = Object.assign(
-  lazily(() => putting().put),
-  { stream: lazily(() => putting().putStream) },
-)
+export const put = Object.assign(putting.put, { stream: putting.putStream })
 
 export const get = Object.assign(getting.get, {
   byDigest: getting.getByDigest,
@@ -33,19 +22,22 @@ export const get = Object.assign(getting.get, {
 })
 
 export const ls = Object.assign(listing.ls, { stream: listing.lsStream })
-const rmEntry = lazily(() => removing().rmEntry)
-export const rm = Object.assign(rmEntry, {
-  entry: rmEntry,
-  content: lazily(() => removing().rmContent),
-  all: lazily(() => removing().rmAll),
+export const rm = Object.assign(removing.rmEntry, {
+  entry: removing.rmEntry,
+  content: removing.rmContent,
+  all: removing.rmAll,
 })
-export const index = { insert: lazily(() => records().insert), compact: lazily(() => records().compact) }
-export const tmp = { mkdir: lazily(() => temp().mkdir), withTmp: lazily(() => temp().withTmp) }
+
+export const index = { insert: records.insert, compact: records.compact }
+
+export const tmp = { mkdir: temp.mkdir, withTmp: temp.withTmp }
+
 export const verify = Object.assign(maintenance.verify, { lastRun: maintenance.lastRun })
 export const prune = maintenance.prune
 export const clearMemoized = memo.clearMemoized
 
-// The rest loads on first use, so that a program that wants only cacache's functions pays for no more.
+// cacache's functions are whole once this file has loaded: npm replaces its own files while it runs, and tests mock the
+// disk. These three load on first use, so that a program that wants only those functions pays for no more.
 
 /** Opens a cache on a folder, by default `$HASHKEEP_CACHE` or the user's cache folder. It touches nothing until used. */
 export function openCache(dir?: string, options?: CacheOptions): Cache

@@ -140,7 +140,7 @@ module.exports = [
   },
   {
     name: 'require',
-    target: 2,
+    target: 1,
     headline: true,
     contenders: { hashkeep: timeToLoad('../..'), cacache: timeToLoad('cacache') },
   },

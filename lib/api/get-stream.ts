@@ -11,7 +11,7 @@ import {
   announceRecord,
 } from '../entries/stream-events'
 import { type Memoized, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
-import { outputStream } from '../streams/streams'
+import { OutputStream } from '../streams/output-stream'
 import { type GetOptions, checkExpectedDigest, checkExpectedSize, readOrFail, wantedDigests } from './get'
 import { rootOf } from './root'
 
@@ -35,7 +35,7 @@ async function* diskChunks(
 /** The key's content. If it fails its check the stream errors, and never ends normally. */
 export function getStream<Metadata = unknown>(cache: string, key: string, options?: GetOptions): EntryStream<Metadata> {
   const given = options ?? {}
-  return outputStream<Buffer, EntryEvents>(
+  return new OutputStream<Buffer, EntryEvents>(
     async stream => {
       const root = rootOf(cache)
       const memoized = recall(root, checkKey(key), given.memoize)
@@ -66,7 +66,7 @@ export function getStream<Metadata = unknown>(cache: string, key: string, option
 /** The content with this integrity or hex digest. If it fails its check the stream errors, and never ends normally. */
 export function getStreamByDigest(cache: string, integrity: IntegrityLike, options?: GetOptions): ContentStream {
   const given = options ?? {}
-  return outputStream<Buffer, ContentEvents>(
+  return new OutputStream<Buffer, ContentEvents>(
     async stream => {
       const root = rootOf(cache)
       const digests = wantedDigests(integrity, given)

@@ -1,7 +1,7 @@
 import type { Minipass } from 'minipass'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { listRecords } from '../entries/list'
-import { outputStream } from '../streams/streams'
+import { OutputStream } from '../streams/output-stream'
 import { rootOf } from './root'
 
 /** Every entry, by key. */
@@ -21,5 +21,5 @@ async function* eachEntry<Metadata>(root: string): AsyncGenerator<IndexEntry<Met
 
 /** Every entry, read only as fast as it is consumed. */
 export function lsStream<Metadata = unknown>(cache: string): Minipass<IndexEntry<Metadata>> {
-  return outputStream<IndexEntry<Metadata>>(async () => eachEntry(rootOf(cache)), { objectMode: true })
+  return new OutputStream<IndexEntry<Metadata>>(async () => eachEntry(rootOf(cache)), { objectMode: true })
 }

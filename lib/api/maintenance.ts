@@ -1,9 +1,9 @@
-// verify and prune. Their code loads on first use, because most programs never call them.
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { writerFor } from '../files/writer'
+import { readLastRun } from '../maintain/last-run'
 import { type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
-import type { PruneReport } from '../maintain/prune'
-import type { VerifyStats } from '../maintain/verify'
+import { type PruneReport, pruneCache } from '../maintain/prune'
+import { type VerifyStats, verifyCache } from '../maintain/verify'
 import { rootOf } from './root'
 
 /** Checks all content, and removes what is corrupt, unreferenced or left over. Safe beside writers. */
@@ -11,7 +11,6 @@ export async function verify<Metadata = unknown>(
   cache: string,
   options?: VerifyOptions<IndexEntry<Metadata>>,
 ): Promise<VerifyStats> {
-  const { verifyCache } = require('../maintain/verify') as typeof import('../maintain/verify')
   const { uid, gid } = options ?? {}
   const root = rootOf(cache)
   return verifyCache(
@@ -22,7 +21,7 @@ export async function verify<Metadata = unknown>(
 
 /** When `verify` last finished. Fails with ENOENT if it never has. */
 export async function lastRun(cache: string): Promise<Date> {
-  return (require('../maintain/last-run') as typeof import('../maintain/last-run')).readLastRun(rootOf(cache))
+  return readLastRun(rootOf(cache))
 }
 
 /** Frees space without reading content: expired entries, orphans, old entries, then the least recently used. */
@@ -30,7 +29,6 @@ export async function prune<Metadata = unknown>(
   cache: string,
   options?: PruneOptions<IndexEntry<Metadata>>,
 ): Promise<PruneReport> {
-  const { pruneCache } = require('../maintain/prune') as typeof import('../maintain/prune')
   const root = rootOf(cache)
   return pruneCache(
     writerFor(root),

@@ -9,7 +9,6 @@ import {
   type IntegrityLike,
   checkAlgorithm,
   digestFromHex,
-  ssri,
   toDigests,
   toSsri,
   withHexDigest,
@@ -21,8 +20,8 @@ import { putEntry } from '../entries/write'
 import { checkTempPrefix } from '../files/temp'
 import { type OwnerOptions, writerFor } from '../files/writer'
 import { type Memoize, Memoizer } from '../memo/memo'
+import { InputStream } from '../streams/input-stream'
 import { type Bytes, toBuffer } from '../streams/source'
-import { inputStream } from '../streams/streams'
 import { rootOf } from './root'
 
 export interface RecordOptions extends OwnerOptions {
@@ -74,7 +73,6 @@ export function draftFrom(key: string, { metadata, ttl, time }: RecordOptions): 
 
 function stageOptions(options: PutOptions): StageOptions {
   const { algorithms, hashAlgorithm, digest, integrity, size } = options
-  ssri()
   if (algorithms != null && (!Array.isArray(algorithms) || algorithms.length === 0)) {
     throw badOption('algorithms', "a list such as ['sha512']", algorithms)
   }
@@ -132,7 +130,7 @@ async function* refusingEmpty(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buf
 /** Stores what is written to it under `key`. It finishes once the entry can be read. */
 export function putStream(cache: string, key: string, options?: PutStreamOptions): PutStream {
   const given = options ?? {}
-  return inputStream<PutEvents>(async (input, abort) => {
+  return new InputStream<PutEvents>(async (input, abort) => {
     const writer = writerFor(rootOf(cache), given)
     const draft = draftFrom(key, given)
     const staging = { ...stageOptions(given), recordChecked: true, signal: abort.signal }

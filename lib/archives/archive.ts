@@ -1,4 +1,5 @@
 // Archives of entries: a tar file that is a cache folder when unpacked. Content comes before the records that need it.
+import { Header, Pax } from 'tar'
 import { codedError, describe } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
 import type { SizeLimit } from '../content/checks'
@@ -24,7 +25,6 @@ import { readTar } from './tar-reader'
 const BLOCK = 512
 
 function* memberHead(path: string, size: number): Generator<Buffer> {
-  const { Header, Pax } = require('tar') as typeof import('tar')
   const header = new Header({ path, size, type: 'File', mode: 0o644, uid: 0, gid: 0, mtime: new Date() })
   if (header.encode()) yield new Pax({ path, size }).encode()
   yield header.block as Buffer

@@ -1,7 +1,7 @@
 // Reads a tar stream one member at a time, and refuses one that is cut short, damaged, or names a path outside its root.
 import { Readable, pipeline } from 'node:stream'
 import { createGunzip } from 'node:zlib'
-import type { ReadEntry } from 'tar'
+import { Parser, type ReadEntry } from 'tar'
 import { codeOf, codedError, messageOf } from '../base/errors'
 import { checkRelativePath, tidyPath } from '../entries/manifest'
 import { toBuffer } from '../streams/source'
@@ -56,7 +56,6 @@ async function* parts(
   source: AsyncIterable<Uint8Array>,
   signal?: AbortSignal,
 ): AsyncGenerator<ReadEntry | Buffer | null> {
-  const { Parser } = require('tar') as typeof import('tar')
   const parser = new Parser({ strict: true, zstd: false })
   const ready: (ReadEntry | Buffer | null)[] = []
   let problem: Error | undefined

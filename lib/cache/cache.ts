@@ -14,15 +14,19 @@ import type { RestoreOptions } from '../trees/lay-out'
 import { EVENTS, type Listener } from './events'
 import type { ArchiveReport, ExportOptions } from './folders/archives'
 import type { Build, Lease, UseOptions } from './folders/leases'
+import * as trees from './folders/trees'
 import type { ListTreeOptions, PutTreeOptions } from './folders/trees'
+import * as urls from './folders/urls'
 import type { LoadOptions, StoreOptions } from './folders/urls'
 import { JsonCache, type Schema } from './json'
 import { Keyspace } from './keyspace'
+import * as lazy from './lazy'
 import { type CacheOptions, defaultFolder, settingsOf } from './settings'
 import { SharedState } from './shared-state'
 import type { RemotePruneOptions, SyncOptions, SyncReport } from './sync'
 import type * as Types from './types'
 import type { Entry, EntryWithData, ReadOptions } from './types'
+import * as upkeep from './upkeep'
 import { type MetadataPatch, type TouchOptions, setMetadata, touch, updateMetadata } from './values/amend'
 import { type Load, fetchValue } from './values/fetch'
 import { entries, keys } from './values/query'
@@ -30,14 +34,6 @@ import { asIs, copy, get, getMany, infoMany } from './values/read'
 import { type StreamOptions, stream } from './values/stream'
 import { type Transaction, transaction } from './values/transaction'
 import { deleteEach, put, putFile, putMany } from './values/write'
-
-// These load on first use.
-const archives = (): typeof import('./folders/archives') => require('./folders/archives')
-const leases = (): typeof import('./folders/leases') => require('./folders/leases')
-const sync = (): typeof import('./sync') => require('./sync')
-const trees = (): typeof import('./folders/trees') => require('./folders/trees')
-const upkeep = (): typeof import('./upkeep') => require('./upkeep')
-const urls = (): typeof import('./folders/urls') => require('./folders/urls')
 
 /** A key-value cache on a folder. A miss is `undefined`, and so is content that is expired or corrupt. */
 export class Cache implements AsyncDisposable {
@@ -173,76 +169,76 @@ export class Cache implements AsyncDisposable {
   putTree(key: string, folder: string, options?: Types.Unconditional<PutTreeOptions>): Promise<Entry>
   putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined>
   putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined> {
-    return trees().putTree(this.#keyspace, key, folder, optionsOf(options))
+    return trees.putTree(this.#keyspace, key, folder, optionsOf(options))
   }
 
   /** Restores a folder, every file checked. After a miss, `dest` is as it was. */
   copyTree(key: string, dest: string, options?: RestoreOptions): Promise<Entry | undefined> {
-    return trees().copyTree(this.#keyspace, key, dest, optionsOf(options))
+    return trees.copyTree(this.#keyspace, key, dest, optionsOf(options))
   }
 
   /** Lists a folder of a tree, by key or hash URL. Paths are from the tree's root. */
   listTree(key: string, subpath?: string, options?: ListTreeOptions): Promise<TreeItem[] | undefined> {
-    return trees().listTree(this.#keyspace, key, subpath, optionsOf(options))
+    return trees.listTree(this.#keyspace, key, subpath, optionsOf(options))
   }
 
   /** Stores a file, a folder or data, and resolves to its hash URL. A string is a path. */
   store(pathOrData: Data, options?: StoreOptions): Promise<string> {
-    return urls().store(this.#keyspace, pathOrData, optionsOf(options))
+    return urls.store(this.#keyspace, pathOrData, optionsOf(options))
   }
 
   /** Resolves a hash URL to a checked path. */
   load(url: string, options?: LoadOptions): Promise<string | undefined> {
-    return urls().load(this.#keyspace, url, optionsOf(options))
+    return urls.load(this.#keyspace, url, optionsOf(options))
   }
 
   /** Shares a folder between processes: the first caller builds it, and the last release deletes it. */
   use(name: string, build: Build, options?: UseOptions): Promise<Lease> {
-    return leases().use(this.#keyspace, name, build, optionsOf(options))
+    return lazy.leases().use(this.#keyspace, name, build, optionsOf(options))
   }
 
   /** Writes entries as a tar archive, to a path or a stream. */
   export(dest: string | NodeJS.WritableStream, options?: ExportOptions): Promise<ArchiveReport> {
-    return archives().exportEntries(this.#keyspace, dest, optionsOf(options))
+    return lazy.archives().exportEntries(this.#keyspace, dest, optionsOf(options))
   }
 
   /** Merges an archive, checking every byte. Where both have a key, the newer value stays. */
   import(source: string | AsyncIterable<Uint8Array>, options?: LongCallOptions): Promise<ArchiveReport> {
-    return archives().importEntries(this.#keyspace, source, optionsOf(options))
+    return lazy.archives().importEntries(this.#keyspace, source, optionsOf(options))
   }
 
   /** Copies to each writable remote what it lacks. */
   push(options?: SyncOptions): Promise<SyncReport> {
-    return sync().push(this.#keyspace, optionsOf(options))
+    return lazy.sync().push(this.#keyspace, optionsOf(options))
   }
 
   /** Copies from the remotes what this cache lacks. */
   pull(options?: SyncOptions): Promise<SyncReport> {
-    return sync().pull(this.#keyspace, optionsOf(options))
+    return lazy.sync().pull(this.#keyspace, optionsOf(options))
   }
 
   /** Deletes expired records and old orphans on each writable remote. */
   pruneRemotes(options?: RemotePruneOptions): Promise<RemotePruneReport[]> {
-    return sync().pruneRemotes(this.#keyspace, optionsOf(options))
+    return lazy.sync().pruneRemotes(this.#keyspace, optionsOf(options))
   }
 
   /** Removes this namespace's local entries, and frees their space. Remotes keep theirs. */
   clear(options?: LongCallOptions): Promise<void> {
-    return upkeep().clear(this.#keyspace, optionsOf(options))
+    return upkeep.clear(this.#keyspace, optionsOf(options))
   }
 
   /** Measures this namespace's entries with a scan. */
   usage(options?: LongCallOptions): Promise<Usage> {
-    return upkeep().usage(this.#keyspace, optionsOf(options))
+    return upkeep.usage(this.#keyspace, optionsOf(options))
   }
 
   /** `maxSize` defaults to the cache's. */
   prune(options?: PruneOptions<Entry>): Promise<PruneReport> {
-    return upkeep().prune(this.#keyspace, optionsOf(options))
+    return upkeep.prune(this.#keyspace, optionsOf(options))
   }
 
   verify(options?: VerifyOptions<Entry>): Promise<VerifyStats> {
-    return upkeep().verify(this.#keyspace, optionsOf(options))
+    return upkeep.verify(this.#keyspace, optionsOf(options))
   }
 
   /** Waits for writes, uploads and trimming under way. Fails with EUPLOAD if an upload has failed since the last flush. */
@@ -285,6 +281,10 @@ export class Cache implements AsyncDisposable {
 export function openCache(dirOrOptions?: string | CacheOptions, options?: CacheOptions): Cache {
   const hasDir = typeof dirOrOptions !== 'object' || dirOrOptions instanceof URL
   const dir = hasDir && dirOrOptions !== undefined ? checkPath(dirOrOptions, 'The cache folder') : defaultFolder()
-  const shared = new SharedState(resolve(dir), settingsOf((hasDir ? options : (dirOrOptions ?? options)) ?? {}))
+  const shared = new SharedState(
+    resolve(dir),
+    settingsOf((hasDir ? options : (dirOrOptions ?? options)) ?? {}),
+    lazy.tiers,
+  )
   return new Cache(new Keyspace(shared, shared.events))
 }

@@ -5,7 +5,7 @@ import { readNewest } from '../entries/bucket'
 import { type IndexRecord, amend } from '../entries/record'
 import { type Writer, writerFor } from '../files/writer'
 import type { Reason } from '../maintain/survey'
-import type { Trimmer } from '../maintain/trimmer'
+import { Trimmer } from '../maintain/trimmer'
 import type { Tiers } from '../remote/tiers'
 import { KeyEvents } from './events'
 import type { Settings } from './settings'
@@ -34,22 +34,16 @@ export class SharedState {
   readonly #writes = new Set<Promise<unknown>>()
   readonly #blocks = new Set<Promise<unknown>>()
 
-  // Trimming and remotes load only for a cache that has them.
   constructor(
     readonly root: string,
     readonly settings: Settings,
+    loadTiers: () => { Tiers: typeof Tiers },
   ) {
     const { maxSize, remotes, readOnly, limit } = settings
     this.access = readOnly ? 'untouched' : 'use'
-    if (maxSize !== undefined && !readOnly) {
-      this.trimmer = new (require('../maintain/trimmer') as typeof import('../maintain/trimmer')).Trimmer(
-        root,
-        maxSize,
-        this.evicted,
-      )
-    }
+    if (maxSize !== undefined && !readOnly) this.trimmer = new Trimmer(root, maxSize, this.evicted)
     if (remotes.length > 0) {
-      this.tiers = new (require('../remote/tiers') as typeof import('../remote/tiers')).Tiers(remotes, {
+      this.tiers = new (loadTiers().Tiers)(remotes, {
         root,
         limit,
         maxPinnedBytes: (maxSize ?? Infinity) * PINNED_SHARE,

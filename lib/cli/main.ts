@@ -18,6 +18,7 @@ import { unuse } from './commands/unuse'
 import { use } from './commands/use'
 import { verify } from './commands/verify'
 import { USAGE_EXIT, errorLine } from './failure'
+import { manifest } from './lazy'
 import { type CommandSpec, addCommand } from './session'
 
 const COMMANDS = [
@@ -43,7 +44,7 @@ const COMMANDS = [
 async function main(): Promise<void> {
   const program = new Command('hashkeep')
     .description('A content-addressable disk cache that shares its format with npm.')
-    .version((require('../../package.json') as { version: string }).version)
+    .version(manifest().version)
     .addHelpText('after', '\nExample:\n  hashkeep prune --npm --max-size 2GB --max-age 30d')
     .configureOutput({
       outputError: (text, write) => write(errorLine(`${text.trim().replace(/^error: /, '')}. See --help`)),

@@ -10,6 +10,7 @@ import type { CacheOptions } from '../cache/settings'
 import type { RemoteOptions } from '../remote/options'
 import { npmCacheFolder } from './cache-folder'
 import { describeFailure, errorLine } from './failure'
+import * as lazy from './lazy'
 import { repeated } from './options'
 import { ProgressBar } from './progress-bar'
 import { escapeText } from './text'
@@ -82,7 +83,7 @@ export class Session {
 }
 
 function cacheOptions({ config = process.env.HASHKEEP_CONFIG || undefined, remote }: CommonOptions): CacheOptions {
-  const options = config === undefined ? {} : (require('../config') as typeof import('../config')).loadConfig(config)
+  const options = config === undefined ? {} : lazy.config().loadConfig(config)
   const configured = (url: string): RemoteOptions | undefined =>
     options.remotes?.find((spec): spec is RemoteOptions => (spec as RemoteOptions).url === url)
   return remote ? { ...options, remotes: remote.map(url => configured(url) ?? url) } : options

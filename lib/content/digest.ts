@@ -1,6 +1,6 @@
 // Digests and integrity strings. Parsed here, not by ssri, because this runs on every read.
 import { getHashes } from 'node:crypto'
-import type * as Ssri from 'ssri'
+import ssri = require('ssri')
 import { codedError, describe } from '../base/errors'
 
 /** Names one blob. */
@@ -84,21 +84,11 @@ export function parseIntegrity(text: string): Digest[] {
   return only ? [only] : text.split(/\s+/).flatMap(part => parseOne(part) ?? [])
 }
 
-let ssriModule: typeof Ssri | undefined
-
-/**
- * A write calls this before it starts: afterwards, a failure to load would fail a finished put.
- * @internal
- */
-export function ssri(): typeof Ssri {
-  return (ssriModule ??= require('ssri') as typeof Ssri)
-}
-
 export function integrityText(value: unknown): string {
   if (typeof value === 'string') return value
   const hashes = typeof value === 'object' && value !== null ? Object.values(value) : []
   const isSri = hashes.length > 0 && ('algorithm' in (value as object) || hashes.every(Array.isArray))
-  return isSri ? ssri().stringify(value as Ssri.IntegrityLike) : ''
+  return isSri ? ssri.stringify(value as ssri.IntegrityLike) : ''
 }
 
 /** Without `algorithm`, the digest's length tells it. */
@@ -144,11 +134,11 @@ export function formatIntegrity(digests: readonly Digest[]): string {
 }
 
 export function toSsri(integrity: string): Integrity {
-  return ssri().parse(integrity) as unknown as Integrity
+  return ssri.parse(integrity) as unknown as Integrity
 }
 
 export function toSsriHash(digest: Digest): Hash {
-  return ssri().parse(formatIntegrity([digest]), { single: true }) as unknown as Hash
+  return ssri.parse(formatIntegrity([digest]), { single: true }) as unknown as Hash
 }
 
 export function withHexDigest<T extends object>(result: T, digest: Digest): T & HexDigest {

@@ -200,3 +200,5 @@ export function newestByKey(records: readonly IndexRecord[]): IndexRecord[] {
 export function newestOf(records: readonly IndexRecord[], key: string): IndexRecord | undefined {
   return records.findLast(record => record.fields.key === key)
 }
+
+export type RecordTest = (record: IndexRecord) => boolean

@@ -1,6 +1,8 @@
 // Writing files at paths that the user names.
 import { type Stats, createWriteStream } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
+import { pipeline } from 'node:stream/promises'
+import { fileURLToPath } from 'node:url'
 import { unless } from '../base/awaitable'
 import { badOption } from '../base/errors'
 import { newToken } from './claim'
@@ -24,7 +26,7 @@ export type Content = Buffer | AsyncIterable<Buffer>
 const PLAIN = writerFor('.')
 
 export function checkPath(path: unknown, name: string): string {
-  if (path instanceof URL) return (require('node:url') as typeof import('node:url')).fileURLToPath(path)
+  if (path instanceof URL) return fileURLToPath(path)
   const text = Buffer.isBuffer(path) ? path.toString() : path
   if (typeof text !== 'string' || text === '' || text.includes('\0')) throw badOption(name, 'a path', path)
   return text
@@ -58,7 +60,6 @@ async function writeTo(
 
 /** On the pool and outside the descriptor budget, because a pipe waits for its reader. */
 function writeThrough(path: string, content: Content, { signal }: OutputOptions): Promise<void> {
-  const { pipeline } = require('node:stream/promises') as typeof import('node:stream/promises')
   return pipeline(Buffer.isBuffer(content) ? [content] : content, createWriteStream(path), { signal })
 }
 

@@ -1,6 +1,6 @@
 // Hashes large files on other cores. Node's streaming hashes run only on the thread that calls them.
 import { availableParallelism } from 'node:os'
-import type { Worker } from 'node:worker_threads'
+import { Worker } from 'node:worker_threads'
 
 /** Past this many, the disk is the limit. */
 const MAX_WORKERS = 4
@@ -33,7 +33,6 @@ export class HashWorker {
   #answer: (hex?: string) => void = () => {}
 
   constructor() {
-    const { Worker } = require('node:worker_threads') as typeof import('node:worker_threads')
     try {
       this.#worker = new Worker(WORKER_SOURCE, { eval: true, execArgv: [], env: {} })
     } catch {

@@ -1,5 +1,5 @@
 // Values kept in memory. Each carries a stamp, so the memo never serves what this thread has since replaced.
-import type { LRUCache } from 'lru-cache'
+import { LRUCache } from 'lru-cache'
 import { allocate } from '../base/allocate'
 import { MINUTE, MiB, SECOND } from '../base/units'
 import { type Digest, formatIntegrity, strongest } from '../content/digest'
@@ -42,7 +42,7 @@ let shared: LRUCache<Stamp, Memoized> | undefined
 const itemOfValue = new WeakMap<object, Memoized>()
 
 function sharedMemo(): LRUCache<Stamp, Memoized> {
-  return (shared ??= new (require('lru-cache') as typeof import('lru-cache')).LRUCache({
+  return (shared ??= new LRUCache({
     maxSize: SHARED_BYTES,
     sizeCalculation: ({ data, record }) => data.length + 2 * (record?.json.length ?? 0) + ITEM_OVERHEAD,
   }))
@@ -126,7 +126,6 @@ export class Memoizer {
     this.#stamp = stampOf(root, subject)
     this.#version = versionOf(this.#stamp) + writes
     this.#store = ownStore(memoize)
-    if (!this.#store) sharedMemo()
   }
 
   /** Returns the memo's copy. A write must store that, since the caller may change its own before it is hashed. */

@@ -3,10 +3,11 @@ import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
 import { abortable } from '../base/wait'
 import type { SizeLimit } from '../content/checks'
 import { bucketName, hashKey } from '../entries/bucket'
-import { type IndexRecord, isLive, newestOf } from '../entries/record'
+import { type IndexRecord, type RecordTest, isLive, newestOf } from '../entries/record'
 import type { Writer } from '../files/writer'
 import { ENTRY_OVERHEAD } from '../maintain/size-counter'
 import { type Download, download, localState, supersedes } from './download'
+import { onlyRemote } from './listing'
 import { readBuckets } from './objects'
 import { type RemoteSpec, remoteSettings } from './options'
 import { Remote, type RemoteFailure } from './remote'
@@ -119,6 +120,11 @@ export class Tiers {
     }
     await abortable(signal, () => this.#ask([...new Set(keys)], 'miss', note))
     return found
+  }
+
+  /** What a read would get from the remotes, for keys that have no value here. */
+  onlyRemote(test: RecordTest, signal?: AbortSignal): AsyncGenerator<IndexRecord> {
+    return onlyRemote(this.host.root, this.readable, test, signal)
   }
 
   async close(): Promise<void> {

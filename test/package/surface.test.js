@@ -2,8 +2,8 @@ const fs = require('node:fs')
 const path = require('node:path')
 const t = require('tap')
 const ts = require('typescript')
-const { filesIn } = require('../support/files')
-const { ROOT, run } = require('../support/processes')
+const { filesIn, tempDir } = require('../support/files')
+const { ROOT, script } = require('../support/processes')
 
 const read = name => fs.readFileSync(path.join(ROOT, name), 'utf8')
 const docs = filesIn(path.join(ROOT, 'docs'))
@@ -14,19 +14,28 @@ const entryPoints = [
   ...new Set(Object.values(require('../../package.json').exports).map(target => target.default ?? target)),
 ].filter(file => file.endsWith('.js'))
 
-t.test('loading the package loads nothing that only some programs need', async t => {
-  const { stdout } = await run(process.execPath, [
-    '-p',
-    `require(${JSON.stringify(ROOT)}); Object.keys(require.cache).join('\\n')`,
-  ])
-  const loaded = stdout
-    .trim()
-    .split('\n')
-    .map(file => path.relative(ROOT, file))
+t.test("cacache's functions load with the package, and nothing that only some programs need does", async t => {
+  const useAll = async (hashkeep, dir) => {
+    const atStart = Object.keys(require.cache)
+    await hashkeep.put.stream(dir, 'a', { memoize: true }).end('a'.repeat(600_000)).promise()
+    await hashkeep.index.insert(dir, 'b', await hashkeep.put(dir, 'b', 'b'))
+    await hashkeep.index.compact(dir, 'b', () => true)
+    await hashkeep.get.stream(dir, 'a').concat()
+    await hashkeep.tmp.withTmp(dir, folder => hashkeep.get.copy(dir, 'a', `${folder}/a`))
+    await hashkeep.ls.stream(dir).collect()
+    await hashkeep.rm(dir, 'a')
+    await hashkeep.prune(dir)
+    await hashkeep.verify(dir)
+    await hashkeep.verify.lastRun(dir)
+    await hashkeep.rm.all(dir)
+    return { atStart, later: Object.keys(require.cache).slice(atStart.length) }
+  }
+  const { atStart, later } = await script(useAll, tempDir(t))
+  t.same(later, [])
+  const optional =
+    /dist\/(cache|remote|server|trees|leases|archives|net|cli|config)\b|node_modules\/(tar|yaml|commander)\//
   t.same(
-    loaded.filter(
-      file => !/^(dist\/(api|entries|content|io)\/|dist\/(index|errors|units)\.js|node_modules\/minipass\/)/.test(file),
-    ),
+    atStart.filter(file => optional.test(file)),
     [],
   )
 })

@@ -1,20 +1,16 @@
 import { isDeepStrictEqual } from 'node:util'
-import { badOption, hasCode, refuseUnknown } from '../../base/errors'
-import { readNewest } from '../../entries/bucket'
+import picomatch from 'picomatch'
+import { badOption, refuseUnknown } from '../../base/errors'
 import { listRecords } from '../../entries/list'
-import { type IndexRecord, isLive, toJson } from '../../entries/record'
-import type { Remote } from '../../remote/remote'
+import { type IndexRecord, type RecordTest, isLive, toJson } from '../../entries/record'
 import type { Keyspace } from '../keyspace'
 import type { Entry, EntryQuery, KeyFilter } from '../types'
 
 const FIELDS = ['key', 'integrity', 'size', 'time', 'expires', 'metadata', 'path', 'tree']
 export const FILTER_OPTIONS = ['prefix', 'glob', 'where', 'signal']
 
-export type RecordTest = (record: IndexRecord) => boolean
-
 /** Keys are not paths: `.`, `..` and empty names are matched like any other, and so are newlines and parentheses. */
 function globTest(glob: string): (key: string) => boolean {
-  const picomatch = require('picomatch') as typeof import('picomatch')
   const pattern = glob.replace(/\\.|[()|]|^\./gs, part => (part.length > 1 ? part : `\\${part}`))
   const matches = picomatch(pattern, { dot: true, windows: false, noextglob: true, flags: 's' })
   return key => matches(key) || matches(key.replace(/(?<=^|\/)\.{0,2}(?=\/|$)/g, '$&\0'))
@@ -53,45 +49,6 @@ export async function* localRecords(
   }
 }
 
-/** A bucket that cannot be read goes to `onError`. */
-export async function* remoteRecords(
-  remote: Remote,
-  test: RecordTest,
-  onError: (error: unknown) => void,
-  signal?: AbortSignal,
-): AsyncGenerator<IndexRecord[]> {
-  const { eachBucket } = require('../../remote/objects') as typeof import('../../remote/objects')
-  for await (const buckets of eachBucket(remote, signal)) {
-    for (const { outcome } of buckets) if (outcome?.error) onError(outcome.error)
-    yield buckets.flatMap(({ outcome }) => outcome?.value?.filter(test) ?? [])
-  }
-}
-
-/** What a read would get from the remotes, for keys that have no value here. */
-async function* onlyRemote({ shared }: Keyspace, test: RecordTest, signal?: AbortSignal): AsyncGenerator<IndexRecord> {
-  const { supersedes } = require('../../remote/download') as typeof import('../../remote/download')
-  const remotes = shared.tiers?.readable ?? []
-  const seen = new Set<string>()
-  for (const remote of remotes) {
-    const batches = remoteRecords(remote, isLive, error => remote.report('list', error), signal)
-    const next = (): Promise<IteratorResult<IndexRecord[]>> =>
-      batches.next().catch((error: unknown) => {
-        if (hasCode(error, 'ENOLIST') || signal?.aborted) throw error
-        remote.report('list', error)
-        return { done: true, value: undefined }
-      })
-    for (let batch = await next(); !batch.done; batch = await next()) {
-      for (const record of batch.value) {
-        const { key } = record.fields
-        if (seen.has(key)) continue
-        if (remote !== remotes.at(-1)) seen.add(key)
-        const local = test(record) && (await readNewest(shared.root, key))
-        if (local !== false && !isLive(local) && supersedes(record, local)) yield record
-      }
-    }
-  }
-}
-
 export async function* entries<Field extends keyof Entry>(
   keyspace: Keyspace,
   query: EntryQuery<Field> = {},
@@ -111,8 +68,8 @@ export async function* entries<Field extends keyof Entry>(
     return select ? (Object.fromEntries(select.map(field => [field, entry[field]])) as Pick<Entry, Field>) : entry
   }
   for await (const records of localRecords(keyspace, test, signal)) for (const record of records) yield shape(record)
-  if (query.remote && keyspace.shared.tiers)
-    for await (const record of onlyRemote(keyspace, test, signal)) yield shape(record)
+  const { tiers } = keyspace.shared
+  if (query.remote && tiers) for await (const record of tiers.onlyRemote(test, signal)) yield shape(record)
 }
 
 export async function* keys(keyspace: Keyspace, query: EntryQuery = {}): AsyncGenerator<string> {

@@ -4,8 +4,9 @@ import { type OpenBlob, blobChunks, isDamageIn, openBlob } from '../../content/r
 import { NotFoundError } from '../../entries/not-found'
 import type { OpenEntry } from '../../entries/read'
 import { type EntryEvents, type EntryStream, announceRecord } from '../../entries/stream-events'
-import { outputStream } from '../../streams/streams'
+import { OutputStream } from '../../streams/output-stream'
 import { looksLikeHashUrl } from '../../trees/hash-url'
+import { openUrl } from '../folders/urls'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
 import { count, lookUp, readLocal } from './lookup'
@@ -56,12 +57,12 @@ function openKey(shared: SharedState, key: string): Promise<OpenEntry | undefine
 export function stream(keyspace: Keyspace, key: string, options: StreamOptions = {}): EntryStream {
   const { shared } = keyspace
   const { signal } = options
-  return outputStream<Buffer, EntryEvents>(
+  return new OutputStream<Buffer, EntryEvents>(
     async outlet => {
       const fullKey = keyspace.fullKey(key)
       checkRange(options)
       const opened = looksLikeHashUrl(key)
-        ? await (require('../folders/urls') as typeof import('../folders/urls')).openUrl(keyspace, key, signal)
+        ? await openUrl(keyspace, key, signal)
         : await lookUp(shared, fullKey, () => openKey(shared, fullKey), signal)
       count(shared, fullKey, opened && rangeSize(opened.blob, options))
       if (!opened) throw new NotFoundError(shared.root, key)

@@ -1,14 +1,14 @@
 import { Option } from 'commander'
 import { onAbort } from '../../base/wait'
 import { type Channels, checkChannels } from '../../server/channels'
+import * as lazy from '../lazy'
 import { countOption } from '../options'
 import type { CommandSpec } from '../session'
 
 const DEFAULT_PORT = 7373
 
 function channelsFrom(file: string | undefined): Channels | undefined {
-  if (file !== undefined)
-    return (require('../../config') as typeof import('../../config')).loadSettings(file, process.env, checkChannels)
+  if (file !== undefined) return lazy.config().loadSettings(file, process.env, checkChannels)
   // From the environment, because every user of a machine can read a command line.
   const token = process.env.HASHKEEP_TOKEN
   return token === undefined ? undefined : { HASHKEEP_TOKEN: { token, write: true } }
@@ -28,8 +28,7 @@ export const serve: CommandSpec<{ host?: string; port?: number; channels?: strin
   ],
   runsUntilStopped: true,
   async run(session, _args, { host, port = DEFAULT_PORT, channels }) {
-    const { serve: start } = require('../../server/serve') as typeof import('../../server/serve')
-    await using server = await start(session.cache, {
+    await using server = await lazy.server().serve(session.cache, {
       host,
       port,
       channels: channelsFrom(channels),

@@ -1,4 +1,4 @@
-import * as leases from '../../cache/folders/leases'
+import * as lazy from '../../cache/lazy'
 import { callingShell } from '../calling-shell'
 import { type LeaseOptions, leaseOptions } from '../options'
 import type { CommandSpec } from '../session'
@@ -9,7 +9,9 @@ export const unuse: CommandSpec<LeaseOptions> = {
   examples: ['hashkeep unuse --name data'],
   options: leaseOptions(),
   async run(session, _args, { name, folder, pid }) {
-    await leases.unuse(session.cache.keyspace, name, pid === undefined ? callingShell().candidates : [pid], folder)
+    await lazy
+      .leases()
+      .unuse(session.cache.keyspace, name, pid === undefined ? callingShell().candidates : [pid], folder)
     await session.result({ name, released: true })
   },
 }

@@ -3,13 +3,14 @@ import { once } from 'node:events'
 import { Option } from 'commander'
 import { hasCode } from '../../base/errors'
 import { onAbort } from '../../base/wait'
-import * as leases from '../../cache/folders/leases'
+import type { UseOptions as LibraryOptions } from '../../cache/folders/leases'
+import * as lazy from '../../cache/lazy'
 import { callingShell } from '../calling-shell'
 import { wrongUsage } from '../failure'
 import { type LeaseOptions, countOption, durationOption, leaseOptions, sizeOption } from '../options'
 import { type CommandSpec, type Session, exitCodeFor } from '../session'
 
-type UseOptions = LeaseOptions & Pick<leases.UseOptions, 'keep' | 'size' | 'timeout' | 'retries' | 'maxUnpackedSize'>
+type UseOptions = LeaseOptions & Pick<LibraryOptions, 'keep' | 'size' | 'timeout' | 'retries' | 'maxUnpackedSize'>
 
 /** As shells report it. */
 const COMMAND_NOT_FOUND = 127
@@ -56,13 +57,9 @@ export const use: CommandSpec<UseOptions> = {
     if (command?.length === 0) throw wrongUsage('A command must follow --')
     const stack = args.slice(0, args.length - (command?.length ?? 0))
     const options = { folders: folder, keep, size, timeout, retries, maxUnpackedSize, ...session.long }
-    const lease = await leases.use(
-      session.cache.keyspace,
-      name,
-      stack,
-      options,
-      command ? undefined : (pid ?? callingShell().holder),
-    )
+    const lease = await lazy
+      .leases()
+      .use(session.cache.keyspace, name, stack, options, command ? undefined : (pid ?? callingShell().holder))
     if (!command) return session.result({ name, path: lease.path }, lease.path)
     return runCommand(session, command, lease.path).finally(() => lease.release())
   },

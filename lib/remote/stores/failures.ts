@@ -1,4 +1,4 @@
-import { badOption, codeOf, codedError, hasCode, messageOf, refuseUnknown } from '../../base/errors'
+import { badOption, codeOf, codedError, messageOf, refuseUnknown } from '../../base/errors'
 
 export function closedError(label: string): Error {
   return codedError('ECLOSED', `The store ${label} is closed`)
@@ -15,19 +15,6 @@ export function checkOptions(options: unknown, known: readonly string[], factory
 export function checkSizeRange(name: string, size: number, least: number, most: number): number {
   if (Number.isInteger(size) && size >= least && size <= most) return size
   throw badOption(name, `from ${least} to ${most} bytes`, size)
-}
-
-/** Runs `load`, which requires the optional peer `name`. */
-export function loadPeer<Module>(name: string, load: () => Module): Module {
-  try {
-    return load()
-  } catch (error) {
-    // A peer that is present but lacks a dependency of its own is a different problem.
-    if (!hasCode(error, 'MODULE_NOT_FOUND') || !messageOf(error).includes(`'${name}'`)) throw error
-    throw codedError('EMISSINGPEER', `This remote needs the package ${name}. Install it with: npm install ${name}`, {
-      peer: name,
-    })
-  }
 }
 
 export function redact(text: string, secrets: readonly (string | undefined)[]): string {

@@ -2,7 +2,8 @@ import net from 'node:net'
 import type * as Ioredis from 'ioredis'
 import { messageOf } from '../../../base/errors'
 import { SECOND } from '../../../base/units'
-import { loadPeer, safeError } from '../failures'
+import { safeError } from '../failures'
+import { ioredis } from '../lazy'
 import type { RedisAddress } from './options'
 
 /** @internal */
@@ -124,7 +125,7 @@ export class RedisLink {
 }
 
 function createClient({ host, port, db, username, password, tls, cluster }: RedisAddress): RedisClient {
-  const { Redis, Cluster } = loadPeer('ioredis', () => require('ioredis') as typeof Ioredis)
+  const { Redis, Cluster } = ioredis()
   const redisOptions = {
     username,
     password,

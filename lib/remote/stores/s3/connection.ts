@@ -2,7 +2,8 @@ import http from 'node:http'
 import https from 'node:https'
 import type * as Sdk from '@aws-sdk/client-s3'
 import { abortable } from '../../../base/wait'
-import { closedError, loadPeer, safeError } from '../failures'
+import { closedError, safeError } from '../failures'
+import { s3Sdk } from '../lazy'
 import type { S3StoreOptions } from './options'
 
 /** @internal */
@@ -60,7 +61,7 @@ export class S3Connection {
   }
 
   #load(): { sdk: typeof Sdk; client: Sdk.S3Client } {
-    const sdk = loadPeer('@aws-sdk/client-s3', () => require('@aws-sdk/client-s3') as typeof Sdk)
+    const sdk = s3Sdk()
     const { client, endpoint, region, credentials, forcePathStyle } = this.#options
     if (client) return { sdk, client: client as Sdk.S3Client }
     const config = {
