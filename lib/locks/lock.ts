@@ -4,8 +4,9 @@
 import { resolve, sep } from 'node:path'
 import { type Awaitable, after, unless } from '../base/awaitable'
 import { codedError, hasCode } from '../base/errors'
+import { Turns } from '../base/turns'
 import { MINUTE, SECOND } from '../base/units'
-import { abortable, backoff, sleep } from '../base/wait'
+import { backoff, sleep } from '../base/wait'
 import { type Patience, hold, isClaim, letGo, newToken } from '../files/claim'
 import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from '../files/files'
 import { io } from '../files/io'
@@ -128,23 +129,8 @@ async function contend(writer: Writer, name: LockName): Promise<Lock | undefined
   }
 }
 
-/** The last caller in line for each lock, so that callers in one thread queue and do not poll. */
-const lines = new Map<string, Promise<unknown>>()
-
-async function inLine<T>(line: string, signal: AbortSignal | undefined, work: () => Promise<T>): Promise<T> {
-  const ahead = lines.get(line)
-  let leave!: () => void
-  const turn = Promise.all([ahead, new Promise<void>(resolve => (leave = resolve))]).then(() => {
-    if (lines.get(line) === turn) lines.delete(line)
-  })
-  lines.set(line, turn)
-  try {
-    if (ahead) await abortable(signal, () => ahead)
-    return await work()
-  } finally {
-    leave()
-  }
-}
+/** Callers in one thread queue for a lock, and do not poll. */
+const turns = new Turns()
 
 async function holding<T>(lock: Lock, work: (lock: Lock) => Promise<T>): Promise<T> {
   try {
@@ -161,7 +147,7 @@ export function withLock<T>(
   work: (lock: Lock) => Promise<T>,
   signal?: AbortSignal,
 ): Promise<T> {
-  return inLine(resolve(lockFolder(writer.root, name)), signal, async () => {
+  return turns.take(resolve(lockFolder(writer.root, name)), signal, async () => {
     for (let attempt = 0; ; attempt++) {
       signal?.throwIfAborted()
       const lock = await contend(writer, name)

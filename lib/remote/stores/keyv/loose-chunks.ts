@@ -1,6 +1,6 @@
 import { writeBehind } from '../../../base/concurrency'
+import { Turns } from '../../../base/turns'
 import { HOUR } from '../../../base/units'
-import { Turns } from '../turns'
 import * as format from './format'
 import type { KeyvValues } from './values'
 
