@@ -1,11 +1,12 @@
-import { createReadStream } from 'node:fs'
 import { codedError, describe } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
 import { formatSize } from '../base/units'
 import { parentOf, pathIn } from '../entries/manifest'
-import { io } from '../files/io'
+import { INLINE_BYTES, io } from '../files/io'
 import { writeNewFile } from '../files/output-file'
+import { readSequentially } from '../files/sequential'
 import { makeFolder, writerFor } from '../files/writer'
+import { collect } from '../streams/source'
 import { type TarMember, readTar } from './tar-reader'
 
 /** Each member takes at least a block, so an archive of empty files counts against the cap too. */
@@ -19,7 +20,7 @@ async function inspect(archive: string, maxSize: number, signal?: AbortSignal): 
   const types = new Map<string, TarMember['type']>()
   let size = 0
   await readTar(
-    createReadStream(archive),
+    readSequentially(archive, { signal }),
     ({ path, type, linkTarget, size: memberSize }) => {
       if ((size += memberSize) + types.size * MEMBER_COST > maxSize) {
         throw codedError(
@@ -52,7 +53,7 @@ export async function untar(archive: string, folder: string, maxSize: number, op
   const writer = writerFor(folder)
   const symlinks: TarMember[] = []
   await readTar(
-    createReadStream(archive),
+    readSequentially(archive, { signal: options.signal }),
     async member => {
       const path = pathIn(folder, member.path)
       await makeFolder(writer, member.type === 'directory' ? path : pathIn(folder, parentOf(member.path)))
@@ -60,9 +61,9 @@ export async function untar(archive: string, folder: string, maxSize: number, op
       if (member.type !== 'file' && member.type !== 'hardlink') return
       // As in tar itself, a later member replaces an earlier one.
       if (await io.lstat(path)) await io.unlink(path)
-      await (member.type === 'file'
-        ? writeNewFile(path, member.body, { executable: member.executable, onBytes: advance })
-        : io.link(pathIn(folder, member.linkTarget), path))
+      if (member.type === 'hardlink') return io.link(pathIn(folder, member.linkTarget), path)
+      const content = member.size > INLINE_BYTES ? member.body : await collect(member.body)
+      await writeNewFile(path, content, { executable: member.executable, onBytes: advance })
     },
     options.signal,
   )

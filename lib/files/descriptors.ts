@@ -66,6 +66,11 @@ export function openFile(path: string, flags: number | string, mode = 0o666): Aw
   return acquireDescriptor(() => io.open(path, flags, mode))
 }
 
+/** Waits its turn like any other, but is not counted afterwards: the caller bounds its own, and closes it itself. */
+export function openUnbudgeted(path: string, flags: number | string, mode = 0o666): Awaitable<number> {
+  return withDescriptor(() => io.open(path, flags, mode))
+}
+
 function releaseAndThrow(error: unknown): never {
   releaseDescriptor()
   throw error

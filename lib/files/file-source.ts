@@ -1,22 +1,17 @@
 import { type Stats, constants, createReadStream } from 'node:fs'
 import { codedError } from '../base/errors'
 import type { Data } from '../streams/source'
-import { closing, openFile, withFile } from './descriptors'
+import { closing, openFile } from './descriptors'
 import { readAt } from './files'
 import { INLINE_BYTES, io } from './io'
-import { LongFile, fileChunks } from './long-file'
+import { readSequentially } from './sequential'
 
-async function* largeFile(path: string, flags: number, stat: Stats): AsyncGenerator<Buffer> {
-  let size = 0
-  for await (const chunk of fileChunks(new LongFile(path, flags), 0, stat.size)) {
-    size += chunk.length
-    yield chunk
-  }
-  // The file may have been opened more than once, and is read over some time.
-  const after = await withFile(path, flags, fd => io.fstat(fd))
-  if (size !== stat.size || after.ino !== stat.ino || after.mtimeMs !== stat.mtimeMs) {
+function largeFile(path: string, flags: number, before: Stats): AsyncGenerator<Buffer> {
+  const check = (after: Stats, size: number): void => {
+    if (size === before.size && after.ino === before.ino && after.mtimeMs === before.mtimeMs) return
     throw codedError('EBADDATA', `${path} changed while it was being read`, { path })
   }
+  return readSequentially(path, { flags, check })
 }
 
 /** A file of the user's as data, within the descriptor budget. `stat` is the file's own, just taken. */
@@ -37,4 +32,9 @@ async function* streamOf(path: string): AsyncGenerator<Buffer> {
 export async function pathData(path: string): Promise<{ data: Data; size?: number }> {
   const stat = await io.stat(path)
   return stat?.isFile() ? { data: await fileData(path, stat), size: stat.size } : { data: streamOf(path) }
+}
+
+/** The chunks of whatever is at `path`, for a consumer that waits for nothing but file calls. */
+export async function* pathChunks(path: string, signal?: AbortSignal): AsyncGenerator<Buffer> {
+  yield* (await io.stat(path))?.isFile() ? readSequentially(path, { signal }) : streamOf(path)
 }

@@ -7,9 +7,9 @@ import { unless } from '../base/awaitable'
 import { badOption } from '../base/errors'
 import { newToken } from './claim'
 import { openFile } from './descriptors'
-import { bestEffort, moveFile, removeFile, writeAt } from './files'
+import { bestEffort, moveFile, removeFile } from './files'
 import { io, ioFor } from './io'
-import { LongFile } from './long-file'
+import { writeSequentially } from './sequential'
 import { fillFile, writerFor } from './writer'
 
 export interface OutputOptions {
@@ -32,30 +32,19 @@ export function checkPath(path: unknown, name: string): string {
   return text
 }
 
-async function writeTo(
-  path: string,
+async function* watched(chunks: AsyncIterable<Buffer>, { signal, onBytes }: OutputOptions): AsyncGenerator<Buffer> {
+  for await (const chunk of chunks) {
+    signal?.throwIfAborted()
+    yield chunk
+    onBytes?.(chunk.length)
+  }
+}
 
-  mode: number,
-  content: Content,
-  { signal, onBytes }: OutputOptions,
-): Promise<void> {
-  signal?.throwIfAborted()
-  const fd = await openFile(path, 'wx', mode)
-  if (Buffer.isBuffer(content)) {
-    await fillFile(PLAIN, fd, content)
-    return onBytes?.(content.length)
-  }
-  const file = new LongFile(path, 'a', fd)
-  try {
-    for await (const chunk of content) {
-      signal?.throwIfAborted()
-      await file.use(open => writeAt(open, null, chunk))
-      onBytes?.(chunk.length)
-    }
-    await file.close()
-  } finally {
-    await bestEffort(() => file.close())
-  }
+async function writeTo(path: string, mode: number, content: Content, options: OutputOptions): Promise<void> {
+  options.signal?.throwIfAborted()
+  if (!Buffer.isBuffer(content)) return writeSequentially(path, mode, watched(content, options), options.signal)
+  await fillFile(PLAIN, await openFile(path, 'wx', mode), content)
+  options.onBytes?.(content.length)
 }
 
 /** On the pool and outside the descriptor budget, because a pipe waits for its reader. */

@@ -1,4 +1,3 @@
-import { createReadStream } from 'node:fs'
 import { pipeline } from 'node:stream/promises'
 import { createGzip } from 'node:zlib'
 import { archiveChunks, unpackArchive } from '../../archives/archive'
@@ -11,7 +10,7 @@ import { recover } from '../../entries/journal'
 import { type IndexRecord, isLive } from '../../entries/record'
 import { appendAtomically } from '../../entries/rewrite'
 import { presentContent } from '../../entries/write'
-import { CHUNK_BYTES } from '../../files/long-file'
+import { pathChunks } from '../../files/file-source'
 import { checkPath, replaceFile } from '../../files/output-file'
 import { writerFor } from '../../files/writer'
 import { holdErrors, isStreamed } from '../../streams/source'
@@ -79,10 +78,7 @@ export async function importEntries(
   const path = isStreamed(source) ? undefined : checkPath(source, 'The archive')
   return shared.write(writer =>
     withPins(writer, async pins => {
-      const chunks =
-        path === undefined
-          ? (source as AsyncIterable<Uint8Array>)
-          : createReadStream(path, { highWaterMark: CHUNK_BYTES })
+      const chunks = path === undefined ? (source as AsyncIterable<Uint8Array>) : pathChunks(path, options.signal)
       const records = (await unpackArchive(pins, chunks, { ...options, limit: shared.settings.limit })).filter(record =>
         keyspace.owns(record),
       )

@@ -1,6 +1,6 @@
 // Turns a stack such as ['http:URL', 'md5:SUM', 'tar'] into loaders.
 import { createHash, hash } from 'node:crypto'
-import { constants, createReadStream } from 'node:fs'
+import { constants } from 'node:fs'
 import { cp } from 'node:fs/promises'
 import { basename, join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -11,6 +11,7 @@ import { checkChecksum } from '../../content/checks'
 import { type Digest, digestFromHex } from '../../content/digest'
 import { listFolder, moveFile } from '../../files/files'
 import { io } from '../../files/io'
+import { readSequentially } from '../../files/sequential'
 import { publicUrl } from '../../net/http'
 import { drain } from '../../streams/source'
 import { download } from './download'
@@ -55,7 +56,9 @@ function checksumStep(wanted: Digest): Loader {
     const { path, size } = await onlyFile(algorithm, context.folder)
     const hasher = createHash(algorithm)
     const advance = track(context, 'checking', 'bytes', size)
-    await drain(createReadStream(path), chunk => advance(hasher.update(chunk) && chunk.length))
+    await drain(readSequentially(path, { signal: context.signal }), chunk =>
+      advance(hasher.update(chunk) && chunk.length),
+    )
     checkChecksum(wanted, { algorithm, hex: hasher.digest('hex') })
   }
   return { id: `${algorithm}:${wanted.hex}`, load }
