@@ -7,6 +7,7 @@ const hashkeep = require('../..')
 const { eventsOf, newCache, textOf } = require('../support/cache')
 const { blobsIn, sri, tempDir, tempIn } = require('../support/files')
 const { listen } = require('../support/http')
+const { killedAtEachCall } = require('../support/kills')
 const { script, sleep, startScript, times } = require('../support/processes')
 
 t.test("another process's expiry is honoured", async t => {
@@ -146,27 +147,26 @@ t.test('a transaction shows nothing, and tells nobody, until it commits', async 
 
 t.test('a commit that is killed at any point is finished or undone whole, never over a newer write', async t => {
   const base = tempDir(t)
-  const killedAt = (hashkeep, dir, killAt) => {
-    let calls = 0
-    hashkeep.intercept((name, _args, proceed) =>
-      /^(rename|write|unlink)$/.test(name) && calls++ === killAt ? process.kill(process.pid, 'SIGKILL') : proceed(),
-    )
-    return hashkeep
-      .openCache(dir)
-      .transaction(tx =>
+  const caches = []
+  const kills = killedAtEachCall({
+    async prepare(point) {
+      caches[point] = hashkeep.openCache(path.join(base, String(point)))
+      await caches[point].putMany(['a', 'b', 'd'].map(key => ({ key, data: 'old' })))
+      return caches[point].dir
+    },
+    operation: ({ openCache }, dir) =>
+      openCache(dir).transaction(tx =>
         Promise.all([tx.put('a', 'new a'), tx.delete('b'), tx.put('c', 'new c'), tx.put('d', 'new d')]),
-      )
-  }
+      ),
+    counts: call => /^(rename|write|unlink)$/.test(call),
+  })
   const NEXT_USES = [async () => {}, dir => hashkeep.prune(dir), dir => hashkeep.ls(dir)]
   const outcomes = new Set()
-  for (let killAt = 0, killed = true; killed; killAt++) {
-    const dir = path.join(base, String(killAt))
-    const cache = hashkeep.openCache(dir)
-    await cache.putMany(['a', 'b', 'd'].map(key => ({ key, data: 'old' })))
-    killed = (await startScript(killedAt, dir, killAt).done).signal
+  for await (const { dir, point } of kills) {
+    const cache = caches[point]
     // Stock cacache knows nothing of journals, so its write is certain to come before the recovery.
     await require('cacache').put(dir, 'd', 'newer')
-    await NEXT_USES[killAt % NEXT_USES.length](dir)
+    await NEXT_USES[point % NEXT_USES.length](dir)
     outcomes.add((await cache.getMany(['a', 'b', 'c', 'd'])).map(entry => entry?.data ?? '-').join())
     assert.ok(!fs.existsSync(path.join(dir, 'hashkeep-v1', 'journal')))
   }

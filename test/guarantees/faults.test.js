@@ -6,7 +6,7 @@ const t = require('tap')
 const hashkeep = require('../..')
 const { blobsIn, flipBit, openIn, tempDir, tempIn, walk } = require('../support/files')
 const { intercepting, systemError } = require('../support/hooks')
-const { startScript } = require('../support/processes')
+const { killedAtEachCall } = require('../support/kills')
 
 const LARGE_SIZE = 600_000
 
@@ -85,26 +85,15 @@ for (const [name, { run, gives }] of Object.entries(OPERATIONS)) {
 
   t.test(`${name}, killed before each call`, async t => {
     const copy = await templateCache(t)
-    const killedAt = (hashkeep, source, dir, killAt) => {
-      let calls = 0
-      hashkeep.intercept((call, args, proceed) => {
-        // Calls that change nothing leave the same state as the one before them.
-        const changes =
-          !/^(l?stat|fstat|read|readFile|readdir|close)$/.test(call) &&
-          !(call === 'open' && (typeof args[1] === 'string' ? args[1] === 'r' : (args[1] & 3) === 0))
-        if (changes && calls++ === killAt) process.kill(process.pid, 'SIGKILL')
-        return proceed()
-      })
-      return eval(source)(hashkeep, dir)
-    }
+    // Calls that change nothing leave the same state as the one before them.
+    const counts = (call, args) =>
+      !/^(l?stat|fstat|read|readFile|readdir|close)$/.test(call) &&
+      !(call === 'open' && (typeof args[1] === 'string' ? args[1] === 'r' : (args[1] & 3) === 0))
     let kills = 0
-    for (; ; kills++) {
-      const dir = copy(kills)
-      const { signal, code, stderr } = await startScript(killedAt, String(run), dir, kills).done
-      assert.ok(signal === 'SIGKILL' || code === 0, stderr)
-      assert.ok((signal ? ['old', gives] : [gives]).includes(await valueIn(dir)), `call ${kills}`)
+    for await (const { dir, point, killed } of killedAtEachCall({ prepare: copy, operation: run, counts })) {
+      assert.ok((killed ? ['old', gives] : [gives]).includes(await valueIn(dir)), `call ${point}`)
       await assertRecovers(dir)
-      if (!signal) break
+      if (killed) kills++
     }
     t.ok(kills > 5, `killed at ${kills} points`)
   })
