@@ -7,10 +7,12 @@ const hashkeep = require('../..')
 const { tempDir } = require('../support/files')
 const { intercepting, seeded } = require('../support/hooks')
 
+// One for all trials: each one that was ever used slows every later promise.
+const actorOf = new AsyncLocalStorage()
+
 /** Runs the actors. One at a time may make calls, for a random number of them. `blind` may answer a call itself. */
 async function interleave(seed, actors, blind) {
   const random = seeded(seed)
-  const actorOf = new AsyncLocalStorage()
   const waiting = actors.map(() => [])
   const gate = async (name, args, proceed) => {
     const actor = actorOf.getStore()
@@ -40,6 +42,7 @@ async function interleave(seed, actors, blind) {
     }
     await all
   })
+  actorOf.disable()
 }
 
 const MAINTAINERS = [
