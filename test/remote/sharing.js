@@ -1,0 +1,55 @@
+const { keysOf, newCache, textOf } = require('../support/cache')
+const { bytes, describeFolder, sri, tempDir, writeFiles } = require('../support/files')
+const { times } = require('../support/processes')
+
+/** Two machines share entries through the server that `start` gives. */
+async function sharesThrough(t, start) {
+  const { url, options, stop, cannotList } = await start(t)
+  if (stop) t.teardown(stop)
+  const machine = () =>
+    newCache(t, { remotes: [{ url, timeout: '5m', ...options }] }).on('remoteError', ({ error }) => t.threw(error))
+  const [a, b] = [machine(), machine()]
+  const folder = writeFiles(tempDir(t), { 'sub/f': 'file', empty: '' })
+  const keys = times(40, index => `batch/${index}`)
+  const entry = await a.put('k', 'value', { ttl: '1h', metadata: { a: 1 } })
+  await a.putMany([
+    { key: 'large', data: bytes(9_000_000) },
+    { key: 'empty', data: '' },
+    { key: 'removed', data: 'x' },
+    ...keys.map(key => ({ key, data: key })),
+  ])
+  await a.putTree('tree', folder)
+  const hashUrl = await a.store(folder)
+  await a.flush()
+  await Promise.all([
+    a.delete('removed'),
+    a.updateMetadata('large', { b: 2 }),
+    a.transaction(tx => tx.put('committed', 'yes')),
+  ])
+  await a.close()
+
+  t.match(await b.get('k'), {
+    time: entry.time,
+    expires: entry.expires,
+    metadata: { a: 1 },
+    data: Buffer.from('value'),
+  })
+  t.same([sri(await b.stream('large').concat()), (await b.info('large')).metadata], [sri(bytes(9_000_000)), { b: 2 }])
+  t.same([await textOf(b, 'empty'), await textOf(b, 'removed'), await textOf(b, 'committed')], ['', undefined, 'yes'])
+  t.same(
+    (await b.getMany([...keys, 'absent'])).map(found => found?.data.toString()),
+    [...keys, undefined],
+  )
+  const dest = tempDir(t)
+  await b.copyTree('tree', dest)
+  t.same(
+    [describeFolder(dest), String(await machine().stream(`${hashUrl}/sub/f`).concat())],
+    [describeFolder(folder), 'file'],
+  )
+  if (cannotList) return t.rejects(machine().pull(), { code: 'ENOLIST' })
+  t.equal((await keysOf(machine(), { remote: true })).length, 46)
+  t.match(await b.pruneRemotes({ grace: 0 }), [{ keptRecords: 46, danglingRecords: 0, orphans: 1 }])
+  t.match(await machine().pull(), { copied: 46, failures: [] })
+}
+
+module.exports = { sharesThrough }
