@@ -5,7 +5,8 @@ const { setTimeout: sleep } = require('node:timers/promises')
 
 const ROOT = path.join(__dirname, '..', '..')
 const CLI = path.join(ROOT, 'dist', 'cli', 'main.js')
-const TIME_LIMIT_MS = 120_000
+// Only for ending what hangs, so far above what a busy machine needs.
+const TIME_LIMIT_MS = 600_000
 
 /** The environment without what the test runner and npm add to it. */
 function cleanEnv(extra) {

@@ -78,7 +78,7 @@ async function silentServer(t) {
 /** Runs `source`, an async function's body that sees `stores`, in a new process, which must end by itself. */
 async function inProcess(source, env = {}) {
   const script = `const stores = require(${JSON.stringify(STORES)}); (async () => { ${source} })()`
-  const options = { env: { ...process.env, ...env }, timeout: 25_000 }
+  const options = { env: { ...process.env, ...env }, timeout: 120_000 }
   const { stdout } = await promisify(execFile)(process.execPath, ['-e', script], options)
   return stdout.trim()
 }

@@ -9,9 +9,8 @@ const { needs } = require('../../support/servers/require')
 const { conforms, namesIn, tempFolder } = require('./helpers')
 
 t.jobs = 5
-t.setTimeout(120_000)
 const largeSize = '1.5MB'
-const withPackage = (name, server = true) => ({ ...needs(server && hasBackend(name), name), timeout: 90_000 })
+const withPackage = (name, server = true) => needs(server && hasBackend(name), name)
 const keyvOver = (store, options) => new (requireBackend('keyv').Keyv)({ store, ...options })
 
 t.test('SQLite', withPackage('@keyv/sqlite'), async t => {

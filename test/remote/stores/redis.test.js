@@ -10,8 +10,7 @@ const { needs } = require('../../support/servers/require')
 const helpers = require('./helpers')
 const { closing, conforms, everythingIn, failureOf, inProcess, namesIn, read, streamOf } = helpers
 
-t.setTimeout(180_000)
-const withRedis = { ...needs(available, 'redis-server'), timeout: 90_000 }
+const withRedis = needs(available, 'redis-server')
 const HOUR = 3_600_000
 
 async function start(t, options) {

@@ -8,7 +8,7 @@ const path = require('node:path')
 const { setTimeout: sleep } = require('node:timers/promises')
 
 const HOST = '127.0.0.1'
-const START_LIMIT = 90_000
+const START_LIMIT = 300_000
 const children = new Set()
 const folders = new Set()
 

@@ -65,7 +65,7 @@ async function startS3() {
   const monitorMap = path.join(folder, 'monmap')
   const env = { CEPH_CONF: path.join(folder, 'ceph.conf') }
   const run = (program, ...args) =>
-    promisify(execFile)(findProgram(program), args, { env: { ...process.env, ...env }, timeout: 90_000 })
+    promisify(execFile)(findProgram(program), args, { env: { ...process.env, ...env }, timeout: 300_000 })
   const endpoint = `http://${HOST}:${port}`
   // Ceph answers 411 to the SDK's default streaming checksums.
   const clientOptions = {
