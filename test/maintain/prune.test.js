@@ -28,15 +28,16 @@ async function putAged(lib, dir, key, data, days) {
 }
 
 t.test('it removes expired entries, orphans, old entries, then the least recently used', async t => {
+  // Large, so that the room that folders take on this file system decides nothing.
   const dir = tempDir(t)
-  await hashkeep.put(dir, 'expired', bytes(100_000, 'expired'), { ttl: 0 })
-  await hashkeep.put(dir, 'k1', bytes(100_000, 'overwritten'))
-  await putAged(cacache, dir, 'ancient', bytes(100_000, 'ancient'), 40)
-  for (let days = 1; days <= 8; days++) await putAged(cacache, dir, `k${days}`, bytes(100_000, days), days)
-  await putAged(cacache, dir, 'shares', bytes(100_000, 1), 1)
-  await hashkeep.get.byDigest(dir, sri(bytes(100_000, 8)))
+  await hashkeep.put(dir, 'expired', bytes(1_000_000, 'expired'), { ttl: 0 })
+  await hashkeep.put(dir, 'k1', bytes(1_000_000, 'overwritten'))
+  await putAged(cacache, dir, 'ancient', bytes(1_000_000, 'ancient'), 40)
+  for (let days = 1; days <= 8; days++) await putAged(cacache, dir, `k${days}`, bytes(1_000_000, days), days)
+  await putAged(cacache, dir, 'shares', bytes(1_000_000, 1), 1)
+  await hashkeep.get.byDigest(dir, sri(bytes(1_000_000, 8)))
   await hashkeep.get(dir, 'k7')
-  const options = { maxSize: '600kB', maxAge: '30d', filter: entry => entry.key !== 'shares' }
+  const options = { maxSize: '4.5MB', maxAge: '30d', filter: entry => entry.key !== 'shares' }
   const [sizeBefore, before] = [du(dir), fingerprint(dir)]
   const preview = await hashkeep.prune(dir, { ...options, dryRun: true })
   t.same(fingerprint(dir), before, 'a dry run changes nothing')
@@ -49,7 +50,7 @@ t.test('it removes expired entries, orphans, old entries, then the least recentl
     sizeAfter: du(dir),
     failures: [],
   })
-  t.ok(Math.abs(report.sizeBefore - sizeBefore) <= 4096 && report.sizeAfter <= 600_000)
+  t.ok(Math.abs(report.sizeBefore - sizeBefore) <= 4096 && report.sizeAfter <= 4_500_000)
   t.same({ ...preview, dryRun: false }, report)
   t.same(
     walk(dir).filter(
