@@ -1,20 +1,120 @@
-// Runs the test files whose paths contain any of the arguments; all of them without arguments.
-// They use tap, under Node's runner: tap's own would load its hooks into every subprocess that a test starts.
-const { spawnSync } = require('node:child_process')
-const { readdirSync } = require('node:fs')
-const { join, relative } = require('node:path')
+// `node test/run.js [--all] [--coverage] [WORD...]` runs the test files whose paths contain any of the words.
+// Without words it runs all but the `*.slow.test.js` files, which `--all` adds.
+// Each file is a plain Node process: tap's runner would load its hooks into every subprocess that a test starts.
+const { spawn } = require('node:child_process')
+const { once } = require('node:events')
+const { existsSync, readdirSync, statfsSync } = require('node:fs')
+const { availableParallelism } = require('node:os')
+const { join } = require('node:path')
+const { parseArgs } = require('node:util')
+const { startCoverage } = require('./support/coverage')
+
+const ROOT = join(__dirname, '..')
+// These start first, in this order, so that no long file is left to run alone at the end.
+const LONGEST =
+  'install.slow .slow. commands faults descriptors redis docs services keyv-backends oracle surface cache/ tiers'.split(
+    ' ',
+  )
+// One more than there are cores, since a test spends part of its time waiting.
+const JOBS = Number(process.env.HASHKEEP_TEST_JOBS) || Math.min(availableParallelism() + 1, 12)
+// Only for ending a file that hangs, so far above what a busy machine needs.
+const TIME_LIMIT_S = Number(process.env.TAP_TIMEOUT) || 1800
+// With every core taken, collecting garbage on several threads only adds work.
+const NODE_FLAGS = ['--single-threaded-gc', '--require', './test/support/light-tap.js']
 
 function testFiles(folder) {
-  return readdirSync(folder, { withFileTypes: true }).flatMap(entry => {
-    const path = join(folder, entry.name)
+  return readdirSync(join(ROOT, folder), { withFileTypes: true }).flatMap(entry => {
+    const path = `${folder}/${entry.name}`
     if (entry.isDirectory()) return entry.name === 'node_modules' ? [] : testFiles(path)
-    return entry.name.endsWith('.test.js') ? relative('.', path) : []
+    return entry.name.endsWith('.test.js') ? path : []
   })
 }
 
-const wanted = process.argv.slice(2)
-const files = testFiles(__dirname).filter(file => wanted.length === 0 || wanted.some(part => file.includes(part)))
-if (files.length === 0) throw new Error(`No test file matches ${wanted.join(' ')}`)
-const env = { TAP_TIMEOUT: '600', ...process.env }
-const args = ['--test', '--test-concurrency=2', '--test-reporter=spec', ...files]
-process.exitCode = spawnSync(process.execPath, args, { stdio: 'inherit', env }).status ?? 1
+const isSlow = file => file.endsWith('.slow.test.js')
+
+function select(words, all) {
+  const isWanted = file => (words.length > 0 ? words.some(word => file.includes(word)) : all || !isSlow(file))
+  const rank = file => [...LONGEST, ''].findIndex(part => file.includes(part))
+  return testFiles('test')
+    .filter(isWanted)
+    .sort((a, b) => rank(a) - rank(b))
+}
+
+/** A folder in memory, where there is one with room: making and removing folders on a disk is much of a test's time. */
+function fastTemp() {
+  if (process.env.TMPDIR || !existsSync('/dev/shm')) return {}
+  const { bavail, bsize } = statfsSync('/dev/shm')
+  return bavail * bsize > 4e9 ? { TMPDIR: '/dev/shm' } : {}
+}
+
+async function runFile(file, extraEnv) {
+  // Node parses the extra certificates at each start, which can triple its cost, and tests stay on loopback.
+  const env = { ...process.env, TAP_TIMEOUT: String(TIME_LIMIT_S), NODE_EXTRA_CA_CERTS: undefined, ...extraEnv }
+  const child = spawn(process.execPath, [...NODE_FLAGS, file], {
+    cwd: ROOT,
+    env,
+    stdio: ['ignore', 'pipe', 'pipe'],
+    // Later than tap's own limit, which says where the file hung but needs a live event loop.
+    timeout: (TIME_LIMIT_S + 30) * 1000,
+    killSignal: 'SIGKILL',
+  })
+  const output = { stdout: '', stderr: '' }
+  for (const name of Object.keys(output)) child[name].setEncoding('utf8').on('data', text => (output[name] += text))
+  const [code, signal] = await once(child, 'close')
+  return { ...output, ending: signal ?? code }
+}
+
+/** Counts a file's top-level tests, and its skips at any depth. `details` is all that a failure printed. */
+function summarize({ stdout, stderr, ending }) {
+  const skips = [...stdout.matchAll(/^ *(?:ok \d+ (?:- )?|1\.\.0 )(.*# (?:SKIP|TODO)\b.*)/gm)].map(match => match[1])
+  const passed = stdout.match(/^ok \d+(?!.* # (SKIP|TODO)\b)/gm)?.length ?? 0
+  const failed = stdout.match(/^not ok \d+/gm)?.length ?? 0
+  const finished = /^1\.\.\d+/m.test(stdout) && passed + failed + skips.length > 0
+  if (ending === 0 && failed === 0 && finished) return { passed, failed, skips, details: '' }
+  const failures = stdout
+    .split(/^(?=# Subtest)/m)
+    .filter(test => /^ *not ok /m.test(test) || !/^ok /m.test(test))
+    .join('')
+    .replace(/^(TAP version| *ok \d+).*\n/gm, '')
+  const how = `It ended with ${ending}${finished ? '' : ', without finishing any plan of tests'}.\n`
+  return { passed, failed: failed || 1, skips, details: failures + stderr + (failed ? '' : how) }
+}
+
+async function main() {
+  const options = { all: { type: 'boolean' }, coverage: { type: 'boolean' } }
+  const { values, positionals } = parseArgs({ options, allowPositionals: true })
+  const queue = select(positionals, values.all)
+  if (queue.length === 0) throw new Error(`No test file matches ${positionals.join(' ')}`)
+  console.error(`Running ${queue.length} test file${queue.length === 1 ? '' : 's'}...`)
+  const coverage = values.coverage ? startCoverage() : undefined
+  const total = { passed: 0, failed: 0, skipped: 0 }
+  const failures = []
+
+  async function work() {
+    for (let file; (file = queue.shift());) {
+      const started = performance.now()
+      // A full run stays on the disk, so that every test also meets a real one.
+      const run = env => runFile(file, { ...(values.all || isSlow(file) ? {} : fastTemp()), ...env })
+      const result = await (coverage ? coverage.measure(run) : run())
+      const { passed, failed, skips, details } = summarize(result)
+      const seconds = ((performance.now() - started) / 1000).toFixed(1)
+      const skipped = skips.map(skip => `; ${skip}`).join('')
+      console.log(`${failed ? 'FAIL' : 'ok  '} ${file} (${passed}/${passed + failed}, ${seconds} s${skipped})`)
+      if (failed) failures.push(`\nFAIL ${file}\n${details}`)
+      total.passed += passed
+      total.failed += failed
+      total.skipped += skips.length
+    }
+  }
+  await Promise.all(Array.from({ length: JOBS }, work))
+
+  for (const failure of failures) console.log(failure)
+  if (coverage) console.log(`\n${coverage.report()}\n`)
+  console.log(`${total.passed} passed, ${total.failed} failed, ${total.skipped} skipped`)
+  process.exitCode = total.failed > 0 ? 1 : 0
+}
+
+main().catch(error => {
+  console.error(error.message)
+  process.exitCode = 1
+})

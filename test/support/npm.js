@@ -105,6 +105,8 @@ async function startRegistry() {
 /** Runs an npm with no config of this machine's, and with `cache` as its cache. */
 function npm(home, args, { cwd, cache, registry, nodeArgs = [] }) {
   const env = {
+    // Counting npm's own code is slow.
+    NODE_V8_COVERAGE: '',
     npm_config_cache: cache,
     npm_config_registry: registry.url,
     npm_config_userconfig: path.join(cache, 'no-user-config'),
@@ -118,7 +120,7 @@ function npm(home, args, { cwd, cache, registry, nodeArgs = [] }) {
     cwd,
     env,
     input: '',
-    timeout: 400_000,
+    timeout: 1_200_000,
   })
 }
 
