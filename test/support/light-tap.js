@@ -1,15 +1,15 @@
 // Preloaded by the runner. To learn which test an uncaught error belongs to, tap hooks every promise, which takes up
-// to a third of a test's time. This blames the innermost running test instead, and the error still fails the file.
-const running = []
+// to a third of a test's time. This blames the first unfinished test instead, and the error still fails the file.
+const unfinished = []
 
 class Domain {
   constructor(onerror) {
-    running.push(this)
+    unfinished.push(this)
     this.onerror = onerror
   }
 
   destroy() {
-    if (running.includes(this)) running.splice(running.indexOf(this), 1)
+    if (unfinished.includes(this)) unfinished.splice(unfinished.indexOf(this), 1)
   }
 }
 
@@ -18,7 +18,9 @@ if (require('node:worker_threads').isMainThread) {
   require.cache[id] = { id, filename: id, loaded: true, exports: { Domain } }
   process.on('uncaughtException', (error, origin) => {
     process.exitCode = 1
-    if (running.length === 0) throw error
-    running.at(-1).onerror(error, origin)
+    if (unfinished.length === 0) throw error
+    // The first is the file's own.
+    const blamed = unfinished[1] ?? unfinished[0]
+    blamed.onerror(error, origin)
   })
 }
