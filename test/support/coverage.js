@@ -43,6 +43,7 @@ function report() {
     'c8/bin/c8.js',
     ...['report', '--merge-async', '--temp-directory', COUNTS, '--reports-dir', FOLDER],
     ...['--all', '--src', MAPPED, '--exclude-after-remap', '--include', 'lib/**'],
+    ...['--include', '.tap/coverage/mapped/**'],
     ...['--reporter', 'json-summary', '--reporter', 'lcovonly'],
   )
   const { total, ...files } = JSON.parse(fs.readFileSync(path.join(FOLDER, 'coverage-summary.json'), 'utf8'))
