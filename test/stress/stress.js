@@ -51,7 +51,9 @@ async function stress(dir, { puts, lifeMs, seed = 1 }) {
       child.stdout.on('data', lineReader())
       await liveAWhile(scale)
       child.kill('SIGKILL')
-      const { signal, stderr } = await child.done
+      const { signal, stdout, stderr } = await child.done
+      // On a busy machine they could all be killed before they finish anything, for ever.
+      if (!stdout) scale *= 1.5
       if (signal !== 'SIGKILL' || stderr) result.errors.push(stderr)
       result.kills++
     }
