@@ -64,6 +64,9 @@ t.test('a bad URL is EBADURL and is never quoted', async t => {
 t.test('peers load on first use, and a missing one names its install command', async t => {
   const copy = tempFolder(t)
   fs.cpSync(dist, copy, { recursive: true })
+  fs.mkdirSync(path.join(copy, 'node_modules'))
+  for (const name of Object.keys(require('../../../package.json').dependencies))
+    fs.symlinkSync(path.join(dist, '../node_modules', name), path.join(copy, 'node_modules', name))
   const output = await inProcess(
     `
     const { storeFromUrl } = require(${JSON.stringify(path.join(copy, 'remote', 'stores.js'))})
