@@ -2,7 +2,8 @@ import { execSync } from 'node:child_process'
 import { homedir } from 'node:os'
 import { join, resolve } from 'node:path'
 import { listFolder } from '../files/files'
-import { isCacheName } from '../maintain/ownership'
+import { io } from '../files/io'
+import { looksLikeCache } from '../maintain/own-names'
 import { wrongUsage } from './failure'
 
 const COMMAND_NOT_FOUND = [127, 9009]
@@ -27,11 +28,17 @@ export function npmCacheFolder(): string {
   return resolve(given?.replace(/^~(?=[/\\])/, homedir()) ?? askNpm(), '_cacache')
 }
 
-/** Cleaning empties `tmp/`, so a mistyped path must not be taken for a cache. */
-export async function refuseForeignFolder(dir: string): Promise<void> {
+/** Why the folder is probably not the one that was meant; `undefined` for a cache, or an empty folder. */
+export async function doubtAboutFolder(dir: string): Promise<{ text: string; isForeign: boolean } | undefined> {
+  if (!(await io.stat(dir))) return { text: `${dir} does not exist, so it holds no cache`, isForeign: false }
   const names = (await listFolder(dir)).filter(name => !name.startsWith('.'))
-  if (names.length === 0 || names.some(name => name !== 'tmp' && isCacheName(name))) return
-  throw wrongUsage(
-    `${dir} does not look like a cache${names.includes('_cacache') ? `; npm's is ${join(dir, '_cacache')}` : ''}`,
-  )
+  if (names.length === 0 || (await looksLikeCache(dir))) return undefined
+  const hint = names.includes('_cacache') ? `; npm's is ${join(dir, '_cacache')}` : ''
+  return { text: `${dir} does not look like a cache${hint}`, isForeign: true }
+}
+
+/** For the commands that delete: a mistyped path must not be taken for a cache. */
+export async function refuseForeignFolder(dir: string): Promise<void> {
+  const doubt = await doubtAboutFolder(dir)
+  if (doubt?.isForeign) throw wrongUsage(doubt.text)
 }

@@ -13,7 +13,7 @@ import { type Writer, createFile, creating, givePath, inRoot, makeFolder } from 
 export const TEMP_PATIENCE: Patience = { unseen: 10 * MINUTE, frozen: Infinity }
 
 /** The first line is fixed by the Cache Directory Tagging Specification; backup tools skip a folder that has it. */
-const CACHEDIR_TAG =
+export const CACHEDIR_TAG =
   'Signature: 8a477f597d28d172789f06886806bc55\n# This folder is a cache and need not be backed up.\n'
 
 export function tempFolder(root: string): string {

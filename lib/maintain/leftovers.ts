@@ -1,5 +1,5 @@
 // What dead processes and other programs leave in `tmp/` and `hashkeep-v1/`.
-import { sep } from 'node:path'
+import { basename, sep } from 'node:path'
 import { unless } from '../base/awaitable'
 import { isClaim } from '../files/claim'
 import { bestEffort, diskSizeOf, diskSizeOfTree, listFolder, removeIfEmpty, removeTree } from '../files/files'
@@ -11,12 +11,16 @@ import { isAbandoned } from '../locks/liveness'
 import { LASTING, liveClaims, locksFolder, stateFolder } from '../locks/lock'
 import { type OnFailure, attempt } from './attempt'
 import { checkoutsFolder } from './checkouts'
+import { isCacacheTemp } from './own-names'
 
 export interface Leftover {
   path: string
   diskSize: number
   remove(): Promise<void>
 }
+
+/** What may go from `tmp/` besides our own: `'all'`, or cacache's that have not changed for this many milliseconds. */
+export type ForeignTemp = 'all' | number
 
 async function changedSince(path: string, time: number): Promise<boolean> {
   const stat = await io.lstat(path)
@@ -26,38 +30,42 @@ async function changedSince(path: string, time: number): Promise<boolean> {
   return false
 }
 
-async function abandonedTemp(root: string, grace: number): Promise<string[]> {
+async function isSpent(path: string, foreign: ForeignTemp): Promise<boolean> {
+  if (foreign === 'all') return true
+  const stat = await io.lstat(path)
+  if (!stat || !isCacacheTemp(basename(path), stat)) return false
+  return foreign === 0 || !(await changedSince(path, Date.now() - foreign))
+}
+
+async function abandonedTemp(root: string, foreign: ForeignTemp): Promise<string[]> {
   const folder = tempFolder(root)
   // Behind a symlink is somebody's shared temp folder, where only our own files are ours to delete.
   const shared = (await io.lstat(folder))?.isSymbolicLink()
   const abandoned = []
   for (const name of await listFolder(folder)) {
     const path = folder + sep + name
-    const gone = isClaim(name)
-      ? await isAbandoned(path, TEMP_PATIENCE)
-      : !shared && (grace === 0 || !(await changedSince(path, Date.now() - grace)))
+    const gone = isClaim(name) ? await isAbandoned(path, TEMP_PATIENCE) : !shared && (await isSpent(path, foreign))
     if (gone) abandoned.push(path)
   }
   return abandoned
 }
 
-/** Other programs' temp files name no owner, so they are spared only if they changed within `grace` milliseconds. */
-export async function findLeftovers(writer: Writer, grace: number): Promise<Leftover[]> {
+export async function findLeftovers(writer: Writer, foreign: ForeignTemp): Promise<Leftover[]> {
   const leftovers: Leftover[] = []
   const add = async (path: string, remove: () => Promise<void>): Promise<void> => {
     // One that cannot be measured is still worth an attempt, which reports the cause.
     const diskSize = (await unless(['EACCES'], () => diskSizeOfTree(path))) ?? 0
     if (await io.lstat(path)) leftovers.push({ path, diskSize, remove })
   }
-  for (const path of await abandonedTemp(writer.root, grace)) await add(path, () => removeTree(path))
+  for (const path of await abandonedTemp(writer.root, foreign)) await add(path, () => removeTree(path))
   for (const lease of await abandonedLeases(writer.root)) await add(lease.path, () => removeIfAbandoned(writer, lease))
   return leftovers
 }
 
 /** Returns those that it removed. */
-export async function removeLeftovers(writer: Writer, grace: number, onFailure: OnFailure): Promise<Leftover[]> {
+export async function removeLeftovers(writer: Writer, foreign: ForeignTemp, onFailure: OnFailure): Promise<Leftover[]> {
   const removed: Leftover[] = []
-  for (const leftover of await findLeftovers(writer, grace)) {
+  for (const leftover of await findLeftovers(writer, foreign)) {
     await attempt(leftover.path, onFailure, () => leftover.remove().then(() => removed.push(leftover)))
   }
   const locks = locksFolder(writer.root)

@@ -3,9 +3,7 @@ import { unless } from '../base/awaitable'
 import { listFolder } from '../files/files'
 import { io } from '../files/io'
 import { type Writer, givePath, inRoot } from '../files/writer'
-
-export const isCacheName = (name: string): boolean =>
-  /^((content|index|hashkeep)-v\d+|tmp|_lastverified|CACHEDIR\.TAG)$/.test(name)
+import { isCacheName } from './own-names'
 
 /** Gives the root and all that is ours in it to the writer's owner. Follows no symlink below the root. */
 export async function repairOwnership(writer: Writer, signal?: AbortSignal): Promise<void> {

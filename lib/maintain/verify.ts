@@ -100,7 +100,7 @@ async function verifyLocked(writer: Writer, lock: Lock, policy: VerifyPolicy): P
   }
   await step('rebuildIndex', 'dropping bad records', () => sweep.removeRecords(bucket => bucket.state !== 'tidy'))
   await step('garbageCollect', 'collecting garbage', () => sweep.removeBlobs().then(() => sweep.removeEmptyFolders()))
-  await step('cleanTmp', 'clearing temp files', () => removeLeftovers(writer, 0, onFailure))
+  await step('cleanTmp', 'clearing temp files', () => removeLeftovers(writer, 'all', onFailure))
   await step('cleanTmp', 'clearing unused checkouts', () => removeOrphanCheckouts(writer.root, onFailure))
   if (failures.length > 0) throw failures[0]
   await step('writeVerifile', 'recording the run', () => recordLastRun(writer))

@@ -9,6 +9,7 @@ const {
   blobsIn,
   bytes,
   du,
+  filesIn,
   fingerprint,
   sri,
   tempDir,
@@ -95,10 +96,10 @@ t.test("grace spares young orphans and other programs' temp files", async t => {
   await putAged(cacache, dir, 'old', 'old', 1)
   await cacache.put(dir, 'young', 'young')
   for (const key of ['old', 'young']) await cacache.rm(dir, key)
-  writeFiles(dir, { 'tmp/old': '', 'tmp/clone/deep/young': '' })
-  for (const name of ['old', 'clone', 'clone/deep']) backdate(path.join(dir, 'tmp', name), DAY)
+  writeFiles(dir, { 'tmp/0a1b2c3d': '', 'tmp/git-cloneabc123/deep/young': '' })
+  for (const name of ['0a1b2c3d', 'git-cloneabc123', 'git-cloneabc123/deep']) backdate(path.join(dir, 'tmp', name), DAY)
   t.match(await hashkeep.prune(dir, { grace: '5m' }), { removedContent: 1, removedTemp: 1 })
-  t.same([String(await hashkeep.get.byDigest(dir, sri('young'))), tempIn(dir)[0]], ['young', 'clone'])
+  t.same([String(await hashkeep.get.byDigest(dir, sri('young'))), tempIn(dir)[0]], ['young', 'git-cloneabc123'])
   await hashkeep.prune(dir)
   t.same(walk(dir), [])
 })
@@ -161,4 +162,20 @@ t.test('it reports progress, stops on a signal, and leaves a missing folder miss
   t.same(walk(path.join(dir, 'hashkeep-v1/locks')), [])
   await hashkeep.prune(path.join(dir, 'absent'))
   t.notOk(fs.existsSync(path.join(dir, 'absent')))
+})
+
+t.test("prune, trimming and clear leave a person's own files in tmp", async t => {
+  const dir = tempDir(t)
+  const own = ['20240101', 'Photos/a', 'backup/a', 'myDocs/a', 'notes.txt', 'report-20240101']
+  const cacaches = ['9f3a00c1', 'npm-9f3a00c1', crypto.randomUUID(), 'x7Qk2b/a']
+  writeFiles(path.join(dir, 'tmp'), Object.fromEntries([...own, ...cacaches].map(name => [name, 'text'])))
+  for (const name of ['Photos', 'backup', 'x7Qk2b']) fs.chmodSync(path.join(dir, 'tmp', name), 0o700)
+  for (const name of tempIn(dir)) backdate(path.join(dir, 'tmp', name), DAY)
+  const cache = hashkeep.openCache(dir, { maxSize: '1MB' })
+  await cache.put('k', 'value')
+  await cache.flush()
+  t.same(filesIn(path.join(dir, 'tmp')), own)
+  await cache.prune({ maxSize: 0 })
+  await cache.clear()
+  t.same([filesIn(path.join(dir, 'tmp')), (await cache.usage()).reclaimableSize], [own, 0])
 })

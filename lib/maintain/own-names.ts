@@ -1,0 +1,45 @@
+// Telling what belongs to a cache from what a person keeps in the same folder.
+import type { Stats } from 'node:fs'
+import { unless } from '../base/awaitable'
+import { isAlgorithm } from '../content/digest'
+import { contentFolder, isShardName } from '../content/path'
+import { indexFolder } from '../entries/bucket'
+import { withDescriptor } from '../files/descriptors'
+import { NO_FOLDER, readFile } from '../files/files'
+import { io } from '../files/io'
+import { CACHEDIR_TAG } from '../files/temp'
+import { inRoot } from '../files/writer'
+import { stateFolder } from '../locks/lock'
+
+const UUID = /(^|-)[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/
+/** As cacache names its temp files before version 20. Eight digits without a letter are more likely a date. */
+const SLUG = /(^|-)(?!\d{8})[0-9a-f]{8}$/
+/** What `mkdtemp` makes for `tmp.mkdir`. Six letters may also be a word, so they must mix their case as words do not. */
+const RANDOM_FOLDER = /^(git-clone[a-zA-Z\d]{6}|(?=.*[a-z\d])(?=.+[A-Z])[a-zA-Z\d]{6})$/
+
+export const isCacheName = (name: string): boolean =>
+  /^((content|index|hashkeep)-v\d+|tmp|_lastverified|CACHEDIR\.TAG)$/.test(name)
+
+/** Whether this, in `tmp/`, looks like cacache's. When in doubt it does not, and is left for `verify`. */
+export function isCacacheTemp(name: string, stat: Stats): boolean {
+  if (!stat.isDirectory()) return stat.isFile() && (UUID.test(name) || SLUG.test(name))
+  const isPrivate = process.platform === 'win32' || (stat.mode & 0o077) === 0
+  return RANDOM_FOLDER.test(name) && (isPrivate || name.startsWith('git-clone'))
+}
+
+/** Whether hashkeep or cacache has left a mark in the folder that no other program would. */
+export async function looksLikeCache(root: string): Promise<boolean> {
+  const holds = async (folder: string, isOurs: (name: string) => boolean): Promise<boolean> => {
+    const names = await unless(NO_FOLDER, () => withDescriptor(() => io.readdir(folder)))
+    return names !== undefined && (names.length === 0 || names.some(isOurs))
+  }
+  const textOf = async (name: string): Promise<string> =>
+    String((await unless(['EISDIR'], () => readFile(inRoot(root, name)))) ?? '')
+  return (
+    (await holds(indexFolder(root), isShardName)) ||
+    (await holds(contentFolder(root), isAlgorithm)) ||
+    Boolean(await io.stat(stateFolder(root))) ||
+    /^\d+$/.test(await textOf('_lastverified')) ||
+    (await textOf('CACHEDIR.TAG')) === CACHEDIR_TAG
+  )
+}
