@@ -97,8 +97,8 @@ export class KeyvHashkeep extends EventEmitter {
   /** `expiry` is a duration from Keyv 5, and a time from Keyv 6. */
   async set(key: string, value: unknown, expiry?: number): Promise<boolean> {
     const isDuration = this.#isKeyv5 || expiry == null || expiry < EARLIEST_EXPIRY
-    const item = this.#item({ key, value, [isDuration ? 'ttl' : 'expires']: expiry })
-    await this.cache.put(item.key, item.data, item)
+    const { key: stored, data, ...options } = this.#item({ key, value, [isDuration ? 'ttl' : 'expires']: expiry })
+    await this.cache.put(stored, data, options)
     return true
   }
 

@@ -29,6 +29,7 @@ export type {
   Query,
   ValueOptions,
 } from './cache/types'
+export type { ClearOptions } from './cache/upkeep'
 export type { LoadOptions, StoreOptions } from './cache/folders/urls'
 export type { Integrity, IntegrityLike } from './content/digest'
 export type { EmptyIndexEntry, IndexEntry } from './entries/entry'

@@ -1,7 +1,8 @@
+import { optionsOf, refuseNearMisses } from '../base/options'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { writerFor } from '../files/writer'
 import { readLastRun } from '../maintain/last-run'
-import { type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
+import { PRUNE_OPTIONS, type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
 import { type PruneReport, pruneCache } from '../maintain/prune'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
 import { rootOf } from './root'
@@ -30,6 +31,7 @@ export async function prune<Metadata = unknown>(
   options?: PruneOptions<IndexEntry<Metadata>>,
 ): Promise<PruneReport> {
   const root = rootOf(cache)
+  refuseNearMisses(optionsOf(options) ?? {}, PRUNE_OPTIONS, 'prune')
   return pruneCache(
     writerFor(root),
     prunePolicy(options ?? {}, record => toIndexEntry(root, record)),

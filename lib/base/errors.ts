@@ -83,21 +83,6 @@ export function badOption(name: string, wanted: string, found: unknown): Hashkee
   return codedError('EBADOPTION', `${name} must be ${wanted}, not ${describe(found)}`, { option: name })
 }
 
-/** Refuses keys of `options` that are not in `known`, so that a misspelt limit is not silently ignored. */
-export function refuseUnknown(options: object, known: readonly string[], where: string): void {
-  const unknown = Object.keys(options).find(name => !known.includes(name))
-  if (unknown === undefined) return
-  throw codedError('EBADOPTION', `Unknown option ${describe(unknown)} for ${where}; it takes ${known.join(', ')}`, {
-    option: unknown,
-  })
-}
-
-/** `null` stands for no options, as it does for cacache's functions. */
-export function optionsOf<Options extends object>(options: Options | undefined): Options | undefined {
-  if (options != null && typeof options !== 'object') throw badOption('The options', 'an object', options)
-  return options ?? undefined
-}
-
 export function checkFlag(value: unknown, name: string): boolean {
   if (value != null && typeof value !== 'boolean') throw badOption(name, 'true or false', value)
   return value === true

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path'
-import { badOption, optionsOf } from '../base/errors'
+import { badOption } from '../base/errors'
+import { optionsOf } from '../base/options'
 import type { LongCallOptions } from '../base/progress'
 import type { TreeItem } from '../entries/manifest'
 import type { EntryStream } from '../entries/stream-events'
@@ -59,71 +60,74 @@ export class Cache implements AsyncDisposable {
   put(key: string, data: Data, options?: Types.Unconditional<Types.CachePutOptions>): Promise<Entry>
   put(key: string, data: Data, options?: Types.CachePutOptions): Promise<Entry | undefined>
   put(key: string, data: Data, options?: Types.CachePutOptions): Promise<Entry | undefined> {
-    return put(this.#keyspace, key, data, optionsOf(options))
+    return put(this.#keyspace, key, data, this.#keyspace.options('put', options))
   }
 
   /** Stores a copy of a file. */
   putFile(key: string, path: string, options?: Types.Unconditional<Types.CachePutOptions>): Promise<Entry>
   putFile(key: string, path: string, options?: Types.CachePutOptions): Promise<Entry | undefined>
   putFile(key: string, path: string, options?: Types.CachePutOptions): Promise<Entry | undefined> {
-    return putFile(this.#keyspace, key, path, optionsOf(options))
+    return putFile(this.#keyspace, key, path, this.#keyspace.options('putFile', options))
   }
 
   /** The entry and its checked content. */
   get(key: string, options?: ReadOptions): Promise<EntryWithData | undefined> {
-    return get(this.#keyspace, key, asIs, optionsOf(options))
+    return get(this.#keyspace, key, asIs, this.#keyspace.options('get', options))
   }
 
   /** The entry. It reads no content, and so does not see corruption. */
   async info(key: string, options?: ReadOptions): Promise<Entry | undefined> {
-    return (await infoMany(this.#keyspace, [key], optionsOf(options)))[0]
+    return (await infoMany(this.#keyspace, [key], this.#keyspace.options('info', options)))[0]
   }
 
   async has(key: string, options?: ReadOptions): Promise<boolean> {
-    return (await this.info(key, optionsOf(options))) !== undefined
+    return (await infoMany(this.#keyspace, [key], this.#keyspace.options('has', options)))[0] !== undefined
   }
 
   /** False if the key had no value. */
-  async delete(key: string): Promise<boolean> {
-    return (await deleteEach(this.#keyspace, [key]))[0]
+  async delete(key: string, options?: ReadOptions): Promise<boolean> {
+    return (await deleteEach(this.#keyspace, [key], this.#keyspace.options('delete', options)))[0]
   }
 
   /** Copies the content to a file, which changes only if the content is sound. */
   copy(key: string, dest: string, options?: LongCallOptions): Promise<Entry | undefined> {
-    return copy(this.#keyspace, key, dest, optionsOf(options))
+    return copy(this.#keyspace, key, dest, this.#keyspace.options('copy', options))
   }
 
   /** Streams a value or a hash URL. A miss is an ENOENT error, and damage found on the way is EINTEGRITY. */
   stream(key: string, options?: StreamOptions): EntryStream {
-    return stream(this.#keyspace, key, optionsOf(options))
+    return stream(this.#keyspace, key, this.#keyspace.options('stream', options))
   }
 
   /** Gets the value, or loads and puts it. Of all callers in all processes, one loads. */
   fetch(key: string, load: Load<Data>, options?: Types.ValueOptions): Promise<EntryWithData> {
-    return fetchValue(this.#keyspace, key, load, asIs, optionsOf(options))
+    return fetchValue(this.#keyspace, key, load, asIs, this.#keyspace.options('fetch', options))
   }
 
   getMany(keys: readonly string[], options?: LongCallOptions): Promise<(EntryWithData | undefined)[]> {
-    return getMany(this.#keyspace, keys, asIs, optionsOf(options))
+    return getMany(this.#keyspace, keys, asIs, this.#keyspace.options('getMany', options))
   }
 
   async hasMany(keys: readonly string[], options?: LongCallOptions): Promise<boolean[]> {
-    return (await infoMany(this.#keyspace, keys, optionsOf(options))).map(entry => entry !== undefined)
+    return (await infoMany(this.#keyspace, keys, this.#keyspace.options('hasMany', options))).map(
+      entry => entry !== undefined,
+    )
   }
 
   /** Resolves to the number of values removed. */
   async deleteMany(keys: readonly string[], options?: LongCallOptions): Promise<number> {
-    return (await deleteEach(this.#keyspace, keys, optionsOf(options))).filter(Boolean).length
+    return (await deleteEach(this.#keyspace, keys, this.#keyspace.options('deleteMany', options))).filter(Boolean)
+      .length
   }
 
   /** Not atomic: see `transaction`. Of items with the same key, the last wins. */
   putMany(items: readonly Types.PutItem[], options?: LongCallOptions): Promise<(Entry | undefined)[]> {
-    return putMany(this.#keyspace, items, optionsOf(options))
+    return putMany(this.#keyspace, items, this.#keyspace.options('putMany', options))
   }
 
   /** Renews the keys that have a value, and resolves to their number. */
   touch(keys: string | readonly string[], options?: TouchOptions): Promise<number> {
-    return touch(this.#keyspace, keys, optionsOf(options))
+    return touch(this.#keyspace, keys, this.#keyspace.options('touch', options))
   }
 
   setMetadata(key: string, metadata: unknown): Promise<Entry | undefined> {
@@ -151,7 +155,7 @@ export class Cache implements AsyncDisposable {
 
   /** Applies all the block's changes, or none. Other processes may see the keys appear one by one. */
   transaction<T>(block: (tx: Transaction) => T | Promise<T>, options?: ReadOptions): Promise<T> {
-    return transaction(this.#keyspace, block, optionsOf(options))
+    return transaction(this.#keyspace, block, this.#keyspace.options('transaction', options))
   }
 
   /** A Cache whose keys are stored as `name:key`. */
@@ -169,27 +173,27 @@ export class Cache implements AsyncDisposable {
   putTree(key: string, folder: string, options?: Types.Unconditional<PutTreeOptions>): Promise<Entry>
   putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined>
   putTree(key: string, folder: string, options?: PutTreeOptions): Promise<Entry | undefined> {
-    return trees.putTree(this.#keyspace, key, folder, optionsOf(options))
+    return trees.putTree(this.#keyspace, key, folder, this.#keyspace.options('putTree', options))
   }
 
   /** Restores a folder, every file checked. After a miss, `dest` is as it was. */
   copyTree(key: string, dest: string, options?: RestoreOptions): Promise<Entry | undefined> {
-    return trees.copyTree(this.#keyspace, key, dest, optionsOf(options))
+    return trees.copyTree(this.#keyspace, key, dest, this.#keyspace.options('copyTree', options))
   }
 
   /** Lists a folder of a tree, by key or hash URL. Paths are from the tree's root. */
   listTree(key: string, subpath?: string, options?: ListTreeOptions): Promise<TreeItem[] | undefined> {
-    return trees.listTree(this.#keyspace, key, subpath, optionsOf(options))
+    return trees.listTree(this.#keyspace, key, subpath, this.#keyspace.options('listTree', options))
   }
 
   /** Stores a file, a folder or data, and resolves to its hash URL. A string is a path. */
   store(pathOrData: Data, options?: StoreOptions): Promise<string> {
-    return urls.store(this.#keyspace, pathOrData, optionsOf(options))
+    return urls.store(this.#keyspace, pathOrData, this.#keyspace.options('store', options))
   }
 
   /** Resolves a hash URL to a checked path. */
   load(url: string, options?: LoadOptions): Promise<string | undefined> {
-    return urls.load(this.#keyspace, url, optionsOf(options))
+    return urls.load(this.#keyspace, url, this.#keyspace.options('load', options))
   }
 
   /** Shares a folder between processes: the first caller builds it, and the last release deletes it. */
@@ -204,7 +208,7 @@ export class Cache implements AsyncDisposable {
 
   /** Merges an archive, checking every byte. Where both have a key, the newer value stays. */
   import(source: string | AsyncIterable<Uint8Array>, options?: LongCallOptions): Promise<ArchiveReport> {
-    return lazy.archives().importEntries(this.#keyspace, source, optionsOf(options))
+    return lazy.archives().importEntries(this.#keyspace, source, this.#keyspace.options('import', options))
   }
 
   /** Copies to each writable remote what it lacks. */
@@ -222,23 +226,23 @@ export class Cache implements AsyncDisposable {
     return lazy.sync().pruneRemotes(this.#keyspace, optionsOf(options))
   }
 
-  /** Removes this namespace's local entries, and frees their space. Remotes keep theirs. */
-  clear(options?: LongCallOptions): Promise<void> {
-    return upkeep.clear(this.#keyspace, optionsOf(options))
+  /** Removes this namespace's local entries, or those that match, and frees their space. Remotes keep theirs. */
+  async clear(options?: upkeep.ClearOptions): Promise<void> {
+    return upkeep.clear(this.#keyspace, this.#keyspace.options('clear', options))
   }
 
   /** Measures this namespace's entries with a scan. */
   usage(options?: LongCallOptions): Promise<Usage> {
-    return upkeep.usage(this.#keyspace, optionsOf(options))
+    return upkeep.usage(this.#keyspace, this.#keyspace.options('usage', options))
   }
 
   /** `maxSize` defaults to the cache's. */
-  prune(options?: PruneOptions<Entry>): Promise<PruneReport> {
-    return upkeep.prune(this.#keyspace, optionsOf(options))
+  async prune(options?: PruneOptions<Entry>): Promise<PruneReport> {
+    return upkeep.prune(this.#keyspace, this.#keyspace.options('prune', options))
   }
 
-  verify(options?: VerifyOptions<Entry>): Promise<VerifyStats> {
-    return upkeep.verify(this.#keyspace, optionsOf(options))
+  async verify(options?: VerifyOptions<Entry>): Promise<VerifyStats> {
+    return upkeep.verify(this.#keyspace, this.#keyspace.options('verify', options))
   }
 
   /** Waits for writes, uploads and trimming under way. Fails with EUPLOAD if an upload has failed since the last flush. */

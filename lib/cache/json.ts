@@ -1,5 +1,5 @@
 // Typed values, stored as JSON.
-import { badOption, codedError, describe, messageOf, optionsOf } from '../base/errors'
+import { badOption, codedError, describe, messageOf } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import { toJson } from '../entries/record'
 import { collect, isStreamed, toBuffer } from '../streams/source'
@@ -78,7 +78,7 @@ export class JsonCache<Input, Output = Input> {
 
   /** `undefined` for a miss, and for a value that is not JSON or fails the schema. */
   get(key: string, options?: ReadOptions): Promise<Output | undefined> {
-    return get(this.#keyspace, key, this.#decode, optionsOf(options))
+    return get(this.#keyspace, key, this.#decode, this.#keyspace.options('get', options))
   }
 
   /** Fails with ESCHEMA if the value fails the schema. */
@@ -87,7 +87,7 @@ export class JsonCache<Input, Output = Input> {
   put(key: string, value: Input, options?: CachePutOptions): Promise<Entry | undefined> {
     return this.#whenEncoded(
       () => this.#encode(key, value),
-      (keyspace, json) => put(keyspace, key, json, optionsOf(options)),
+      (keyspace, json) => put(keyspace, key, json, this.#keyspace.options('put', options)),
     )
   }
 
@@ -97,11 +97,11 @@ export class JsonCache<Input, Output = Input> {
       const loaded = await load(...args)
       return this.#encode(key, isResponse(loaded) ? await jsonOfResponse(loaded) : loaded)
     }
-    return fetchValue(this.#keyspace, key, loadJson, this.#decode, optionsOf(options))
+    return fetchValue(this.#keyspace, key, loadJson, this.#decode, this.#keyspace.options('fetch', options))
   }
 
   getMany(keys: readonly string[], options?: LongCallOptions): Promise<(Output | undefined)[]> {
-    return getMany(this.#keyspace, keys, this.#decode, optionsOf(options))
+    return getMany(this.#keyspace, keys, this.#decode, this.#keyspace.options('getMany', options))
   }
 
   /** Writes nothing unless every value passes the schema. */
@@ -112,16 +112,21 @@ export class JsonCache<Input, Output = Input> {
         items.map(async (item: PutItem<Input>) => ({ ...item, data: await this.#encode(item?.key, item?.data) })),
       )
     }
-    return this.#whenEncoded(encodeAll, (keyspace, encoded) => putMany(keyspace, encoded, optionsOf(options)))
+    return this.#whenEncoded(encodeAll, (keyspace, encoded) =>
+      putMany(keyspace, encoded, this.#keyspace.options('putMany', options)),
+    )
   }
 
   /** Reads each value, since one that fails the schema is a miss. */
   async hasMany(keys: readonly string[], options?: LongCallOptions): Promise<boolean[]> {
-    return (await this.getMany(keys, optionsOf(options))).map(value => value !== undefined)
+    return (await getMany(this.#keyspace, keys, this.#decode, this.#keyspace.options('hasMany', options))).map(
+      value => value !== undefined,
+    )
   }
 
   async deleteMany(keys: readonly string[], options?: LongCallOptions): Promise<number> {
-    return (await deleteEach(this.#keyspace, keys, optionsOf(options))).filter(Boolean).length
+    return (await deleteEach(this.#keyspace, keys, this.#keyspace.options('deleteMany', options))).filter(Boolean)
+      .length
   }
 
   /** A write that was called before `close` is finished, though its validation is still to come. */

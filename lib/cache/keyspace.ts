@@ -1,6 +1,7 @@
 import { codedError } from '../base/errors'
 import { blobPath } from '../content/path'
 import { type IndexRecord, checkKey } from '../entries/record'
+import { type Call, checkCallOptions } from './call-options'
 import { KeyEvents } from './events'
 import { SharedState } from './shared-state'
 import type { Entry } from './types'
@@ -28,6 +29,11 @@ export class Keyspace {
   admitted(): Keyspace {
     this.assertOpen()
     return new Keyspace(this.shared, this.events)
+  }
+
+  /** Warns of the options that the call does not know. A call that deletes refuses those that look like a slip. */
+  options<Options extends object>(call: Call, given: Options | undefined): Options | undefined {
+    return checkCallOptions(call, given, this.shared.warned)
   }
 
   /** The key as it is stored. Every call with a key starts here. */

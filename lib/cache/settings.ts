@@ -1,6 +1,7 @@
 import { homedir } from 'node:os'
 import { isAbsolute, join } from 'node:path'
-import { badOption, checkFlag, codedError, refuseUnknown } from '../base/errors'
+import { badOption, checkFlag, codedError } from '../base/errors'
+import { refuseUnknown } from '../base/options'
 import { type Duration, type Size, optionalDuration, optionalSize } from '../base/units'
 import type { SizeLimit } from '../content/checks'
 import { DEFAULT_ALGORITHM, checkAlgorithm } from '../content/digest'

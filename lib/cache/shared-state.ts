@@ -31,6 +31,7 @@ export class SharedState {
   readonly tiers: Tiers | undefined
   /** Loads under way, by key. */
   readonly fetching = new Map<string, Promise<unknown>>()
+  readonly warned = new Set<string>()
   readonly #writes = new Set<Promise<unknown>>()
   readonly #blocks = new Set<Promise<unknown>>()
 

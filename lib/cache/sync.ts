@@ -1,6 +1,7 @@
 // Copying whole sets of entries between the local cache and its remotes, and cleaning the remotes.
 import { FILE_CONCURRENCY, forEach, mapAll } from '../base/concurrency'
-import { codedError, hasCode, refuseUnknown } from '../base/errors'
+import { badOption, codedError, hasCode } from '../base/errors'
+import { refuseUnknown } from '../base/options'
 import { type LongCallOptions, track } from '../base/progress'
 import { DAY, type Duration, optionalDuration } from '../base/units'
 import { withPins } from '../content/pins'
@@ -55,6 +56,10 @@ function remotesFor(keyspace: Keyspace, access: 'readable' | 'writable'): Remote
 
 function begin(keyspace: Keyspace, options: SyncOptions, call: string): { test: RecordTest; report: SyncReport } {
   refuseUnknown(options, [...FILTER_OPTIONS, 'onProgress', 'delete', 'dryRun'], call)
+  // Text from a variable is true whatever it says.
+  const deletes: unknown = options.delete
+  if (typeof deletes === 'string' && /^(false|no|off|0)$/i.test(deletes))
+    throw badOption('delete', 'true or false', deletes)
   return {
     test: recordTest(keyspace, options),
     report: { copied: 0, size: 0, skipped: 0, deleted: 0, failures: [], dryRun: Boolean(options.dryRun) },

@@ -9,7 +9,8 @@ import type { Reason } from '../maintain/survey'
 import { type Usage, measureUsage } from '../maintain/usage'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
 import type { Keyspace } from './keyspace'
-import type { Entry } from './types'
+import type { Entry, KeyFilter } from './types'
+import { recordTest } from './values/query'
 
 /** A pass spares an entry that changes under it, though the change may be only a `touch`. */
 const CLEAR_PASSES = 4
@@ -44,18 +45,22 @@ export async function verify(keyspace: Keyspace, options: VerifyOptions<Entry> =
   )
 }
 
+export interface ClearOptions extends KeyFilter, LongCallOptions {}
+
 /** Local only: one machine does not empty what a team shares. */
-export async function clear(keyspace: Keyspace, { signal, onProgress }: LongCallOptions = {}): Promise<void> {
+export async function clear(keyspace: Keyspace, options: ClearOptions = {}): Promise<void> {
   const { shared } = keyspace
-  keyspace.assertOpen()
+  const { signal, onProgress } = options
+  const matches = recordTest(keyspace, options)
   const onRemoved = (record: IndexRecord, reason: Reason): void =>
     reason === 'filtered' ? shared.events.emit('delete', { key: record.fields.key }) : shared.evicted(record, reason)
   await shared.write(async writer => {
     for (let pass = 0; pass < CLEAR_PASSES; pass++) {
       let found = 0
       const filter = (record: IndexRecord): boolean => {
-        if (keyspace.owns(record)) found++
-        return !keyspace.owns(record)
+        const goes = matches(record)
+        if (goes) found++
+        return !goes
       }
       const policy = { signal, onProgress, grace: 0, tempGrace: Infinity, filter, onRemoved }
       const { failures, removedBy } = await pruneCache({ ...writer, durable: false }, policy)

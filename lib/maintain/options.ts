@@ -33,6 +33,8 @@ export interface PruneOptions<Entry = IndexEntry> extends LongCallOptions {
   dryRun?: boolean
 }
 
+export const PRUNE_OPTIONS = ['maxSize', 'maxAge', 'filter', 'grace', 'dryRun', 'signal', 'onProgress']
+
 function recordFilter<Entry>(
   filter: ((entry: Entry) => unknown) | undefined,
   toEntry: (record: IndexRecord) => Entry,

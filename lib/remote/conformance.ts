@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
-import { badOption, refuseUnknown } from '../base/errors'
+import { badOption } from '../base/errors'
+import { refuseUnknown } from '../base/options'
 import { MiB, type Size, parseSize } from '../base/units'
 import type { Store } from './store'
 import { CHECKS, type Subject } from './stores/conformance-checks'

@@ -1,4 +1,5 @@
-import { badOption, checkCount, checkFlag, codedError, refuseUnknown } from '../base/errors'
+import { badOption, checkCount, checkFlag, codedError } from '../base/errors'
+import { refuseUnknown } from '../base/options'
 import { type Duration, SECOND, optionalDuration } from '../base/units'
 import type { Store } from './store'
 import { storeFromUrl } from './stores/from-url'

@@ -1,6 +1,7 @@
 // Who may do what on a server.
 import { hash, timingSafeEqual } from 'node:crypto'
-import { badOption, checkFlag, codedError, describe, refuseUnknown } from '../base/errors'
+import { badOption, checkFlag, codedError, describe } from '../base/errors'
+import { refuseUnknown } from '../base/options'
 import { type Size, optionalSize } from '../base/units'
 import type { SizeLimit } from '../content/checks'
 

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path'
-import { badOption, checkCount, codedError, describe, refuseUnknown } from '../../base/errors'
+import { badOption, checkCount, codedError, describe } from '../../base/errors'
+import { refuseUnknown } from '../../base/options'
 import type { LongCallOptions } from '../../base/progress'
 import { type Duration, SECOND, type Size, optionalDuration, optionalSize } from '../../base/units'
 import { findRecord } from '../../entries/read'

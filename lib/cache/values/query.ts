@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import picomatch from 'picomatch'
-import { badOption, refuseUnknown } from '../../base/errors'
+import { badOption } from '../../base/errors'
+import { refuseUnknown } from '../../base/options'
 import { listRecords } from '../../entries/list'
 import { type IndexRecord, type RecordTest, isLive, toJson } from '../../entries/record'
 import type { Keyspace } from '../keyspace'

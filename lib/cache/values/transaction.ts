@@ -64,6 +64,7 @@ class OpenTransaction implements Transaction {
     const done = this.#add(key, async () => {
       if (options.ifAbsent || options.ifPresent)
         throw codedError('EBADOPTION', 'A put in a transaction takes neither ifAbsent nor ifPresent')
+      this.keyspace.options('put', options)
       const { shared } = this.keyspace
       const signal = AbortSignal.any([this.#abort.signal, this.signal ?? [], options.signal ?? []].flat())
       const { draft, staging } = checkPut(this.keyspace, key, { ...options, signal })

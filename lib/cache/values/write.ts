@@ -172,6 +172,7 @@ export async function putMany(
     const byKey = new Map<string, { index: number; checked: Put; data: Data }[]>()
     items.forEach((item: PutItem, index) => {
       if (typeof item !== 'object' || item === null) throw badOption('An item', 'an object with key and data', item)
+      keyspace.options('An item of putMany', item)
       const job = {
         index,
         checked: checkPut(keyspace, item.key, { signal: options.signal, ...item }),

@@ -1,4 +1,5 @@
-import { badOption, codeOf, codedError, messageOf, refuseUnknown } from '../../base/errors'
+import { badOption, codeOf, codedError, messageOf } from '../../base/errors'
+import { refuseUnknown } from '../../base/options'
 
 export function closedError(label: string): Error {
   return codedError('ECLOSED', `The store ${label} is closed`)

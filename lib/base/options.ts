@@ -1,0 +1,76 @@
+// Options that a call does not know.
+import { type HashkeepError, badOption, codedError, describe } from './errors'
+import { warnOnce } from './warn'
+
+const simplified = (name: string): string => name.toLowerCase().replace(/[^a-z0-9]/g, '')
+
+/** Counts insertions, deletions, changes, and swaps of two neighbours. */
+function editDistance(a: string, b: string): number {
+  const rows = [Array.from({ length: b.length + 1 }, (_, column) => column)]
+  for (let i = 1; i <= a.length; i++) {
+    const row = (rows[i] = [i])
+    for (let j = 1; j <= b.length; j++) {
+      const swap = i > 1 && j > 1 && a[i - 1] === b[j - 2] && a[i - 2] === b[j - 1] ? rows[i - 2][j - 2] + 1 : Infinity
+      row[j] = Math.min(rows[i - 1][j] + 1, row[j - 1] + 1, rows[i - 1][j - 1] + Number(a[i - 1] !== b[j - 1]), swap)
+    }
+  }
+  return rows[a.length][b.length]
+}
+
+/** No option's name is nearly this long. */
+const COMPARED_LENGTH = 40
+
+/** The known name that is most like `name`, and whether it is so close that it must have been meant. */
+function nearest(name: string, known: readonly string[]): { option: string; isNearMiss: boolean } {
+  const typed = simplified(name).slice(0, COMPARED_LENGTH)
+  const [best] = known
+    .map(option => {
+      const meant = simplified(option)
+      const distance = editDistance(typed, meant)
+      // As in `dry`, or `maxSizeMB`.
+      const sharesStart = typed.length >= 3 && (meant.startsWith(typed) || typed.startsWith(meant))
+      return { option, distance, isNearMiss: sharesStart || distance <= (meant.length < 6 ? 1 : 2) }
+    })
+    .sort((a, b) => Number(b.isNearMiss) - Number(a.isNearMiss) || a.distance - b.distance)
+  return best
+}
+
+function unknownOption(name: string, where: string, advice: string): HashkeepError {
+  return codedError('EBADOPTION', `Unknown option ${describe(name)} for ${where}; ${advice}`, { option: name })
+}
+
+/** Refuses keys of `options` that are not in `known`, so that a misspelt limit is not silently ignored. */
+export function refuseUnknown(options: object, known: readonly string[], where: string): void {
+  const name = Object.keys(options).find(each => !known.includes(each))
+  if (name === undefined) return
+  const { option, isNearMiss } = nearest(name, known)
+  throw unknownOption(name, where, `${isNearMiss ? `did you mean ${option}? It` : 'it'} takes ${known.join(', ')}`)
+}
+
+/** Each of these makes some call delete less. A call that ignored one would delete more than was meant. */
+const NARROWING = ['dryRun', 'prefix', 'glob', 'where', 'filter', 'namespace']
+
+/** For calls that delete, and otherwise ignore what they do not know. */
+export function refuseNearMisses(options: object, known: readonly string[], where: string): void {
+  for (const [name, value] of Object.entries(options)) {
+    if (known.includes(name) || value === undefined) continue
+    const { option, isNearMiss } = nearest(name, [...known, ...NARROWING])
+    if (!isNearMiss || (value === false && option === 'dryRun' && !known.includes(option))) continue
+    const advice = known.includes(option) ? `did you mean ${option}?` : `it takes only ${known.join(', ')}.`
+    throw unknownOption(name, where, `${advice} Nothing was deleted`)
+  }
+}
+
+export function warnOfUnknown(options: object, known: readonly string[], where: string, given: Set<string>): void {
+  for (const name of Object.keys(options)) {
+    if (known.includes(name) || (options as Record<string, unknown>)[name] === undefined) continue
+    const message = `${where} ignores the unknown option ${describe(name)}; the nearest is ${nearest(name, known).option}`
+    warnOnce('HASHKEEP_UNKNOWN_OPTION', name, message, given)
+  }
+}
+
+/** `null` stands for no options, as it does for cacache's functions. */
+export function optionsOf<Options extends object>(options: Options | undefined): Options | undefined {
+  if (options != null && typeof options !== 'object') throw badOption('The options', 'an object', options)
+  return options ?? undefined
+}

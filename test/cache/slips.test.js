@@ -1,0 +1,92 @@
+// Options and values that are nearly right.
+const fs = require('node:fs')
+const path = require('node:path')
+const t = require('tap')
+const hashkeep = require('../..')
+const { all, keysOf, newCache, textOf } = require('../support/cache')
+const { fingerprint, tempDir, writeFiles } = require('../support/files')
+const { catchWarnings } = require('../support/hooks')
+const { script, sleep } = require('../support/processes')
+
+t.test('a call that deletes refuses a near miss of an option', async t => {
+  const cache = newCache(t, { remotes: [`file:${tempDir(t)}`] })
+  await cache.put('k', 'value')
+  await cache.flush()
+  const before = fingerprint(cache.dir)
+  for (const name of [
+    'dryrun',
+    'dry_run',
+    'dry-run',
+    'DryRun',
+    'dry',
+    'dryRum',
+    'fitler',
+    'maxSizeMB',
+    'graec',
+    'prefix',
+  ]) {
+    const refusal = { code: 'EBADOPTION', option: name }
+    await t.rejects(cache.prune({ maxSize: 0, [name]: true }), refusal)
+    await t.rejects(hashkeep.prune(cache.dir, { maxSize: 0, [name]: true }), refusal)
+  }
+  for (const call of [
+    () => cache.clear({ prefx: 'a/' }),
+    () => cache.clear({ prefixes: ['a/'] }),
+    () => cache.clear({ dryRun: true }),
+    () => cache.clear({ filter: () => true }),
+    () => cache.verify({ filter: () => false, dryRun: true }),
+    () => cache.delete('k', { dryRun: true }),
+    () => cache.deleteMany(['k'], { dryRun: true }),
+    () => cache.json().deleteMany(['k'], { dryRun: true }),
+    () => cache.push({ delete: 'false' }),
+  ])
+    await t.rejects(call, { code: 'EBADOPTION' }, String(call))
+  t.same(fingerprint(cache.dir), before)
+  t.equal((await hashkeep.prune(cache.dir, { maxSize: 0, registry: 'x' })).removedEntries, 1)
+})
+
+t.test('clear removes only what matches', async t => {
+  const cache = newCache(t)
+  const keys = ['a/1', 'a/2.png', 'ab', 'b.png', 'c', 'n:a/1', 'n:b']
+  await cache.putMany(keys.map(key => ({ key, data: key, metadata: { old: key === 'c' } })))
+  const left = async (target, filter) => target.clear(filter).then(() => keysOf(cache))
+  t.same(await left(cache, { prefix: 'a/', glob: '**.png' }), keys.toSpliced(1, 1))
+  t.same(await left(cache.namespace('n'), { prefix: 'a/' }), ['a/1', 'ab', 'b.png', 'c', 'n:b'])
+  t.same(await left(cache, { where: { old: true } }), ['a/1', 'ab', 'b.png', 'n:b'])
+  t.same(await left(cache, { prefix: 'a/' }), ['ab', 'b.png', 'n:b'])
+})
+
+t.test('every call warns once of an unknown option, and names the nearest', async t => {
+  const [cache, warnings] = [newCache(t), catchWarnings(t)]
+  const folder = writeFiles(tempDir(t), { file: 'text' })
+  const [odd, json] = [{ tll: '1h' }, cache.json()]
+  const url = await cache.store(folder)
+  await cache.export(`${folder}/a.tar`)
+  const calls = {
+    put: () => cache.put('k', '1', odd).then(() => json.put('k', 1, odd)),
+    putFile: () => cache.putFile('f', `${folder}/file`, odd),
+    putMany: () => cache.putMany([], odd),
+    'An item of putMany': () => cache.putMany([{ key: 'k', data: '1', ...odd }]),
+    ...Object.fromEntries(['get', 'info', 'has', 'touch', 'delete'].map(name => [name, () => cache[name]('f', odd)])),
+    ...Object.fromEntries(['getMany', 'hasMany', 'deleteMany'].map(name => [name, () => json[name](['f'], odd)])),
+    copy: () => cache.copy('k', `${folder}/copy`, odd),
+    stream: () => cache.stream('k', odd).concat(),
+    fetch: () => cache.fetch('k', () => '1', odd),
+    transaction: () => cache.transaction(() => {}, odd),
+    putTree: () => cache.putTree('t', folder, odd),
+    copyTree: () => cache.copyTree('t', tempDir(t), odd),
+    listTree: () => cache.listTree('t', '', odd),
+    store: () => cache.store(folder, odd),
+    load: () => cache.load(url, odd),
+    import: () => cache.import(`${folder}/a.tar`, odd),
+    ...Object.fromEntries(['usage', 'prune', 'verify', 'clear'].map(name => [name, () => cache[name](odd)])),
+  }
+  for (const call of Object.values(calls)) await call().then(call)
+  await hashkeep.put(cache.dir, 'k', 'value', odd)
+  await hashkeep.verify(cache.dir, { fitler: 1 })
+  t.same(
+    warnings.map(({ message }) => message.split(' ignores ')[0]),
+    Object.keys(calls),
+  )
+  t.match(warnings[0], { code: 'HASHKEEP_UNKNOWN_OPTION', message: /"tll"; the nearest is ttl$/ })
+})
