@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs'
 import { LineCounter, parseDocument } from 'yaml'
 import { codeOf, codedError, messageOf } from './base/errors'
+import { parseDuration, parseSize } from './base/units'
 import { type CacheOptions, settingsOf } from './cache/settings'
 import { checkPath } from './files/output-file'
 import { remoteSettings } from './remote/options'
@@ -10,6 +11,16 @@ const VARIABLE = /\$(\$?)\{([^}]*)\}?/g
 /** A variable's value is text. For these settings, it stands for what the text spells. */
 const FLAGS = ['memoize', 'durable', 'readOnly', 'writeOnly', 'refresh', 'compress', 'read', 'write']
 const NUMBERS = ['retries']
+/** A file is typed by hand, so a bare number for one of these is read as text is: with a warning. */
+const AMOUNTS = {
+  ttl: parseDuration,
+  minTtl: parseDuration,
+  maxTtl: parseDuration,
+  timeout: parseDuration,
+  maxSize: parseSize,
+  maxEntrySize: parseSize,
+  maxUploadSize: parseSize,
+}
 /** An empty setting is an absent one, except that these must never be dropped by accident. */
 const NEVER_BLANK = ['encryptionKey', 'token', 'prefix', 'url']
 
@@ -60,6 +71,8 @@ function expand(value: unknown, setting: string, env: Env): unknown {
     const fields = Object.entries(value).map(([name, item]) => [name, expand(item, name, env)] as const)
     return Object.fromEntries(fields.map(([name, item]) => [name, isKept(item, name) ? item : undefined]))
   }
+  if (typeof value === 'number' && /^[\d.]+$/.test(String(value)) && Object.hasOwn(AMOUNTS, setting))
+    AMOUNTS[setting as keyof typeof AMOUNTS](String(value), setting)
   if (typeof value !== 'string') return value
   const text = substitute(value, setting, env)
   if (FLAGS.includes(setting) && /^(true|false)$/i.test(text)) return text.toLowerCase() === 'true'

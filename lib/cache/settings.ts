@@ -2,7 +2,7 @@ import { homedir } from 'node:os'
 import { isAbsolute, join } from 'node:path'
 import { badOption, checkFlag, codedError } from '../base/errors'
 import { refuseUnknown } from '../base/options'
-import { type Duration, type Size, optionalDuration, optionalSize } from '../base/units'
+import { type Duration, type Size, evictionLimits, optionalDuration, optionalSize } from '../base/units'
 import type { SizeLimit } from '../content/checks'
 import { DEFAULT_ALGORITHM, checkAlgorithm } from '../content/digest'
 import type { Memoize } from '../memo/memo'
@@ -70,7 +70,7 @@ function limitOf(maxSize: number | undefined, maxEntrySize: number | undefined):
 export function settingsOf(options: CacheOptions): Settings {
   if (typeof options !== 'object' || options === null) throw badOption('The options', 'an object', options)
   refuseUnknown(options, OPTIONS, 'openCache')
-  const maxSize = optionalSize(options.maxSize, 'maxSize')
+  const { maxSize } = evictionLimits(options)
   const settings = {
     ttl: optionalDuration(options.ttl, 'ttl') ?? Infinity,
     minTtl: optionalDuration(options.minTtl, 'minTtl') ?? 0,

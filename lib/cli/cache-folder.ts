@@ -1,8 +1,10 @@
 import { execSync } from 'node:child_process'
 import { homedir } from 'node:os'
 import { join, resolve } from 'node:path'
-import { listFolder } from '../files/files'
+import { isClaim } from '../files/claim'
+import { NO_FOLDER, listFolder } from '../files/files'
 import { io } from '../files/io'
+import { tempFolder } from '../files/temp'
 import { looksLikeCache } from '../maintain/own-names'
 import { wrongUsage } from './failure'
 
@@ -32,7 +34,10 @@ export function npmCacheFolder(): string {
 export async function doubtAboutFolder(dir: string): Promise<{ text: string; isForeign: boolean } | undefined> {
   if (!(await io.stat(dir))) return { text: `${dir} does not exist, so it holds no cache`, isForeign: false }
   const names = (await listFolder(dir)).filter(name => !name.startsWith('.'))
-  if (names.length === 0 || (await looksLikeCache(dir))) return undefined
+  // A first put makes `tmp/` before all else.
+  const isUnused =
+    names.length === 0 || (names.join() === 'tmp' && (await listFolder(tempFolder(dir), NO_FOLDER)).every(isClaim))
+  if (isUnused || (await looksLikeCache(dir))) return undefined
   const hint = names.includes('_cacache') ? `; npm's is ${join(dir, '_cacache')}` : ''
   return { text: `${dir} does not look like a cache${hint}`, isForeign: true }
 }

@@ -1,6 +1,5 @@
 // A failure as one line: its cause, and what to do about it.
 import { type ErrorCode, codeOf, codedError, describe, messageOf } from '../base/errors'
-import { escapeText } from './text'
 
 export const FAILURE_EXIT = 1
 export const USAGE_EXIT = 2
@@ -43,17 +42,13 @@ const REMEDIES: Partial<Record<ErrorCode, string>> & Record<string, string> = {
   EADDRINUSE: 'Choose another --port',
 }
 
-export function errorLine(text: string): string {
-  return `hashkeep: ${escapeText(text.replace(/\s*\n\s*/g, ' '))}\n`
-}
-
 export function describeFailure(error: unknown): { line: string; exitCode: number } {
   const code = codeOf(error) ?? ''
   const isUsage = USAGE_CODES.includes(code)
   const message = messageOf(error).replace(/\.$/, '')
   const remedy =
     (error as { remedy?: string }).remedy ?? REMEDIES[code] ?? (isUsage ? SEE_HELP : 'Remove the cause, and try again')
-  const line = errorLine(`${message.includes(code) ? '' : `${code}: `}${message}. ${remedy}`)
+  const line = `${message.includes(code) ? '' : `${code}: `}${message}. ${remedy}`
   return { line, exitCode: isUsage ? USAGE_EXIT : FAILURE_EXIT }
 }
 

@@ -17,9 +17,11 @@ import { store } from './commands/store'
 import { unuse } from './commands/unuse'
 import { use } from './commands/use'
 import { verify } from './commands/verify'
-import { USAGE_EXIT, errorLine } from './failure'
+import { USAGE_EXIT } from './failure'
 import { manifest } from './lazy'
 import { type CommandSpec, addCommand } from './session'
+import { printNote } from './stderr'
+import { showWarnings } from './warnings'
 
 const COMMANDS = [
   put,
@@ -42,12 +44,13 @@ const COMMANDS = [
 ]
 
 async function main(): Promise<void> {
+  showWarnings()
   const program = new Command('hashkeep')
     .description('A content-addressable disk cache that shares its format with npm.')
     .version(manifest().version)
     .addHelpText('after', '\nExample:\n  hashkeep prune --npm --max-size 2GB --max-age 30d')
     .configureOutput({
-      outputError: (text, write) => write(errorLine(`${text.trim().replace(/^error: /, '')}. See --help`)),
+      outputError: text => printNote(`${text.trim().replace(/^error: /, '')}. See --help`),
     })
     .exitOverride()
   for (const command of COMMANDS as CommandSpec[]) addCommand(program, command)

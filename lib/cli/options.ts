@@ -1,7 +1,7 @@
 // Options that several commands take, and how their text is read.
 import { InvalidArgumentError, Option } from 'commander'
 import { messageOf } from '../base/errors'
-import { parseDuration, parseSize } from '../base/units'
+import { type Duration, parseDuration, parseSize } from '../base/units'
 import type { KeyFilter } from '../cache/types'
 
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value]
@@ -16,8 +16,9 @@ function orInvalid<T>(read: (text: string) => T): (text: string) => T {
   }
 }
 
+// These two give text with a unit, so that the library does not warn again of what has been read here.
 export function sizeOption(flags: string, description: string): Option {
-  return new Option(flags, description).argParser(orInvalid(text => parseSize(text, 'It')))
+  return new Option(flags, description).argParser(orInvalid(text => `${BigInt(parseSize(text, flags.split(' ')[0]))}B`))
 }
 
 export function durationOption(flags: string, description: string): Option {
@@ -25,7 +26,7 @@ export function durationOption(flags: string, description: string): Option {
     orInvalid(text => {
       // `--max-age 30` would be 30 ms, and empty the cache.
       if (/^[\d.\s]+$/.test(text) && Number(text) !== 0) throw new Error("It needs a unit, as in '30s' or '30d'")
-      return parseDuration(text, 'It')
+      return `${BigInt(parseDuration(text, flags.split(' ')[0]))}ms`
     }),
   )
 }
@@ -60,7 +61,7 @@ export const filterOptions = (): Option[] => [
 export const filterOf = ({ prefix, glob, where }: KeyFilter): KeyFilter => ({ prefix, glob, where })
 
 export interface EntryOptions {
-  ttl?: number
+  ttl?: Duration
   metadata?: string
 }
 
@@ -72,7 +73,7 @@ export const entryOptions = (): Option[] => [
   ),
 ]
 
-export function entryOptionsOf({ ttl, metadata }: EntryOptions): { ttl?: number; metadata?: unknown } {
+export function entryOptionsOf({ ttl, metadata }: EntryOptions): { ttl?: Duration; metadata?: unknown } {
   return { ttl, metadata: metadata === undefined ? undefined : (JSON.parse(metadata) as unknown) }
 }
 

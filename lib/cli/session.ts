@@ -9,10 +9,10 @@ import { type Cache, openCache } from '../cache/cache'
 import type { CacheOptions } from '../cache/settings'
 import type { RemoteOptions } from '../remote/options'
 import { npmCacheFolder } from './cache-folder'
-import { describeFailure, errorLine } from './failure'
+import { describeFailure } from './failure'
 import * as lazy from './lazy'
 import { repeated } from './options'
-import { ProgressBar } from './progress-bar'
+import { clearProgress, printNote, showProgress } from './stderr'
 import { escapeText } from './text'
 
 export interface CommonOptions {
@@ -43,7 +43,6 @@ const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 export const exitCodeFor = (signal: NodeJS.Signals): number => 128 + constants.signals[signal]
 
 export class Session {
-  readonly #bar = new ProgressBar()
   /** For calls that may take long. */
   readonly long: LongCallOptions & { signal: AbortSignal }
 
@@ -52,7 +51,7 @@ export class Session {
     readonly json: boolean,
     signal: AbortSignal,
   ) {
-    this.long = { signal, onProgress: this.#bar.onProgress }
+    this.long = { signal, onProgress: showProgress }
   }
 
   /** Writes to stdout, as fast as it is read. */
@@ -63,22 +62,13 @@ export class Session {
 
   /** In a pipe the text stays as it is, so that a key can be passed back in. */
   print(lines: string[]): Promise<void> {
-    this.endProgress()
+    clearProgress()
     return this.write(lines.map(line => `${process.stdout.isTTY ? escapeText(line) : line}\n`).join(''))
   }
 
   /** Prints `value` with `--json`, and the lines without. */
   result(value: unknown, ...lines: string[]): Promise<void> {
     return this.print(this.json ? [JSON.stringify(value)] : lines)
-  }
-
-  warn(message: string): void {
-    this.endProgress()
-    process.stderr.write(errorLine(message))
-  }
-
-  endProgress(): void {
-    this.#bar.clear()
   }
 }
 
@@ -106,6 +96,7 @@ async function execute<Options>(
   let stoppedWith: number | undefined
   const stop = (exitCode: number, reason?: unknown): void => {
     stoppedWith ??= exitCode
+    clearProgress()
     abort.abort(reason)
   }
   // A second Ctrl-C finds no handler, and ends the process at once.
@@ -113,11 +104,11 @@ async function execute<Options>(
     process.once(signal, () => stop(spec.runsUntilStopped ? 0 : exitCodeFor(signal), signal))
   // A reader that has left, as `head` does, is no failure.
   process.stdout.on('error', error => (hasCode(error, 'EPIPE') ? stop(0) : abort.abort(error)))
-  let session: Session | undefined
+
   let corruption: Error | undefined
   try {
     await using whole = openCache(options.npm ? npmCacheFolder() : options.cache, cacheOptions(options))
-    session = new Session(
+    const session = new Session(
       options.namespace === undefined ? whole : whole.namespace(options.namespace),
       Boolean(options.json),
       abort.signal,
@@ -129,18 +120,17 @@ async function execute<Options>(
     whole.on('corrupt', ({ error }) => (corruption = error))
     whole.on('remoteError', ({ remote, operation, error }) => {
       const isReportedLater = spec.reportsRemoteFailures || operation === 'put' || operation === 'delete'
-      if (!isReportedLater && !abort.signal.aborted) session?.warn(`${remote} was skipped: ${error.message}`)
+      if (!isReportedLater && !abort.signal.aborted) printNote(`${remote} was skipped: ${error.message}`)
     })
     const exitCode = await spec.run(session, args, options)
-    session.endProgress()
+    clearProgress()
     // A write that fails is reported a moment later.
     if (process.stdout.writable) await new Promise(resolve => process.stdout.write('', resolve))
     if (stoppedWith === undefined) abort.signal.throwIfAborted()
     return exitCode ?? stoppedWith ?? 0
   } catch (error) {
-    session?.endProgress()
     const { line, exitCode } = describeFailure(causeOf(error, abort.signal, corruption))
-    if (stoppedWith === undefined || hasCode(error, 'EUPLOAD')) process.stderr.write(line)
+    if (stoppedWith === undefined || hasCode(error, 'EUPLOAD')) printNote(line)
     return stoppedWith ?? exitCode
   }
 }

@@ -2,7 +2,7 @@
 import { isPromise } from '../base/awaitable'
 import { badOption } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
-import { type Duration, type Size, optionalDuration, optionalSize } from '../base/units'
+import { type Duration, type Size, evictionLimits, optionalDuration } from '../base/units'
 import type { IndexEntry } from '../entries/entry'
 import type { IndexRecord } from '../entries/record'
 import type { OwnerOptions } from '../files/writer'
@@ -70,8 +70,7 @@ export function prunePolicy<Entry>(options: PruneOptions<Entry>, toEntry: (recor
   const { dryRun, signal, onProgress } = options
   const grace = optionalDuration(options.grace, 'grace') ?? 0
   return {
-    maxSize: optionalSize(options.maxSize, 'maxSize'),
-    maxAge: optionalDuration(options.maxAge, 'maxAge'),
+    ...evictionLimits(options),
     grace,
     tempGrace: grace,
     filter: recordFilter(options.filter, toEntry),

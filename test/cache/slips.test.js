@@ -90,3 +90,15 @@ t.test('every call warns once of an unknown option, and names the nearest', asyn
   )
   t.match(warnings[0], { code: 'HASHKEEP_UNKNOWN_OPTION', message: /"tll"; the nearest is ttl$/ })
 })
+
+t.test('the library warns of limits that would leave nothing, and reads months', async t => {
+  const [cache, warnings] = [newCache(t), catchWarnings(t)]
+  const { time, expires } = await cache.put('k', 'value', { ttl: '2mo' })
+  await cache.put('k', 'value', { ttl: 3600 })
+  await hashkeep.prune(cache.dir, { maxAge: 30, maxSize: 500 })
+  t.equal(expires - time, 60 * 86_400_000)
+  t.same(
+    warnings.map(({ code, option }) => `${code} ${option}`),
+    ['HASHKEEP_UNIT maxSize', 'HASHKEEP_UNIT maxAge'],
+  )
+})

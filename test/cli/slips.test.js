@@ -17,3 +17,21 @@ t.test("the commands that delete refuse another tool's folder", async t => {
     t.match(result, { code: 2, stderr: /does not look like a cache/ })
   t.same(fingerprint(dir), before)
 })
+
+t.test('a unit that looks like a slip is accepted, with a warning of how it was read', async t => {
+  const dir = tempDir(t)
+  const config = text => ['ls', '--config', path.join(writeFiles(tempDir(t), { 'c.yaml': text }), 'c.yaml')]
+  const cases = [
+    [['prune', '--max-size', '2'], /^hashkeep: Warning: --max-size 2 was read as bytes; .* 2MB\n$/],
+    [['prune', '--max-age', '1M'], /^hashkeep: Warning: --max-age 1M was read as minutes; .* 1mo\n$/],
+    [['put', 'k', '--ttl', '6M'], /--ttl 6M was read as minutes/],
+    [config('ttl: 3600'), /^hashkeep: Warning: ttl 3600 was read as milliseconds.*\n$/],
+    [config('maxTtl: ${UNSET:-60}'), /maxTtl 60 was read as milliseconds/],
+    [config('maxSize: 500'), /^hashkeep: Warning: maxSize 500 was read as bytes.*\n$/],
+    [['prune', '--max-age', '1mo', '--grace', '1m', '--max-size', '5000000'], /^$/],
+    [config('ttl: 1y\nminTtl: 0'), /^$/],
+  ]
+  await Promise.all(
+    cases.map(async ([args, stderr]) => t.match(await cli([...args, '--cache', dir]), { code: 0, stderr })),
+  )
+})

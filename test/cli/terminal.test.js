@@ -1,17 +1,17 @@
 const { spawnSync } = require('node:child_process')
 const t = require('tap')
 const hashkeep = require('../..')
-const { bytes, tempDir, tempIn } = require('../support/files')
+const { bytes, flipBit, tempDir, tempIn, writeFiles } = require('../support/files')
 const { listen } = require('../support/http')
-const { CLI, cli, run, startCli, until } = require('../support/processes')
+const { CLI, cli, start, startCli, until } = require('../support/processes')
 const { needs } = require('../support/servers/require')
 
 const hasScript = /util-linux/.test(spawnSync('script', ['--version'], { encoding: 'utf8' }).stdout)
 
 /** What the command writes to a real terminal. */
-async function onTerminal(command, dir) {
+async function onTerminal(command, dir, input = '') {
   const env = { NODE: process.execPath, CLI, HASHKEEP_CACHE: dir, TERM: 'xterm' }
-  return (await run('script', ['-qec', `"$NODE" "$CLI" ${command}`, '/dev/null'], { env, input: '' })).stdout
+  return (await start('script', ['-qec', `"$NODE" "$CLI" ${command}`, '/dev/null'], { env, input }).done).stdout
 }
 
 t.test('a terminal gets escaped keys and a progress bar; a pipe gets neither', needs(hasScript, 'script'), async t => {
@@ -46,4 +46,38 @@ t.test('Ctrl-C does not wait for a remote that hangs, and says what did not arri
   child.kill('SIGINT')
   t.match(await child.done, { code: 130, stderr: /^hashkeep: EUPLOAD: .* was stopped/ })
   t.same([requests, tempIn(dir), Object.keys(await hashkeep.ls(dir))], [1, [], ['k']])
+})
+
+t.test('a prune whose unit looks like a slip asks first', needs(hasScript, 'script'), async t => {
+  const keysAfter = async (command, input) => {
+    const dir = tempDir(t)
+    await hashkeep.put(dir, 'k', 'value')
+    const shown = await onTerminal(command, dir, input)
+    return [shown.includes('[y/N]'), Object.keys(await hashkeep.ls(dir)).length]
+  }
+  const cases = [
+    ['prune --max-size 2', 'n\n', [true, 1]],
+    ['prune --max-size 2', '', [true, 1]],
+    ['prune --max-size 2', 'y\n', [true, 0]],
+    ['prune --max-age 1M', '\n', [true, 1]],
+    ['prune --max-size 2 --yes', '', [false, 0]],
+    ['prune --max-size 2B', '', [false, 0]],
+    ['prune --max-size 2 --dry-run', '', [false, 1]],
+  ]
+  t.same(
+    await Promise.all(cases.map(each => keysAfter(...each))),
+    cases.map(each => each[2]),
+  )
+})
+
+t.test('an error leaves no progress bar behind', needs(hasScript, 'script'), async t => {
+  const [dir, source] = [tempDir(t), writeFiles(tempDir(t), { large: bytes(3_000_000) })]
+  const cache = hashkeep.openCache(dir)
+  await cache.putTree('t', writeFiles(source, { small: 'small' }))
+  flipBit((await cache.putFile('k', `${source}/large`)).path)
+  for (const command of [`get k -o ${source}/out`, `get t -o ${source}/tree`, 'get k > /dev/full']) {
+    const shown = await onTerminal(command, dir)
+    const screen = shown.split('\r\n').map(line => line.split('\r\x1b[K').at(-1))
+    t.match([shown.includes('\x1b[K'), screen], [true, [/^hashkeep: E/, /^$/]], command)
+  }
 })

@@ -2,6 +2,7 @@ import type { KeyFilter } from '../../cache/types'
 import { wrongUsage } from '../failure'
 import { filterOf, filterOptions } from '../options'
 import type { CommandSpec } from '../session'
+import { printNote } from '../stderr'
 import { plural } from '../text'
 
 export const exportArchive: CommandSpec<KeyFilter> = {
@@ -17,7 +18,7 @@ export const exportArchive: CommandSpec<KeyFilter> = {
       ...session.long,
     })
     if (report.skipped > 0)
-      session.warn(
+      printNote(
         `Left out ${plural(report.skipped, 'entry', 'entries')} without content. 'hashkeep verify' removes such entries`,
       )
     if (file !== '-') await session.result(report, `Exported ${plural(report.entries, 'entry', 'entries')} to ${file}`)

@@ -1,16 +1,18 @@
 import { Option } from 'commander'
-import { MINUTE, formatSize } from '../../base/units'
+import { type Duration, MINUTE, type Size, formatSize } from '../../base/units'
 import type { Reason } from '../../maintain/survey'
 import { refuseForeignFolder } from '../cache-folder'
 import { wrongUsage } from '../failure'
 import { dryRunOption, durationOption, sizeOption } from '../options'
 import type { CommandSpec, Session } from '../session'
 import { plural } from '../text'
+import { confirmIfDoubted } from '../warnings'
 
 interface PruneOptions {
-  maxSize?: number
-  maxAge?: number
-  grace?: number
+  maxSize?: Size
+  maxAge?: Duration
+  grace?: Duration
+  yes?: boolean
   dryRun?: boolean
   remotes?: boolean
 }
@@ -18,6 +20,8 @@ interface PruneOptions {
 /** Stock npm may be writing beside us, and it pins nothing. */
 const LOCAL_GRACE = 5 * MINUTE
 const MAX_FAILURES_SHOWN = 20
+/** The flags and settings that decide how much goes. */
+const LIMITS = ['--max-size', '--max-age', '--grace', 'maxSize']
 
 const CAUSES: Record<Reason, string> = {
   expired: 'expired',
@@ -82,6 +86,10 @@ export const prune: CommandSpec<PruneOptions> = {
     ),
     new Option('--remotes', "clean the config's remotes instead of the local cache"),
     dryRunOption(),
+    new Option('-y, --yes', 'do not ask when a unit looks like a slip'),
   ],
-  run: (session, _args, options) => (options.remote || options.remotes ? pruneRemotes : pruneLocal)(session, options),
+  async run(session, _args, options) {
+    if (!options.yes && !options.dryRun) await confirmIfDoubted(LIMITS, 'Prune with that limit?', session.long.signal)
+    return (options.remote || options.remotes ? pruneRemotes : pruneLocal)(session, options)
+  },
 }

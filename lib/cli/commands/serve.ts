@@ -4,6 +4,7 @@ import { type Channels, checkChannels } from '../../server/channels'
 import * as lazy from '../lazy'
 import { countOption } from '../options'
 import type { CommandSpec } from '../session'
+import { printNote } from '../stderr'
 
 const DEFAULT_PORT = 7373
 
@@ -32,7 +33,7 @@ export const serve: CommandSpec<{ host?: string; port?: number; channels?: strin
       host,
       port,
       channels: channelsFrom(channels),
-      onError: error => session.warn(error.message),
+      onError: error => printNote(error.message),
     })
     await session.result({ url: server.url }, `Serving ${session.cache.dir} at ${server.url}`)
     await new Promise(resolve => onAbort(session.long.signal, resolve))

@@ -9,6 +9,7 @@ import { callingShell } from '../calling-shell'
 import { wrongUsage } from '../failure'
 import { type LeaseOptions, countOption, durationOption, leaseOptions, sizeOption } from '../options'
 import { type CommandSpec, type Session, exitCodeFor } from '../session'
+import { clearProgress, printNote } from '../stderr'
 
 type UseOptions = LeaseOptions & Pick<LibraryOptions, 'keep' | 'size' | 'timeout' | 'retries' | 'maxUnpackedSize'>
 
@@ -16,7 +17,7 @@ type UseOptions = LeaseOptions & Pick<LibraryOptions, 'keep' | 'size' | 'timeout
 const COMMAND_NOT_FOUND = 127
 
 async function runCommand(session: Session, [file, ...args]: string[], path: string): Promise<number> {
-  session.endProgress()
+  clearProgress()
   const child = spawn(file, args, { stdio: 'inherit', env: { ...process.env, HASHKEEP_PATH: path } })
   // A terminal sends Ctrl-C to the command itself, and many take a second one as an order to skip their clean-up.
   const stopForwarding = onAbort(
@@ -28,7 +29,7 @@ async function runCommand(session: Session, [file, ...args]: string[], path: str
     return code ?? exitCodeFor(signal)
   } catch (error) {
     if (!hasCode(error, 'ENOENT')) throw error
-    session.warn(`There is no command ${file}. Check its name, and PATH`)
+    printNote(`There is no command ${file}. Check its name, and PATH`)
     return COMMAND_NOT_FOUND
   } finally {
     stopForwarding()
