@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
-import picomatch from 'picomatch'
 import { badOption } from '../../base/errors'
+import { globTest } from '../../base/glob'
 import { refuseUnknown } from '../../base/options'
 import { listRecords } from '../../entries/list'
 import { type IndexRecord, type RecordTest, isLive, toJson } from '../../entries/record'
@@ -9,13 +9,6 @@ import type { Entry, EntryQuery, KeyFilter } from '../types'
 
 const FIELDS = ['key', 'integrity', 'size', 'time', 'expires', 'metadata', 'path', 'tree']
 export const FILTER_OPTIONS = ['prefix', 'glob', 'where', 'signal']
-
-/** Keys are not paths: `.`, `..` and empty names are matched like any other, and so are newlines and parentheses. */
-function globTest(glob: string): (key: string) => boolean {
-  const pattern = glob.replace(/\\.|[()|]|^\./gs, part => (part.length > 1 ? part : `\\${part}`))
-  const matches = picomatch(pattern, { dot: true, windows: false, noextglob: true, flags: 's' })
-  return key => matches(key) || matches(key.replace(/(?<=^|\/)\.{0,2}(?=\/|$)/g, '$&\0'))
-}
 
 /** Passes the live records of the keyspace that match the filter. */
 export function recordTest(keyspace: Keyspace, { prefix = '', glob, where }: KeyFilter): RecordTest {
