@@ -1,6 +1,7 @@
 import { type EventEmitter, once } from 'node:events'
 import type { Minipass } from 'minipass'
 import { badOption, codedError } from '../base/errors'
+import { toLooseJson } from '../base/json'
 import { type Duration, optionalDuration } from '../base/units'
 import {
   DEFAULT_ALGORITHM,
@@ -68,7 +69,7 @@ export interface PutEvents extends ContentEvents {
 export type PutStream = Minipass<Buffer, Minipass.ContiguousData, PutEvents>
 
 export function draftFrom(key: string, { metadata, ttl, time }: RecordOptions): Draft {
-  return draftOf(key, { metadata, time, ttl: optionalDuration(ttl, 'ttl') })
+  return draftOf(key, { metadata, time, ttl: optionalDuration(ttl, 'ttl') }, toLooseJson)
 }
 
 function stageOptions(options: PutOptions): StageOptions {

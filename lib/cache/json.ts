@@ -1,7 +1,7 @@
 // Typed values, stored as JSON.
 import { badOption, codedError, describe, messageOf } from '../base/errors'
+import { toJson } from '../base/json'
 import type { LongCallOptions } from '../base/progress'
-import { toJson } from '../entries/record'
 import { collect, isStreamed, toBuffer } from '../streams/source'
 import type { Keyspace } from './keyspace'
 import type { CachePutOptions, Entry, PutItem, ReadOptions, Unconditional, ValueOptions } from './types'

@@ -1,6 +1,7 @@
 // One index record, and the text of a bucket: `\n<byte length of json>\n<sha1 of json>\t<json>` for each record.
 import { hash } from 'node:crypto'
-import { codedError, describe, messageOf } from '../base/errors'
+import { codedError, describe } from '../base/errors'
+import { toJson } from '../base/json'
 import { KiB, MiB } from '../base/units'
 import { type Digest, parseIntegrity } from '../content/digest'
 
@@ -61,21 +62,13 @@ function checkRecordSize(bytes: number): void {
   throw codedError('ETOOLARGE', message, { limit: MAX_RECORD_BYTES })
 }
 
-/** `what` names the value in the error. */
-export function toJson(value: unknown, code: 'EBADMETADATA' | 'EBADDATA', what: string): string {
-  let json: string | undefined
-  try {
-    json = JSON.stringify(value)
-  } catch (cause) {
-    throw codedError(code, `${what} cannot be stored as JSON: ${messageOf(cause).split('\n')[0]}`, { cause })
-  }
-  if (json === undefined) throw codedError(code, `${what} cannot be stored as JSON: it is ${describe(value)}`)
-  return json
-}
-
-export function draftOf(key: string, options: { metadata?: unknown; ttl?: number; time?: number; tree?: true }): Draft {
+export function draftOf(
+  key: string,
+  options: { metadata?: unknown; ttl?: number; time?: number; tree?: true },
+  encode = toJson,
+): Draft {
   const { metadata, ttl, time, tree } = options
-  const metadataJson = metadata === undefined ? undefined : toJson(metadata, 'EBADMETADATA', 'The metadata')
+  const metadataJson = metadata === undefined ? undefined : encode(metadata, 'EBADMETADATA', 'The metadata')
   checkRecordSize(Buffer.byteLength(checkKey(key)) + Buffer.byteLength(metadataJson ?? ''))
   return { key, metadataJson, ttl, time, tree }
 }

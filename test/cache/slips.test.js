@@ -102,3 +102,60 @@ t.test('the library warns of limits that would leave nothing, and reads months',
     ['HASHKEEP_UNIT maxSize', 'HASHKEEP_UNIT maxAge'],
   )
 })
+
+t.test('what JSON would empty is refused, with its place', async t => {
+  const cache = newCache(t)
+  const json = cache.json()
+  class Money {
+    #cents = 5
+    get cents() {
+      return this.#cents
+    }
+  }
+  await json.put('k', 'old')
+  const emptied = [
+    Promise.resolve(1),
+    new Map([[1, 2]]),
+    new Set([1]),
+    /a/,
+    Object.assign(new Error('e'), { code: 1 }),
+    new ArrayBuffer(1),
+    new URLSearchParams('a=1'),
+    [1].values(),
+    new Money(),
+    new Headers({ a: '1' }),
+  ]
+  for (const value of emptied) {
+    await t.rejects(json.put('k', value), { code: 'EBADDATA', message: /: it is of class/ })
+    await t.rejects(json.putMany([{ key: 'k', data: { a: {}, users: [{}, { tags: value }] } }]), {
+      code: 'EBADDATA',
+      message: /: users\[1\]\.tags is/,
+    })
+  }
+  await t.rejects(
+    json.fetch('new', () => ({ rows: new Map() })),
+    { code: 'EBADDATA' },
+  )
+  for (const call of [
+    () => cache.put('k', 'x', { metadata: { tags: new Set() } }),
+    () => cache.setMetadata('k', new Map()),
+    () => cache.updateMetadata('k', new Map([['a', 1]])),
+    () => cache.clear({ where: new Map([['a', 1]]) }),
+    () => cache.clear({ where: JSON.parse(`${'{"a":'.repeat(2000)}1${'}'.repeat(2000)}`) }),
+  ])
+    await t.rejects(call, { code: 'EBADMETADATA' })
+  t.equal(await json.get('k'), 'old')
+  const kept = [
+    {},
+    [],
+    Object.create(null),
+    new Date(0),
+    new URL('a:b'),
+    new (class {})(),
+    { gone: undefined },
+    Buffer.from('a'),
+  ]
+  await json.put('k', kept)
+  t.same(await json.get('k'), JSON.parse(JSON.stringify(kept)))
+  await t.resolves(hashkeep.put(cache.dir, 'k', 'x', { metadata: new Map() }), 'as cacache does')
+})

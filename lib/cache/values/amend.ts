@@ -2,6 +2,7 @@
 import { isPromise } from '../../base/awaitable'
 import { FILE_CONCURRENCY, mapAll } from '../../base/concurrency'
 import { codedError, describe } from '../../base/errors'
+import { toJson } from '../../base/json'
 import { type LongCallOptions, track } from '../../base/progress'
 import type { Duration } from '../../base/units'
 import { findBlob } from '../../content/read'
@@ -107,6 +108,8 @@ export async function updateMetadata(
   if (typeof patch !== 'function') fieldsOf(patch, 'The patch')
   return changeMetadata(keyspace, key, metadata => {
     const current = fieldsOf(metadata ?? {}, "The entry's metadata")
-    return { ...current, ...fieldsOf(typeof patch === 'function' ? patch(current) : patch, 'The patch') }
+    const fields = fieldsOf(typeof patch === 'function' ? patch(current) : patch, 'The patch')
+    toJson(fields, 'EBADMETADATA', 'The patch')
+    return { ...current, ...fields }
   })
 }

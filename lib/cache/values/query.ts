@@ -1,13 +1,16 @@
 import { isDeepStrictEqual } from 'node:util'
 import { badOption } from '../../base/errors'
 import { globTest } from '../../base/glob'
+import { toJson } from '../../base/json'
 import { refuseUnknown } from '../../base/options'
 import { listRecords } from '../../entries/list'
-import { type IndexRecord, type RecordTest, isLive, toJson } from '../../entries/record'
+import { type IndexRecord, type RecordTest, isLive } from '../../entries/record'
 import type { Keyspace } from '../keyspace'
 import type { Entry, EntryQuery, KeyFilter } from '../types'
 
 const FIELDS = ['key', 'integrity', 'size', 'time', 'expires', 'metadata', 'path', 'tree']
+/** Comparing values takes stack for each level. */
+const MAX_WHERE_DEPTH = 256
 export const FILTER_OPTIONS = ['prefix', 'glob', 'where', 'signal']
 
 /** Passes the live records of the keyspace that match the filter. */
@@ -20,7 +23,8 @@ export function recordTest(keyspace: Keyspace, { prefix = '', glob, where }: Key
   const start = keyspace.prefix + prefix
   const matchesGlob = glob === undefined ? undefined : globTest(glob)
   // Through JSON, as the metadata has been.
-  const asStored = where && (JSON.parse(toJson(where, 'EBADMETADATA', 'where')) as Record<string, unknown>)
+  const asStored =
+    where && (JSON.parse(toJson(where, 'EBADMETADATA', 'where', MAX_WHERE_DEPTH)) as Record<string, unknown>)
   const wanted = Object.keys(where ?? {})
   return record => {
     const { key, metadata } = record.fields
