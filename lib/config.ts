@@ -4,7 +4,7 @@ import { LineCounter, parseDocument } from 'yaml'
 import { codeOf, codedError, messageOf } from './base/errors'
 import { parseDuration, parseSize } from './base/units'
 import { type CacheOptions, settingsOf } from './cache/settings'
-import { checkPath } from './files/output-file'
+import { userPath } from './files/paths'
 import { remoteSettings } from './remote/options'
 
 const VARIABLE = /\$(\$?)\{([^}]*)\}?/g
@@ -81,7 +81,7 @@ function expand(value: unknown, setting: string, env: Env): unknown {
 
 /** Reads a file of settings. What `check` refuses is reported as a fault of the file. */
 export function loadSettings<T extends object>(file: string | URL, env: Env, check: (settings: T) => void): T {
-  const path = checkPath(file, 'The config file')
+  const path = userPath(file, 'The config file')
   const bytes = readFileSync(path)
   try {
     const settings = expand(parse(decode(bytes)) ?? {}, 'The file', env)

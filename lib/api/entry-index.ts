@@ -3,10 +3,10 @@ import { hash } from 'node:crypto'
 import * as buckets from '../entries/bucket'
 import type { IndexEntry } from '../entries/entry'
 import { checkKey } from '../entries/record'
+import { cacheFolderOf } from '../files/paths'
 import { getInfo } from './get'
 import type { RawEntry } from './records'
 import { rmEntry } from './rm'
-import { rootOf } from './root'
 
 export { ls, lsStream } from './ls'
 export { NotFoundError } from '../entries/not-found'
@@ -19,11 +19,11 @@ export function find<Metadata = unknown>(cache: string, key: string): Promise<In
 }
 
 export function bucketDir(cache: string): string {
-  return buckets.indexFolder(rootOf(cache))
+  return buckets.indexFolder(cacheFolderOf(cache).spelling)
 }
 
 export function bucketPath(cache: string, key: string): string {
-  return buckets.bucketPath(rootOf(cache), buckets.hashKey(checkKey(key)))
+  return buckets.bucketPath(cacheFolderOf(cache).spelling, buckets.hashKey(checkKey(key)))
 }
 
 /** The valid records in a bucket file, oldest first. */

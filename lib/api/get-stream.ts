@@ -10,10 +10,10 @@ import {
   announceDigest,
   announceRecord,
 } from '../entries/stream-events'
+import { cacheFolderOf } from '../files/paths'
 import { type Memoized, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
 import { OutputStream } from '../streams/output-stream'
 import { type GetOptions, checkExpectedDigest, checkExpectedSize, readOrFail, wantedDigests } from './get'
-import { rootOf } from './root'
 
 function memoizedChunks(memoized: Memoized, options: GetOptions): Buffer[] {
   checkExpectedSize(options, memoized.data.length)
@@ -37,15 +37,16 @@ export function getStream<Metadata = unknown>(cache: string, key: string, option
   const given = options ?? {}
   return new OutputStream<Buffer, EntryEvents>(
     async stream => {
-      const root = rootOf(cache)
-      const memoized = recall(root, checkKey(key), given.memoize)
+      const folder = cacheFolderOf(cache)
+      const { root } = folder
+      const memoized = recall(folder, checkKey(key), given.memoize)
       if (memoized) {
         const record = recordOf(memoized)
         checkExpectedDigest(given, record)
         announceRecord(stream, record)
         return memoizedChunks(memoized, given)
       }
-      const memoizer = given.memoize ? new Memoizer(root, key, given.memoize) : undefined
+      const memoizer = given.memoize ? new Memoizer(folder, key, given.memoize) : undefined
       let latest: IndexRecord | undefined
       const open = async (record: IndexRecord): Promise<OpenEntry> => {
         checkExpectedDigest(given, (latest = record))
@@ -68,14 +69,15 @@ export function getStreamByDigest(cache: string, integrity: IntegrityLike, optio
   const given = options ?? {}
   return new OutputStream<Buffer, ContentEvents>(
     async stream => {
-      const root = rootOf(cache)
+      const folder = cacheFolderOf(cache)
+      const { root } = folder
       const digests = wantedDigests(integrity, given)
-      const memoized = recall(root, digests[0], given.memoize)
+      const memoized = recall(folder, digests[0], given.memoize)
       if (memoized) {
         announceDigest(stream, digests[0])
         return memoizedChunks(memoized, given)
       }
-      const memoizer = given.memoize ? new Memoizer(root, digests[0], given.memoize) : undefined
+      const memoizer = given.memoize ? new Memoizer(folder, digests[0], given.memoize) : undefined
       const blob = await openBlob(root, digests, 'use')
       stream.onClose(() => blob.file?.close())
       announceDigest(stream, blob.digest)

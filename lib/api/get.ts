@@ -19,9 +19,8 @@ import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { NotFoundError } from '../entries/not-found'
 import { findRecord, withRecord } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
-import { checkPath } from '../files/output-file'
+import { absolutePath, cacheFolderOf, checkPath, rootOf } from '../files/paths'
 import { type Memoize, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
-import { rootOf } from './root'
 
 export interface GetOptions {
   /** Where to keep the value, and to look for it. Default: look in the shared memo, and keep nothing. */
@@ -94,11 +93,12 @@ export async function get<Metadata = unknown>(
 ): Promise<GetResult<Metadata>> {
   options ??= {}
   const { memoize, signal } = options
-  const root = rootOf(cache)
+  const folder = cacheFolderOf(cache)
+  const { root } = folder
   signal?.throwIfAborted()
-  const memoized = recall(root, checkKey(key), memoize)
+  const memoized = recall(folder, checkKey(key), memoize)
   if (memoized) return resultOf(recordOf(memoized), dataOf(memoized), options)
-  const memoizer = memoize ? new Memoizer(root, key, memoize) : undefined
+  const memoizer = memoize ? new Memoizer(folder, key, memoize) : undefined
   return readOrFail(cache, key, record =>
     after(readContent(root, record.digests, 'use', signal), data => {
       memoizer?.add(data)
@@ -116,13 +116,14 @@ export function wantedDigests(integrity: IntegrityLike, options: GetOptions): re
 export async function getByDigest(cache: string, integrity: IntegrityLike, options?: GetOptions): Promise<Buffer> {
   options ??= {}
   const { memoize, signal } = options
-  const root = rootOf(cache)
+  const folder = cacheFolderOf(cache)
+  const { root } = folder
   const digests = wantedDigests(integrity, options)
   signal?.throwIfAborted()
-  const memoized = recall(root, digests[0], memoize)
+  const memoized = recall(folder, digests[0], memoize)
   let data = memoized && dataOf(memoized)
   if (!data) {
-    const memoizer = memoize ? new Memoizer(root, digests[0], memoize) : undefined
+    const memoizer = memoize ? new Memoizer(folder, digests[0], memoize) : undefined
     const blob = await openBlob(root, digests, 'use')
     data = await blobBytes(blob, signal)
     memoizer?.add(data)
@@ -138,10 +139,11 @@ export async function getInfo<Metadata = unknown>(
   key: string,
   options?: GetOptions,
 ): Promise<IndexEntry<Metadata> | null> {
-  const root = rootOf(cache)
-  const memoized = recall(root, checkKey(key), options?.memoize)
+  const folder = cacheFolderOf(cache)
+  const { root } = folder
+  const memoized = recall(folder, checkKey(key), options?.memoize)
   const record = memoized ? recordOf(memoized) : await findRecord(root, key)
-  return record ? toIndexEntry<Metadata>(root, record) : null
+  return record ? toIndexEntry<Metadata>(folder.spelling, record) : null
 }
 
 /** Whether there is a file for this integrity or hex digest. Does not check it. */
@@ -164,10 +166,11 @@ export async function copy<Metadata = unknown>(
   dest: string,
   options?: GetOptions,
 ): Promise<CopyResult<Metadata>> {
-  const path = checkPath(dest, 'The destination')
+  const path = absolutePath(checkPath(dest, 'The destination'))
+  const root = rootOf(cache)
   const record = await readOrFail(cache, checkKey(key), async record => {
     checkExpectedDigest(options ?? {}, record)
-    await copyBlob(await openBlob(rootOf(cache), record.digests, 'use'), path, { signal: options?.signal })
+    await copyBlob(await openBlob(root, record.digests, 'use'), path, { signal: options?.signal })
     return record
   })
   const { metadata, size, integrity } = record.fields
@@ -181,7 +184,7 @@ export async function copyByDigest<Given extends IntegrityLike>(
   dest: string,
   options?: GetOptions,
 ): Promise<Given> {
-  const path = checkPath(dest, 'The destination')
+  const path = absolutePath(checkPath(dest, 'The destination'))
   await copyBlob(await openBlob(rootOf(cache), wantedDigests(integrity, options ?? {}), 'use'), path, {
     signal: options?.signal,
   })

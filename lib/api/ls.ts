@@ -1,25 +1,25 @@
 import type { Minipass } from 'minipass'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { listRecords } from '../entries/list'
+import { type CacheFolder, cacheFolderOf } from '../files/paths'
 import { OutputStream } from '../streams/output-stream'
-import { rootOf } from './root'
 
 /** Every entry, by key. */
 export async function ls<Metadata = unknown>(cache: string): Promise<Record<string, IndexEntry<Metadata>>> {
-  const root = rootOf(cache)
+  const { root, spelling } = cacheFolderOf(cache)
   // Without a prototype while it is filled, so that a key such as `__proto__` is an ordinary one.
   const entries = Object.create(null) as Record<string, IndexEntry<Metadata>>
   for await (const records of listRecords(root)) {
-    for (const record of records) entries[record.fields.key] = toIndexEntry(root, record)
+    for (const record of records) entries[record.fields.key] = toIndexEntry(spelling, record)
   }
   return Object.setPrototypeOf(entries, Object.prototype) as typeof entries
 }
 
-async function* eachEntry<Metadata>(root: string): AsyncGenerator<IndexEntry<Metadata>> {
-  for await (const records of listRecords(root)) for (const record of records) yield toIndexEntry(root, record)
+async function* eachEntry<Metadata>({ root, spelling }: CacheFolder): AsyncGenerator<IndexEntry<Metadata>> {
+  for await (const records of listRecords(root)) for (const record of records) yield toIndexEntry(spelling, record)
 }
 
 /** Every entry, read only as fast as it is consumed. */
 export function lsStream<Metadata = unknown>(cache: string): Minipass<IndexEntry<Metadata>> {
-  return new OutputStream<IndexEntry<Metadata>>(async () => eachEntry(rootOf(cache)), { objectMode: true })
+  return new OutputStream<IndexEntry<Metadata>>(async () => eachEntry(cacheFolderOf(cache)), { objectMode: true })
 }

@@ -1,11 +1,11 @@
 import { optionsOf, refuseNearMisses } from '../base/options'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
+import { cacheFolderOf, rootOf } from '../files/paths'
 import { writerFor } from '../files/writer'
 import { readLastRun } from '../maintain/last-run'
 import { PRUNE_OPTIONS, type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
 import { type PruneReport, pruneCache } from '../maintain/prune'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
-import { rootOf } from './root'
 
 /** Checks all content, and removes what is corrupt, unreferenced or left over. Safe beside writers. */
 export async function verify<Metadata = unknown>(
@@ -13,10 +13,10 @@ export async function verify<Metadata = unknown>(
   options?: VerifyOptions<IndexEntry<Metadata>>,
 ): Promise<VerifyStats> {
   const { uid, gid } = options ?? {}
-  const root = rootOf(cache)
+  const { root, spelling } = cacheFolderOf(cache)
   return verifyCache(
     writerFor(root, { uid, gid }),
-    verifyPolicy(options ?? {}, record => toIndexEntry(root, record)),
+    verifyPolicy(options ?? {}, record => toIndexEntry(spelling, record)),
   )
 }
 
@@ -30,10 +30,10 @@ export async function prune<Metadata = unknown>(
   cache: string,
   options?: PruneOptions<IndexEntry<Metadata>>,
 ): Promise<PruneReport> {
-  const root = rootOf(cache)
+  const { root, spelling } = cacheFolderOf(cache)
   refuseNearMisses(optionsOf(options) ?? {}, PRUNE_OPTIONS, 'prune')
   return pruneCache(
     writerFor(root),
-    prunePolicy(options ?? {}, record => toIndexEntry(root, record)),
+    prunePolicy(options ?? {}, record => toIndexEntry(spelling, record)),
   )
 }

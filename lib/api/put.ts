@@ -18,12 +18,12 @@ import type { Attestation, StageOptions } from '../content/stage'
 import { type Draft, type IndexRecord, draftOf } from '../entries/record'
 import type { ContentEvents } from '../entries/stream-events'
 import { putEntry } from '../entries/write'
+import { cacheFolderOf } from '../files/paths'
 import { checkTempPrefix } from '../files/temp'
 import { type OwnerOptions, writerFor } from '../files/writer'
 import { type Memoize, Memoizer } from '../memo/memo'
 import { InputStream } from '../streams/input-stream'
 import { type Bytes, toBuffer } from '../streams/source'
-import { rootOf } from './root'
 
 export interface RecordOptions extends OwnerOptions {
   /** Any JSON value, kept with the entry. Default: none. */
@@ -102,10 +102,11 @@ export async function put(
   options?: PutOptions,
 ): Promise<Integrity & HexDigest> {
   options ??= {}
-  const writer = writerFor(rootOf(cache), options)
+  const folder = cacheFolderOf(cache)
+  const writer = writerFor(folder.root, options)
   const draft = draftFrom(key, options)
   const bytes = toBuffer(data)
-  const memoizer = options.memoize ? new Memoizer(writer.root, key, options.memoize, 1) : undefined
+  const memoizer = options.memoize ? new Memoizer(folder, key, options.memoize, 1) : undefined
   const record = await putEntry(writer, draft, memoizer?.add(bytes) ?? bytes, stageOptions(options))
   memoizer?.keep(record.digests, record)
   return integrityOf(record)
@@ -132,14 +133,15 @@ async function* refusingEmpty(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buf
 export function putStream(cache: string, key: string, options?: PutStreamOptions): PutStream {
   const given = options ?? {}
   return new InputStream<PutEvents>(async (input, abort) => {
-    const writer = writerFor(rootOf(cache), given)
+    const folder = cacheFolderOf(cache)
+    const writer = writerFor(folder.root, given)
     const draft = draftFrom(key, given)
     const staging = { ...stageOptions(given), recordChecked: true, signal: abort.signal }
     if (given.integrityEmitter) {
       staging.attestation = attestationFrom(given.integrityEmitter as EventEmitter)
       staging.attestation.catch((error: unknown) => abort.abort(error))
     }
-    const memoizer = given.memoize ? new Memoizer(writer.root, key, given.memoize, 1) : undefined
+    const memoizer = given.memoize ? new Memoizer(folder, key, given.memoize, 1) : undefined
     const chunks = refusingEmpty(memoizer ? memoizer.passing(input, 'in') : input)
     const record = await putEntry(writer, draft, chunks, staging)
     memoizer?.keep(record.digests, record)

@@ -5,9 +5,9 @@ import { compactKey } from '../entries/compact'
 import { type EmptyIndexEntry, type IndexEntry, toAnyIndexEntry, toIndexEntry } from '../entries/entry'
 import { type RecordFields, checkKey, newRecord } from '../entries/record'
 import { insertRecord } from '../entries/write'
+import { cacheFolderOf } from '../files/paths'
 import { type OwnerOptions, writerFor } from '../files/writer'
 import { type RecordOptions, draftFrom } from './put'
-import { rootOf } from './root'
 
 export interface InsertOptions extends RecordOptions {
   /** Recorded as given. Default: none. */
@@ -37,10 +37,11 @@ export async function insert<Metadata = unknown>(
   options?: InsertOptions,
 ): Promise<IndexEntry<Metadata> | null> {
   options ??= {}
-  const writer = writerFor(rootOf(cache), options)
+  const { root, spelling } = cacheFolderOf(cache)
+  const writer = writerFor(root, options)
   const record = newRecord(draftFrom(key, options), integrity ? normalized(integrity) : null, options.size)
   await insertRecord(writer, record)
-  return integrity ? Object.assign(toIndexEntry(writer.root, record), { metadata: options.metadata as Metadata }) : null
+  return integrity ? Object.assign(toIndexEntry(spelling, record), { metadata: options.metadata as Metadata }) : null
 }
 
 /**
@@ -53,8 +54,9 @@ export async function compact<Metadata = unknown>(
   match: (newer: RawEntry<Metadata>, older: RawEntry<Metadata>) => unknown,
   options?: CompactOptions<Metadata>,
 ): Promise<(IndexEntry<Metadata> | EmptyIndexEntry<Metadata>)[]> {
-  const writer = writerFor(rootOf(cache), options ?? {})
+  const { root, spelling } = cacheFolderOf(cache)
+  const writer = writerFor(root, options ?? {})
   if (typeof match !== 'function') throw badOption('matchFn', 'a function', match)
   const rules = { match, validate: options?.validateEntry } as Parameters<typeof compactKey>[2]
-  return (await compactKey(writer, checkKey(key), rules)).map(record => toAnyIndexEntry(writer.root, record))
+  return (await compactKey(writer, checkKey(key), rules)).map(record => toAnyIndexEntry(spelling, record))
 }

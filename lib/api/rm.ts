@@ -2,9 +2,9 @@ import { type IntegrityLike, toDigests } from '../content/digest'
 import { findBlob, isIntact } from '../content/read'
 import { checkKey } from '../entries/record'
 import { eraseAll, eraseContent, eraseKey } from '../entries/remove'
+import { rootOf } from '../files/paths'
 import { writerFor } from '../files/writer'
 import { type InsertOptions, insert } from './records'
-import { rootOf } from './root'
 
 export interface RmOptions extends InsertOptions {
   /** Delete the key's records, where the default is to add one that hides them. Default: false. */

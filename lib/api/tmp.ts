@@ -1,8 +1,9 @@
+import { basename, join, resolve } from 'node:path'
 import { badOption } from '../base/errors'
 import { letGoWhenMissing } from '../files/claim'
-import { checkTempPrefix, newTempDirectory, withTempDirectory } from '../files/temp'
+import { type CacheFolder, cacheFolderOf } from '../files/paths'
+import { checkTempPrefix, newTempDirectory, tempFolder, withTempDirectory } from '../files/temp'
 import { type OwnerOptions, writerFor } from '../files/writer'
-import { rootOf } from './root'
 
 export interface TmpOptions extends OwnerOptions {
   /** Starts the folder's name. Default: none. */
@@ -11,11 +12,18 @@ export interface TmpOptions extends OwnerOptions {
 
 type Work<T> = (folder: string) => T | Promise<T>
 
+/** Gives the folder as cacache would spell it, unless a `chdir` has since made that spelling wrong. */
+function spelt({ spelling }: CacheFolder, folder: string): string {
+  const path = join(tempFolder(spelling), basename(folder))
+  return resolve(path) === folder ? path : folder
+}
+
 /** Makes a folder in the cache's `tmp/`. Maintenance leaves it alone until this process has ended. */
 export async function mkdir(cache: string, options?: TmpOptions): Promise<string> {
-  const folder = await newTempDirectory(writerFor(rootOf(cache), options ?? {}), checkTempPrefix(options?.tmpPrefix))
+  const where = cacheFolderOf(cache)
+  const folder = await newTempDirectory(writerFor(where.root, options ?? {}), checkTempPrefix(options?.tmpPrefix))
   letGoWhenMissing(folder)
-  return folder
+  return spelt(where, folder)
 }
 
 /** Makes a folder in the cache's `tmp/`, runs `work`, and removes the folder however that ends. */
@@ -29,5 +37,8 @@ export async function withTmp<T>(
   const work = last ?? optionsOrWork
   const options = (last && (optionsOrWork as TmpOptions | undefined)) ?? {}
   if (typeof work !== 'function') throw badOption('The callback', 'a function', work)
-  return withTempDirectory(writerFor(rootOf(cache), options), checkTempPrefix(options.tmpPrefix), work)
+  const where = cacheFolderOf(cache)
+  return withTempDirectory(writerFor(where.root, options), checkTempPrefix(options.tmpPrefix), folder =>
+    work(spelt(where, folder)),
+  )
 }

@@ -4,7 +4,7 @@ import { optionsOf } from '../base/options'
 import type { LongCallOptions } from '../base/progress'
 import type { TreeItem } from '../entries/manifest'
 import type { EntryStream } from '../entries/stream-events'
-import { checkPath } from '../files/output-file'
+import { userPath } from '../files/paths'
 import type { PruneOptions, VerifyOptions } from '../maintain/options'
 import type { PruneReport } from '../maintain/prune'
 import type { Usage } from '../maintain/usage'
@@ -284,9 +284,9 @@ export class Cache implements AsyncDisposable {
 
 export function openCache(dirOrOptions?: string | CacheOptions, options?: CacheOptions): Cache {
   const hasDir = typeof dirOrOptions !== 'object' || dirOrOptions instanceof URL
-  const dir = hasDir && dirOrOptions !== undefined ? checkPath(dirOrOptions, 'The cache folder') : defaultFolder()
+  const dir = hasDir && dirOrOptions !== undefined ? dirOrOptions : defaultFolder()
   const shared = new SharedState(
-    resolve(dir),
+    resolve(userPath(dir, 'The cache folder')),
     settingsOf((hasDir ? options : (dirOrOptions ?? options)) ?? {}),
     lazy.tiers,
   )

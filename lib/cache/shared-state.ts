@@ -26,6 +26,7 @@ async function during<T>(running: Set<Promise<unknown>>, work: Promise<T>): Prom
 export class SharedState {
   /** Events are emitted here, with whole keys. */
   readonly events = new KeyEvents()
+  readonly spelling: string
   readonly access: Access
   readonly trimmer: Trimmer | undefined
   readonly tiers: Tiers | undefined
@@ -41,6 +42,7 @@ export class SharedState {
     loadTiers: () => { Tiers: typeof Tiers },
   ) {
     const { maxSize, remotes, readOnly, limit } = settings
+    this.spelling = root
     this.access = readOnly ? 'untouched' : 'use'
     if (maxSize !== undefined && !readOnly) this.trimmer = new Trimmer(root, maxSize, this.evicted)
     if (remotes.length > 0) {

@@ -2,9 +2,7 @@
 import { type Stats, createWriteStream } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
 import { pipeline } from 'node:stream/promises'
-import { fileURLToPath } from 'node:url'
 import { unless } from '../base/awaitable'
-import { badOption } from '../base/errors'
 import { newToken } from './claim'
 import { openFile } from './descriptors'
 import { bestEffort, moveFile, removeFile } from './files'
@@ -24,13 +22,6 @@ export type Content = Buffer | AsyncIterable<Buffer>
 
 /** Without an owner to set, or syncing. */
 const PLAIN = writerFor('.')
-
-export function checkPath(path: unknown, name: string): string {
-  if (path instanceof URL) return fileURLToPath(path)
-  const text = Buffer.isBuffer(path) ? path.toString() : path
-  if (typeof text !== 'string' || text === '' || text.includes('\0')) throw badOption(name, 'a path', path)
-  return text
-}
 
 async function* watched(chunks: AsyncIterable<Buffer>, { signal, onBytes }: OutputOptions): AsyncGenerator<Buffer> {
   for await (const chunk of chunks) {

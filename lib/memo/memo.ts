@@ -6,6 +6,7 @@ import { type Digest, formatIntegrity, strongest } from '../content/digest'
 import { markUsed } from '../content/read'
 import { toIndexEntry } from '../entries/entry'
 import { type IndexRecord, isExpired, parseRecord } from '../entries/record'
+import type { CacheFolder } from '../files/paths'
 import { type Stamp, findStamp, stampOf, versionOf } from './stamps'
 
 const SHARED_BYTES = 50 * MiB
@@ -26,7 +27,7 @@ export interface MemoStore {
 export type Memoize = boolean | MemoStore | object
 
 export interface Memoized {
-  readonly root: string
+  readonly spelling: string
   readonly data: Buffer
   /** Absent for content that was memoized by digest. */
   readonly record: IndexRecord | undefined
@@ -55,15 +56,15 @@ function ownStore(memoize: Memoize | undefined): MemoStore | undefined {
   return { get: name => store[name], set: (name, value) => (store[name] = value) }
 }
 
-function nameOf(root: string, subject: string | Digest): string {
-  return typeof subject === 'string' ? `key:${root}:${subject}` : `digest:${root}:${formatIntegrity([subject])}`
+function nameOf(spelling: string, subject: string | Digest): string {
+  return typeof subject === 'string' ? `key:${spelling}:${subject}` : `digest:${spelling}:${formatIntegrity([subject])}`
 }
 
 const subjectOf = ({ record, digests }: Memoized): string | Digest => record?.fields.key ?? digests[0]
 
 function valueOf(item: Memoized): object {
   const data = item.record ? item.data : item.data.subarray()
-  return item.record ? { entry: toIndexEntry(item.root, recordOf(item)), data } : data
+  return item.record ? { entry: toIndexEntry(item.spelling, recordOf(item)), data } : data
 }
 
 function isCurrent(item: Memoized, now: number): boolean {
@@ -90,7 +91,7 @@ function detached(record: IndexRecord): IndexRecord {
 
 /** As in cacache, a read looks in the shared memo unless it is told not to. */
 export function recall(
-  root: string,
+  { root, spelling }: CacheFolder,
   subject: string | Digest,
   memoize: Memoize | undefined,
   markUsedEvery = MARK_USED_EVERY_MS,
@@ -98,7 +99,7 @@ export function recall(
   const stamp = memoize === false ? undefined : findStamp(root, subject)
   if (!stamp) return undefined
   const store = ownStore(memoize)
-  const item = store ? itemOfValue.get(store.get(nameOf(root, subject)) as object) : shared?.get(stamp)
+  const item = store ? itemOfValue.get(store.get(nameOf(spelling, subject)) as object) : shared?.get(stamp)
   const now = Date.now()
   if (item?.stamp !== stamp || !isCurrent(item, now)) return undefined
   if (now - item.markedAt >= markUsedEvery) {
@@ -118,12 +119,12 @@ export class Memoizer {
 
   /** A write passes `writes: 1`, for the change that it is about to make itself. */
   constructor(
-    private readonly root: string,
+    private readonly folder: CacheFolder,
     subject: string | Digest,
     memoize: Memoize,
     writes = 0,
   ) {
-    this.#stamp = stampOf(root, subject)
+    this.#stamp = stampOf(folder.root, subject)
     this.#version = versionOf(this.#stamp) + writes
     this.#store = ownStore(memoize)
   }
@@ -154,17 +155,18 @@ export class Memoizer {
     const choices = strongest(digests)
     this.#remember(this.#stamp, data, choices, record && detached(record))
     // Of several digests, we do not know which one the content has.
-    if (record && choices.length === 1) this.#remember(stampOf(this.root, choices[0]), data, choices, undefined)
+    if (record && choices.length === 1) this.#remember(stampOf(this.folder.root, choices[0]), data, choices, undefined)
   }
 
   #remember(stamp: Stamp, data: Buffer, digests: readonly Digest[], record: IndexRecord | undefined): void {
     const now = Date.now()
     const staleAt = this.#store ? Infinity : now + SHARED_LIFE_MS
-    const item = { root: this.root, data, record, digests, stamp, version: versionOf(stamp), staleAt, markedAt: now }
+    const { spelling } = this.folder
+    const item = { spelling, data, record, digests, stamp, version: versionOf(stamp), staleAt, markedAt: now }
     if (!this.#store) return void sharedMemo().set(stamp, item)
     const value = valueOf(item)
     itemOfValue.set(value, item)
-    this.#store.set(nameOf(this.root, subjectOf(item)), value)
+    this.#store.set(nameOf(spelling, subjectOf(item)), value)
   }
 }
 
@@ -173,5 +175,5 @@ export function clearMemoized(): Record<string, unknown> {
   const now = Date.now()
   const items = [...(shared?.values() ?? [])].filter(item => isCurrent(item, now))
   shared?.clear()
-  return Object.fromEntries(items.map(item => [nameOf(item.root, subjectOf(item)), valueOf(item)]))
+  return Object.fromEntries(items.map(item => [nameOf(item.spelling, subjectOf(item)), valueOf(item)]))
 }

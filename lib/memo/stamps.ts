@@ -1,8 +1,7 @@
 // Tells whether this thread has changed a key or blob since some moment, without reaching into anybody's memo.
-import { realpathSync } from 'node:fs'
-import { basename, dirname, isAbsolute, join, resolve } from 'node:path'
 import type { Digest } from '../content/digest'
 import { onChange } from '../entries/changes'
+import { realPathOf } from '../files/paths'
 
 /** Lives as long as somebody holds it. */
 export interface Stamp {
@@ -23,22 +22,12 @@ const forgotten = new FinalizationRegistry<[Folder['keys'], string]>(([stamps, n
   if (!stamps.get(name)?.deref()) stamps.delete(name)
 })
 
-function realPathOf(path: string): string {
-  try {
-    return realpathSync.native(path)
-  } catch {
-    // It does not exist yet, or the call that needs it is about to report why not.
-    return dirname(path) === path ? path : join(realPathOf(dirname(path)), basename(path))
-  }
-}
-
 function folderOf(root: string): Folder {
-  const spelling = isAbsolute(root) ? root : resolve(root)
-  let folder = folders.get(spelling)
+  let folder = folders.get(root)
   if (folder) return folder
-  const real = realPathOf(spelling)
+  const real = realPathOf(root)
   folder = folders.get(real) ?? { keys: new Map(), blobs: new Map(), changes: 0 }
-  folders.set(real, folder).set(spelling, folder)
+  folders.set(real, folder).set(root, folder)
   return folder
 }
 

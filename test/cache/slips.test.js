@@ -159,3 +159,36 @@ t.test('what JSON would empty is refused, with its place', async t => {
   t.same(await json.get('k'), JSON.parse(JSON.stringify(kept)))
   await t.resolves(hashkeep.put(cache.dir, 'k', 'x', { metadata: new Map() }), 'as cacache does')
 })
+
+t.test('a relative path means the folder in which the call was made', async t => {
+  const [first, second] = [writeFiles(tempDir(t), { 'tree/a': 'a' }), tempDir(t)]
+  const moveOn = async (hashkeep, first, second) => {
+    const cache = hashkeep.openCache(`${first}/c`)
+    const results = []
+    for (const call of [
+      () => hashkeep.put('c', 'k', 'value'),
+      () => hashkeep.put.stream('c', 's').end('value').promise(),
+      () => hashkeep.get.copy('c', 'k', 'copy'),
+      () => hashkeep.verify('c'),
+      () => cache.putFile('f', 'copy'),
+      () => cache.copy('f', 'again'),
+      () => cache.putTree('t', 'tree'),
+      () => cache.copyTree('t', 'restored'),
+      () => cache.store('tree'),
+      () => cache.export('a.tar'),
+      () => cache.import('a.tar'),
+      () => cache.use('u', ['file:tree'], { folders: ['leases'], keep: true }),
+      () => hashkeep.tmp.withTmp('c', folder => require('node:fs').existsSync(folder)),
+      () => hashkeep.get.info('c', 'k'),
+    ]) {
+      process.chdir(first)
+      const result = call()
+      process.chdir(second)
+      results.push(await result)
+    }
+    return [results.at(-2), results.at(-1).path]
+  }
+  t.match(await script(moveOn, first, second), [true, /^c\/content-v2\//])
+  t.same(fs.readdirSync(second), [])
+  t.same(fs.readdirSync(first), ['a.tar', 'again', 'c', 'copy', 'leases', 'restored', 'tree'])
+})

@@ -35,3 +35,18 @@ t.test('a unit that looks like a slip is accepted, with a warning of how it was 
     cases.map(async ([args, stderr]) => t.match(await cli([...args, '--cache', dir]), { code: 0, stderr })),
   )
 })
+
+t.test('a ~ that the shell left alone is the home folder, unless ./~ exists', async t => {
+  const [HOME, cwd] = [writeFiles(tempDir(t), { 'c.yaml': 'ttl: 1h', 'folder/a': 'a' }), tempDir(t)]
+  const call = (args, env) => cli(args, { cwd, env: { HOME, ...env } })
+  await call(['put', 'k', '~/folder/a', '--cache=~/x', '--config=~/c.yaml'])
+  await call(['put', 't', '~/folder'], { HASHKEEP_CACHE: '~/x', HASHKEEP_CONFIG: '~/c.yaml' })
+  for (const key of ['k', 't']) await call(['get', key, `--output=~/${key}`, '--cache=~/x'])
+  t.same(
+    [fs.readdirSync(cwd), filesIn(HOME).filter(name => !name.startsWith('x/'))],
+    [[], ['c.yaml', 'folder/a', 'k', 't/a']],
+  )
+  fs.mkdirSync(path.join(cwd, '~'))
+  await call(['put', 'here', '--cache=~/x'])
+  t.same(Object.keys(await hashkeep.ls(path.join(cwd, '~/x'))), ['here'])
+})

@@ -12,7 +12,8 @@ import { type IndexRecord, isLive } from '../../entries/record'
 import { appendAtomically } from '../../entries/rewrite'
 import { presentContent } from '../../entries/write'
 import { pathChunks } from '../../files/file-source'
-import { checkPath, replaceFile } from '../../files/output-file'
+import { replaceFile } from '../../files/output-file'
+import { userPath } from '../../files/paths'
 import { writerFor } from '../../files/writer'
 import { holdErrors, isStreamed } from '../../streams/source'
 import type { Keyspace } from '../keyspace'
@@ -60,7 +61,7 @@ export async function exportEntries(
   if (typeof (dest as NodeJS.WritableStream)?.write === 'function') {
     await pipeline(chunks, dest as NodeJS.WritableStream)
   } else {
-    const path = checkPath(dest, 'The archive')
+    const path = userPath(dest, 'The archive')
     const write = (content: AsyncIterable<Buffer>): Promise<void> => replaceFile(path, content, { signal })
     await (/\.t?gz$/i.test(path) ? pipeline(chunks, createGzip(), write) : write(chunks))
   }
@@ -76,7 +77,7 @@ export async function importEntries(
   const { shared } = keyspace
   keyspace.assertOpen()
   holdErrors(source)
-  const path = isStreamed(source) ? undefined : checkPath(source, 'The archive')
+  const path = isStreamed(source) ? undefined : userPath(source, 'The archive')
   return shared.write(writer =>
     withPins(writer, async pins => {
       const chunks = path === undefined ? (source as AsyncIterable<Uint8Array>) : pathChunks(path, options.signal)

@@ -5,7 +5,7 @@ import type { LongCallOptions } from '../../base/progress'
 import { type Duration, SECOND, type Size, optionalDuration, optionalSize } from '../../base/units'
 import { findRecord } from '../../entries/read'
 import type { IndexRecord } from '../../entries/record'
-import { checkPath } from '../../files/output-file'
+import { userPath } from '../../files/paths'
 import { acquireLease, conflict, releaseHoldOf } from '../../leases/lease'
 import type { Loader } from '../../leases/loaders/loader'
 import { parseStack } from '../../leases/loaders/stack'
@@ -56,7 +56,7 @@ function loaderFor(build: Build, options: UseOptions): Loader {
 function rootsFor(keyspace: Keyspace, folders: readonly string[] | undefined): string[] {
   if (folders === undefined) return [keyspace.shared.root]
   if (!Array.isArray(folders) || folders.length === 0) throw badOption('folders', 'a list of paths', folders)
-  return folders.map(folder => resolve(checkPath(folder, 'A folder')))
+  return folders.map(folder => resolve(userPath(folder, 'A folder')))
 }
 
 /** `holderPid` holds it for another process, such as the calling shell. */
@@ -74,6 +74,7 @@ export async function use(
   shared.assertWritable()
   refuseUnknown(options, OPTIONS, 'use')
   const loader = loaderFor(build, options)
+  const roots = rootsFor(keyspace, options.folders)
 
   const restoreKept = (folder: string): Promise<boolean | undefined> =>
     withTree(shared, fullName, signal, async (items, record) => {
@@ -92,7 +93,7 @@ export async function use(
   const held = await acquireLease(shared.root, {
     name: fullName,
     recipe: loader.id,
-    roots: rootsFor(keyspace, options.folders),
+    roots,
     size: optionalSize(options.size, 'size'),
     holderPid,
     signal,

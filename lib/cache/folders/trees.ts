@@ -6,7 +6,7 @@ import { findBlob, openBlob } from '../../content/read'
 import { type TreeItem, checkRelativePath, filesOf, readManifest, sizeOfTree, tidyPath } from '../../entries/manifest'
 import type { Draft, IndexRecord } from '../../entries/record'
 import { prepareEntry } from '../../entries/write'
-import { checkPath } from '../../files/output-file'
+import { userPath } from '../../files/paths'
 import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../trees/hash-url'
 import type { RestoreOptions } from '../../trees/lay-out'
 import { restore } from '../../trees/restore'
@@ -45,7 +45,7 @@ export async function putTree(
   options: PutTreeOptions = {},
 ): Promise<Entry | undefined> {
   const put = checkPut(keyspace, key, options, true)
-  const source = checkPath(folder, 'The folder')
+  const source = userPath(folder, 'The folder')
   const record = await commitPut(keyspace.shared, put, pins =>
     prepareTree(keyspace.shared, pins, put.draft, source, options),
   )
@@ -82,7 +82,7 @@ export async function copyTree(
 ): Promise<Entry | undefined> {
   const { shared } = keyspace
   const fullKey = keyspace.fullKey(key)
-  const path = checkPath(dest, 'The destination')
+  const path = userPath(dest, 'The destination')
   checkMode(options)
   const hit = await withTree(shared, fullKey, options.signal, async (items, record) => {
     await restore(shared.root, items, path, options)

@@ -15,7 +15,7 @@ import { type IndexRecord, amend, draftOf, newRecord } from '../../entries/recor
 import { prepareEntry } from '../../entries/write'
 import { pathData } from '../../files/file-source'
 import { io } from '../../files/io'
-import { checkPath } from '../../files/output-file'
+import { expandHome, userPath } from '../../files/paths'
 import { type Data, abandon, checkData, holdErrors } from '../../streams/source'
 import { checkOut } from '../../trees/checkout'
 import { type HashUrl, URL_ALGORITHMS, formatHashUrl, keyOfUrl, parseHashUrl } from '../../trees/hash-url'
@@ -52,7 +52,7 @@ export async function store(
     if (!URL_ALGORITHMS.includes(algorithm))
       throw codedError('EBADALGORITHM', `A hash URL takes ${URL_ALGORITHMS.join(', ')}, not ${describe(algorithm)}`)
     const path =
-      typeof pathOrData === 'string' || pathOrData instanceof URL ? checkPath(pathOrData, 'The path') : undefined
+      typeof pathOrData === 'string' || pathOrData instanceof URL ? userPath(pathOrData, 'The path') : undefined
     const label = options.name ?? (path === undefined ? '' : basename(resolve(path)))
     if (typeof label !== 'string') throw badOption('name', 'a string', label)
     const put = checkPut(keyspace, '', { ...options, ifAbsent: false, ifPresent: false })
@@ -142,7 +142,7 @@ export async function load(keyspace: Keyspace, url: string, options: LoadOptions
   const { root } = shared
   const { signal } = options
   const parsed = parseHashUrl(url)
-  const dest = options.dest === undefined ? undefined : checkPath(options.dest, 'dest')
+  const dest = options.dest === undefined ? undefined : userPath(options.dest, 'dest')
   checkMode(options)
   const hit = await withResolved(keyspace, parsed, signal, async resolved => {
     if (resolved.file) {
@@ -161,5 +161,5 @@ export async function load(keyspace: Keyspace, url: string, options: LoadOptions
     return { path, size: sizeOfTree(items) }
   })
   count(shared, keyspace.prefix + keyOfUrl(parsed), hit?.size)
-  return hit?.path
+  return hit && (dest === undefined ? hit.path : expandHome(userPath(options.dest, 'dest')))
 }

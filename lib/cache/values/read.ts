@@ -3,7 +3,7 @@ import { type LongCallOptions, track } from '../../base/progress'
 import { copyBlob } from '../../content/copy'
 import { openBlob, readContent } from '../../content/read'
 import type { IndexRecord } from '../../entries/record'
-import { checkPath } from '../../files/output-file'
+import { userPath } from '../../files/paths'
 import { Memoizer, dataOf, recall, recordOf } from '../../memo/memo'
 import type { Keyspace } from '../keyspace'
 import type { Entry, EntryWithData, ReadOptions } from '../types'
@@ -37,8 +37,8 @@ export function valueReader<T>(keyspace: Keyspace, decode: Decode<T>, signal?: A
   } = shared
   const markUsedEvery = readOnly ? Infinity : maxSize === undefined ? undefined : MARK_USED_UNDER_LIMIT_MS
   return async key => {
-    const memoized = recall(root, key, memoize, markUsedEvery)
-    const memoizer = memoize && !memoized ? new Memoizer(root, key, memoize) : undefined
+    const memoized = recall(shared, key, memoize, markUsedEvery)
+    const memoizer = memoize && !memoized ? new Memoizer(shared, key, memoize) : undefined
     const entry = memoized
       ? withData(keyspace, recordOf(memoized), dataOf(memoized))
       : await readLocal(shared, key, record =>
@@ -99,7 +99,7 @@ export async function copy(
   const { shared } = keyspace
   const { signal } = options
   const fullKey = keyspace.fullKey(key)
-  const path = checkPath(dest, 'The destination')
+  const path = userPath(dest, 'The destination')
   const entry = await lookUp(
     shared,
     fullKey,

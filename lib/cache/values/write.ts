@@ -12,7 +12,7 @@ import { appendAtomically } from '../../entries/rewrite'
 import { addRecord, prepareEntry } from '../../entries/write'
 import { pathData } from '../../files/file-source'
 import { io } from '../../files/io'
-import { checkPath } from '../../files/output-file'
+import { userPath } from '../../files/paths'
 import { Memoizer } from '../../memo/memo'
 import { type Data, abandon, checkData, holdErrors, isStreamed } from '../../streams/source'
 import type { Keyspace } from '../keyspace'
@@ -104,10 +104,10 @@ export async function putData(
   data: Data,
   whilePinned?: (record: IndexRecord) => unknown,
 ): Promise<IndexRecord | undefined> {
-  const { root, settings } = shared
+  const { settings } = shared
   const bytes = isStreamed(data) ? undefined : (data as Buffer)
   checkLimit(bytes?.length, settings.limit)
-  const memoizer = bytes && settings.memoize ? new Memoizer(root, put.draft.key, settings.memoize, 1) : undefined
+  const memoizer = bytes && settings.memoize ? new Memoizer(shared, put.draft.key, settings.memoize, 1) : undefined
   const source = (bytes && memoizer?.add(bytes)) ?? data
   const record = await shared.whenRoomFor(bytes?.length, put.staging.signal, () =>
     commitPut(shared, put, pins => prepareEntry(pins, put.draft, source, put.staging), whilePinned),
@@ -139,7 +139,7 @@ export async function putFile(
   options: CachePutOptions = {},
 ): Promise<Entry | undefined> {
   const checked = checkPut(keyspace, key, options)
-  const source = checkPath(path, 'The file')
+  const source = userPath(path, 'The file')
   const { shared } = keyspace
   const prepare = async (pins: Pins): Promise<IndexRecord> => {
     const { data, size } = await pathData(source)

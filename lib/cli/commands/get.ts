@@ -1,6 +1,7 @@
 import { InvalidArgumentError, Option } from 'commander'
 import { NotFoundError } from '../../entries/not-found'
 import { replaceFile } from '../../files/output-file'
+import { userPath } from '../../files/paths'
 import { collect } from '../../streams/source'
 import { looksLikeHashUrl } from '../../trees/hash-url'
 import { miss, wrongUsage } from '../failure'
@@ -35,7 +36,7 @@ async function streamOut(session: Session, key: string, { output, range }: GetOp
   // The loops below report it.
   stream.on('error', () => {})
   if (output !== undefined) {
-    await replaceFile(output, stream, {}).finally(() => stream.destroy())
+    await replaceFile(userPath(output, 'The output'), stream, {}).finally(() => stream.destroy())
     return session.result({ ...facts, output })
   }
   if (session.json) {

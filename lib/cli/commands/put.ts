@@ -1,4 +1,5 @@
 import { io } from '../../files/io'
+import { userPath } from '../../files/paths'
 import { type EntryOptions, entryOptions, entryOptionsOf } from '../options'
 import type { CommandSpec } from '../session'
 
@@ -14,7 +15,9 @@ export const put: CommandSpec<EntryOptions> = {
     const { cache } = session
     const given = { ...entryOptionsOf(options), ...session.long }
     const putPath = async (): ReturnType<typeof cache.putFile> =>
-      (await io.stat(file))?.isDirectory() ? cache.putTree(key, file, given) : cache.putFile(key, file, given)
+      (await io.stat(userPath(file, 'The file')))?.isDirectory()
+        ? cache.putTree(key, file, given)
+        : cache.putFile(key, file, given)
     const entry = await (file === '-' ? cache.put(key, process.stdin, given) : putPath())
     await session.result(entry, entry?.integrity ?? '')
   },

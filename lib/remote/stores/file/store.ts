@@ -8,6 +8,7 @@ import { mapAll } from '../../../base/concurrency'
 import { badOption, codedError, describe, hasCode } from '../../../base/errors'
 import { KiB, MiB } from '../../../base/units'
 import { abortable, onAbort } from '../../../base/wait'
+import { expandHome } from '../../../files/paths'
 import type { ByteStream, Store, StoredObject } from '../../store'
 import { checkedBody, streamOf, withRelease } from '../bytes'
 import { closedError } from '../failures'
@@ -25,7 +26,7 @@ const READ_FLAGS = constants.O_RDONLY | (constants.O_NONBLOCK ?? 0)
 /** Another cache folder. Reading needs no write access, and a missing folder is an empty store. Ignores expiry. */
 export function fileStore(folder: string): Store {
   if (typeof folder !== 'string' || folder === '' || folder.includes('\0')) throw badOption('folder', 'a path', folder)
-  const root = path.resolve(folder)
+  const root = path.resolve(expandHome(folder))
   const label = pathToFileURL(root).href
   let closed = false
 
