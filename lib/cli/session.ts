@@ -7,7 +7,6 @@ import type { LongCallOptions } from '../base/progress'
 import { onAbort } from '../base/wait'
 import { type Cache, openCache } from '../cache/cache'
 import type { CacheOptions } from '../cache/settings'
-import type { RemoteOptions } from '../remote/options'
 import { npmCacheFolder } from './cache-folder'
 import { describeFailure } from './failure'
 import * as lazy from './lazy'
@@ -74,9 +73,9 @@ export class Session {
 
 function cacheOptions({ config = process.env.HASHKEEP_CONFIG || undefined, remote }: CommonOptions): CacheOptions {
   const options = config === undefined ? {} : lazy.config().loadConfig(config)
-  const configured = (url: string): RemoteOptions | undefined =>
-    options.remotes?.find((spec): spec is RemoteOptions => (spec as RemoteOptions).url === url)
-  return remote ? { ...options, remotes: remote.map(url => configured(url) ?? url) } : options
+  return remote
+    ? { ...options, remotes: remote.map(url => lazy.place().withSettingsFrom(options.remotes ?? [], url)) }
+    : options
 }
 
 function causeOf(error: unknown, signal: AbortSignal, corruption: Error | undefined): unknown {

@@ -50,3 +50,31 @@ t.test('a ~ that the shell left alone is the home folder, unless ./~ exists', as
   await call(['put', 'here', '--cache=~/x'])
   t.same(Object.keys(await hashkeep.ls(path.join(cwd, '~/x'))), ['here'])
 })
+
+t.test('another spelling of an encrypted remote is still encrypted', async t => {
+  const dir = tempDir(t)
+  const encryptionKey = 'ab'.repeat(32)
+  const remotes = [
+    { url: `file:${dir}/r`, encryptionKey },
+    { url: `file:${dir}/p`, prefix: 'team', encryptionKey },
+  ]
+  writeFiles(dir, { 'c.json': JSON.stringify({ remotes }), 'r/other': '' })
+  fs.symlinkSync('r', `${dir}/link`)
+  const spellings = [
+    `file:${dir}/r/`,
+    `file://${dir}/x/../r`,
+    `FILE:${dir}//%72`,
+    `file:${dir}/link`,
+    `file:${dir}/p/team`,
+  ]
+  const putTo = (url, index) =>
+    cli(['put', `k${index}`, '--cache', `${dir}/c`, '--config', `${dir}/c.json`, '--remote', url], { input: 'secret' })
+  t.same(
+    (await Promise.all(spellings.map(putTo))).map(({ stderr }) => stderr),
+    spellings.map(() => ''),
+  )
+  const stored = ['r', 'p/team'].flatMap(name =>
+    filesIn(`${dir}/${name}`).map(file => fs.readFileSync(`${dir}/${name}/${file}`)),
+  )
+  t.same([stored.length, stored.filter(bytes => bytes.includes('secret'))], [8, []])
+})

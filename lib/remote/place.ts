@@ -1,0 +1,55 @@
+// Telling whether two spellings of a remote mean the same place.
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { realPathOf } from '../files/paths'
+import type { RemoteOptions, RemoteSpec } from './options'
+import { storeFromUrl } from './stores/from-url'
+import { s3OptionsFromUrl } from './stores/s3/options'
+import { decodePart } from './stores/urls'
+
+const hostOf = (hostname: string): string =>
+  hostname
+    .toLowerCase()
+    .replace(/\.$/, '')
+    .replace(/^(127\.0\.0\.1|\[?::1\]?)$/, 'localhost')
+
+const namesIn = (path: string): string[] => path.split('/').filter(Boolean)
+
+function webPlace(text: string): string[] {
+  const url = new URL(text)
+  // Without the scheme, since a server that answers to both holds the same objects under each.
+  return [`${hostOf(url.hostname)}:${url.port}`, ...namesIn(url.pathname).map(decodePart)]
+}
+
+/** Leaves out what only says how to get there: credentials, the region, TLS. */
+function placeOf(url: string, prefix = ''): string {
+  const { label = '' } = storeFromUrl(url)
+  const below = namesIn(String(prefix))
+  if (label.startsWith('file:')) return realPathOf(join(fileURLToPath(label), ...below))
+  if (!label.startsWith('s3:'))
+    return [label.startsWith('http') ? 'http' : 'redis', ...webPlace(label), ...below].join('\0')
+  const { endpoint, bucket, prefix: folder = '' } = s3OptionsFromUrl(url)
+  return ['s3', endpoint && webPlace(endpoint), bucket, ...namesIn(folder), ...below].join('\0')
+}
+
+/** What `given` leaves unsaid of the credentials and the query comes from `known`. */
+function completed(given: string, known: string): string {
+  const [url, other] = [new URL(given), new URL(known)]
+  if (url.protocol !== other.protocol || url.protocol === 'file:') return given
+  if (!url.username && !url.password) [url.username, url.password] = [other.username, other.password]
+  for (const [name, value] of other.searchParams) if (!url.searchParams.has(name)) url.searchParams.set(name, value)
+  return url.href
+}
+
+/** The remote at `url`, with the settings of the configured one that is at the same place. */
+export function withSettingsFrom(configured: readonly RemoteSpec[], url: string): RemoteOptions {
+  const place = placeOf(url)
+  const known = configured.flatMap(spec => {
+    const options = (typeof spec === 'string' ? { url: spec } : spec) as RemoteOptions
+    return options.url === undefined ? [] : { ...options, url: options.url }
+  })
+  const same = known.find(each => each.url === url) ?? known.find(each => placeOf(each.url) === place)
+  if (same) return { ...same, url: completed(url, same.url) }
+  const below = known.find(each => placeOf(each.url, each.prefix) === place)
+  return below ? { ...below, url: completed(url, below.url), prefix: undefined } : { url }
+}
