@@ -31,15 +31,18 @@ export function npmCacheFolder(): string {
 }
 
 /** Why the folder is probably not the one that was meant; `undefined` for a cache, or an empty folder. */
-export async function doubtAboutFolder(dir: string): Promise<{ text: string; isForeign: boolean } | undefined> {
-  if (!(await io.stat(dir))) return { text: `${dir} does not exist, so it holds no cache`, isForeign: false }
+export async function doubtAboutFolder(
+  dir: string,
+): Promise<{ text: string; isForeign?: boolean; holdsNpmCache?: boolean } | undefined> {
+  if (!(await io.stat(dir))) return { text: `${dir} does not exist, so it holds no cache` }
   const names = (await listFolder(dir)).filter(name => !name.startsWith('.'))
   // A first put makes `tmp/` before all else.
   const isUnused =
     names.length === 0 || (names.join() === 'tmp' && (await listFolder(tempFolder(dir), NO_FOLDER)).every(isClaim))
   if (isUnused || (await looksLikeCache(dir))) return undefined
-  const hint = names.includes('_cacache') ? `; npm's is ${join(dir, '_cacache')}` : ''
-  return { text: `${dir} does not look like a cache${hint}`, isForeign: true }
+  const holdsNpmCache = names.includes('_cacache')
+  const hint = holdsNpmCache ? `; npm's is ${join(dir, '_cacache')}` : ''
+  return { text: `${dir} does not look like a cache${hint}`, isForeign: true, holdsNpmCache }
 }
 
 /** For the commands that delete: a mistyped path must not be taken for a cache. */

@@ -42,12 +42,16 @@ const REMEDIES: Partial<Record<ErrorCode, string>> & Record<string, string> = {
   EADDRINUSE: 'Choose another --port',
 }
 
-export function describeFailure(error: unknown): { line: string; exitCode: number } {
+/** `note` says what is odd about the cache folder. It is the remedy for a miss. */
+export function describeFailure(error: unknown, note?: string): { line: string; exitCode: number } {
   const code = codeOf(error) ?? ''
   const isUsage = USAGE_CODES.includes(code)
   const message = messageOf(error).replace(/\.$/, '')
   const remedy =
-    (error as { remedy?: string }).remedy ?? REMEDIES[code] ?? (isUsage ? SEE_HELP : 'Remove the cause, and try again')
+    (code === 'ENOENT' ? note : undefined) ??
+    (error as { remedy?: string }).remedy ??
+    REMEDIES[code] ??
+    (isUsage ? SEE_HELP : 'Remove the cause, and try again')
   const line = `${message.includes(code) ? '' : `${code}: `}${message}. ${remedy}`
   return { line, exitCode: isUsage ? USAGE_EXIT : FAILURE_EXIT }
 }

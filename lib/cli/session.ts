@@ -2,12 +2,13 @@
 import { once } from 'node:events'
 import { constants } from 'node:os'
 import { type Command, Option } from 'commander'
+import { unless } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import { onAbort } from '../base/wait'
 import { type Cache, openCache } from '../cache/cache'
 import type { CacheOptions } from '../cache/settings'
-import { npmCacheFolder } from './cache-folder'
+import { doubtAboutFolder, npmCacheFolder } from './cache-folder'
 import { describeFailure } from './failure'
 import * as lazy from './lazy'
 import { repeated } from './options'
@@ -29,6 +30,8 @@ export interface CommandSpec<Options = never> {
   summary: string
   examples: string[]
   options?: Option[]
+  /** It may bring entries in, so a folder that does not exist yet is no surprise. With 'remotes', only from those. */
+  fills?: true | 'remotes'
   /** Stopping is its normal end, not an interruption. */
   runsUntilStopped?: boolean
   /** Failures of remotes are part of its own result. */
@@ -78,6 +81,15 @@ function cacheOptions({ config = process.env.HASHKEEP_CONFIG || undefined, remot
     : options
 }
 
+/** What to tell a user whose cache folder looks mistyped. */
+async function folderNote(spec: CommandSpec<never>, options: CommonOptions, cache: Cache): Promise<string | undefined> {
+  const isNamed = options.npm || options.cache !== undefined || process.env.HASHKEEP_CACHE
+  // The command meets the same failure itself, if it needs the folder.
+  const doubt = isNamed ? await unless(['EACCES', 'ENOTDIR'], () => doubtAboutFolder(cache.dir)) : undefined
+  const fills = spec.fills === true || (spec.fills === 'remotes' && cache.stats.remotes.length > 0)
+  return fills && !doubt?.holdsNpmCache ? undefined : doubt?.text
+}
+
 function causeOf(error: unknown, signal: AbortSignal, corruption: Error | undefined): unknown {
   if (signal.reason instanceof Error && hasCode(error, 'ABORT_ERR')) return signal.reason
   // To the library, corrupt content is a miss. A person needs to know which it was.
@@ -105,6 +117,7 @@ async function execute<Options>(
   process.stdout.on('error', error => (hasCode(error, 'EPIPE') ? stop(0) : abort.abort(error)))
 
   let corruption: Error | undefined
+  let note: string | undefined
   try {
     await using whole = openCache(options.npm ? npmCacheFolder() : options.cache, cacheOptions(options))
     const session = new Session(
@@ -121,14 +134,16 @@ async function execute<Options>(
       const isReportedLater = spec.reportsRemoteFailures || operation === 'put' || operation === 'delete'
       if (!isReportedLater && !abort.signal.aborted) printNote(`${remote} was skipped: ${error.message}`)
     })
+    note = await folderNote(spec, options, whole)
     const exitCode = await spec.run(session, args, options)
+    if (note) printNote(note)
     clearProgress()
     // A write that fails is reported a moment later.
     if (process.stdout.writable) await new Promise(resolve => process.stdout.write('', resolve))
     if (stoppedWith === undefined) abort.signal.throwIfAborted()
     return exitCode ?? stoppedWith ?? 0
   } catch (error) {
-    const { line, exitCode } = describeFailure(causeOf(error, abort.signal, corruption))
+    const { line, exitCode } = describeFailure(causeOf(error, abort.signal, corruption), note)
     if (stoppedWith === undefined || hasCode(error, 'EUPLOAD')) printNote(line)
     return stoppedWith ?? exitCode
   }

@@ -17,6 +17,7 @@ export function syncCommand(
     examples: text.examples,
     options: [...filterOptions(), new Option('--delete', text.deletes), dryRunOption()],
     reportsRemoteFailures: true,
+    fills: direction === 'pull' || undefined,
     async run(session, _args, options) {
       const report = await session.cache[direction]({
         ...filterOf(options),

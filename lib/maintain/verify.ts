@@ -44,18 +44,36 @@ export interface VerifyPolicy extends LongCallOptions {
   onRemoved?: (record: IndexRecord, reason: Reason) => void
 }
 
-async function verifyLocked(writer: Writer, lock: Lock, policy: VerifyPolicy): Promise<VerifyStats> {
+/** Of a run that starts now, and has found nothing yet. */
+export function emptyStats(): VerifyStats {
   const startTime = new Date()
-  const runTime = {
-    markStartTime: 0,
-    fixPerms: 0,
-    garbageCollect: 0,
-    rebuildIndex: 0,
-    cleanTmp: 0,
-    writeVerifile: 0,
-    markEndTime: 0,
+  return {
+    startTime,
+    runTime: {
+      markStartTime: 0,
+      fixPerms: 0,
+      garbageCollect: 0,
+      rebuildIndex: 0,
+      cleanTmp: 0,
+      writeVerifile: 0,
+      markEndTime: 0,
+      total: 0,
+    },
+    verifiedContent: 0,
+    keptSize: 0,
+    reclaimedCount: 0,
+    reclaimedSize: 0,
+    badContentCount: 0,
+    missingContent: 0,
+    rejectedEntries: 0,
+    totalEntries: 0,
+    endTime: startTime,
   }
-  const counts = { reclaimedCount: 0, reclaimedSize: 0, badContentCount: 0, missingContent: 0, rejectedEntries: 0 }
+}
+
+async function verifyLocked(writer: Writer, lock: Lock, policy: VerifyPolicy): Promise<VerifyStats> {
+  const counts = emptyStats()
+  const { startTime, runTime } = counts
   const failures: Error[] = []
   const onFailure = (error: Error): void => void failures.push(error)
   const step = async <T>(name: Step, doing: string, work: () => Promise<T>): Promise<T> => {
@@ -110,11 +128,10 @@ async function verifyLocked(writer: Writer, lock: Lock, policy: VerifyPolicy): P
   for (const entry of survey.entries()) if (entry.listed) totalEntries++
   const endTime = new Date()
   return {
-    startTime,
+    ...counts,
     runTime: { ...runTime, total: endTime.getTime() - startTime.getTime() },
     verifiedContent: kept.length,
     keptSize: kept.reduce((total, blob) => total + blob.size, 0),
-    ...counts,
     totalEntries,
     endTime,
   }

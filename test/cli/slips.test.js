@@ -78,3 +78,33 @@ t.test('another spelling of an encrypted remote is still encrypted', async t => 
   )
   t.same([stored.length, stored.filter(bytes => bytes.includes('secret'))], [8, []])
 })
+
+t.test('a folder that holds no cache gets a note, and nothing is made', async t => {
+  const npm = tempDir(t)
+  await hashkeep.put(path.join(npm, '_cacache'), 'k', 'value')
+  const before = fingerprint(npm)
+  const commands = [
+    ['du', 0, 0],
+    ['ls', 0, 0],
+    ['verify', 0, 2],
+    ['prune', 0, 2],
+    ['rm --all', 0, 2],
+    ['get k', 1, 1],
+    ['rm k', 1, 1],
+  ]
+  await Promise.all(
+    commands.map(async ([command, ifMissing, ifNpm]) => {
+      t.match(
+        await cli([...command.split(' '), '--cache', `${npm}/typo`]),
+        { code: ifMissing, stderr: /^.*typo does not exist.*\n$/ },
+        command,
+      )
+      t.match(
+        await cli([...command.split(' '), '--cache', npm]),
+        { code: ifNpm, stderr: /^.*npm's is .*_cacache.*\n$/ },
+        command,
+      )
+    }),
+  )
+  t.same(fingerprint(npm), before)
+})

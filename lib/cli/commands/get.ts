@@ -55,6 +55,7 @@ export const get: CommandSpec<GetOptions> = {
     new Option('--range <start:end>', 'only these bytes; the end is exclusive').argParser(parseRange),
     linkOption(),
   ],
+  fills: 'remotes',
   async run(session, [key], given) {
     const options = given.output === '-' ? { ...given, output: undefined } : given
     const { cache, long } = session

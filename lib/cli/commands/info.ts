@@ -19,6 +19,7 @@ export const info: CommandSpec = {
   usage: 'info <key>',
   summary: 'Show the entry of a key or hash URL',
   examples: ['hashkeep info report --json'],
+  fills: 'remotes',
   async run(session, [key]) {
     const { cache } = session
     const entry = await (looksLikeHashUrl(key) ? infoOfUrl(cache, key) : cache.info(key, session.long))

@@ -11,6 +11,7 @@ export const load: CommandSpec<{ dest?: string; link?: boolean }> = {
     new Option('--dest <path>', 'copy it here (default: a path in the cache, which must not be changed)'),
     linkOption(),
   ],
+  fills: 'remotes',
   async run(session, [url], { dest, link }) {
     const path = await session.cache.load(url, { dest, mode: link ? 'link' : 'copy', ...session.long })
     if (path === undefined) throw miss([url], session.cache.dir)

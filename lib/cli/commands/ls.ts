@@ -70,6 +70,7 @@ export const ls: CommandSpec<LsOptions> = {
     new Option('-r, --recursive', "also list a tree's subfolders"),
     new Option('--local', 'leave out what only the remotes have'),
   ],
+  fills: 'remotes',
   run: (session, [tree, subpath], options) =>
     tree === undefined ? listEntries(session, options) : listTree(session, tree, subpath, options),
 }

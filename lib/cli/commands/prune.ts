@@ -88,6 +88,7 @@ export const prune: CommandSpec<PruneOptions> = {
     dryRunOption(),
     new Option('-y, --yes', 'do not ask when a unit looks like a slip'),
   ],
+  fills: 'remotes',
   async run(session, _args, options) {
     if (!options.yes && !options.dryRun) await confirmIfDoubted(LIMITS, 'Prune with that limit?', session.long.signal)
     return (options.remote || options.remotes ? pruneRemotes : pruneLocal)(session, options)

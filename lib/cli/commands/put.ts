@@ -11,6 +11,7 @@ export const put: CommandSpec<EntryOptions> = {
     'tar -c src | hashkeep put sources --metadata \'{"branch":"main"}\'',
   ],
   options: entryOptions(),
+  fills: true,
   async run(session, [key, file = '-'], options) {
     const { cache } = session
     const given = { ...entryOptionsOf(options), ...session.long }

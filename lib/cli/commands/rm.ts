@@ -16,6 +16,7 @@ export const rm: CommandSpec<{ all?: boolean }> = {
   summary: "Remove keys or hash URLs; 'prune' then frees their space",
   examples: ['hashkeep rm report', 'hashkeep rm --all --namespace thumbnails'],
   options: [new Option('--all', 'remove every local entry, and free its space')],
+  fills: 'remotes',
   async run(session, args, { all }) {
     const { cache, long } = session
     if (Boolean(all) === args.length > 0) throw wrongUsage('Give either keys or --all')

@@ -28,6 +28,7 @@ export const serve: CommandSpec<{ host?: string; port?: number; channels?: strin
     ),
   ],
   runsUntilStopped: true,
+  fills: true,
   async run(session, _args, { host, port = DEFAULT_PORT, channels }) {
     await using server = await lazy.server().serve(session.cache, {
       host,

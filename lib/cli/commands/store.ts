@@ -12,6 +12,7 @@ export const store: CommandSpec<EntryOptions & { algorithm?: string; name?: stri
     new Option('--name <label>', "the URL's label (default: the path's name)"),
     ...entryOptions(),
   ],
+  fills: true,
   async run(session, [path], options) {
     const { algorithm, name } = options
     const url = await session.cache.store(path === '-' ? process.stdin : path, {

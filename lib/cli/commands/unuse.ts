@@ -8,6 +8,7 @@ export const unuse: CommandSpec<LeaseOptions> = {
   summary: "Release the calling shell's hold on a shared folder; the last release deletes it",
   examples: ['hashkeep unuse --name data'],
   options: leaseOptions(),
+  fills: true,
   async run(session, _args, { name, folder, pid }) {
     await lazy
       .leases()

@@ -51,6 +51,7 @@ export const use: CommandSpec<UseOptions> = {
     countOption('--retries <count>', 'further attempts at a download (default: 3)'),
     sizeOption('--max-unpacked-size <size>', 'the most that tar may unpack (default: 64GiB)'),
   ],
+  fills: true,
   async run(session, args, { name, folder, pid, keep, size, timeout, retries, maxUnpackedSize }) {
     // Commander drops the `--`, and adds what follows it to the arguments.
     const separator = process.argv.indexOf('--')

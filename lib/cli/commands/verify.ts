@@ -1,4 +1,6 @@
 import { formatSize } from '../../base/units'
+import { io } from '../../files/io'
+import { emptyStats } from '../../maintain/verify'
 import { refuseForeignFolder } from '../cache-folder'
 import { countOption } from '../options'
 import type { CommandSpec } from '../session'
@@ -15,7 +17,10 @@ export const verify: CommandSpec<{ concurrency?: number; uid?: number; gid?: num
   ],
   async run(session, _args, { concurrency, uid, gid }) {
     await refuseForeignFolder(session.cache.dir)
-    const stats = await session.cache.verify({ concurrency, uid, gid, ...session.long })
+    // The library's call would make the folder, as cacache's does.
+    const stats = (await io.stat(session.cache.dir))
+      ? await session.cache.verify({ concurrency, uid, gid, ...session.long })
+      : emptyStats()
     await session.result(
       stats,
       `Verified ${plural(stats.verifiedContent, 'file')} (${formatSize(stats.keptSize)}) for ${plural(stats.totalEntries, 'entry', 'entries')} in ${stats.runTime.total} ms`,
