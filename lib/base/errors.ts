@@ -21,6 +21,7 @@ export type ErrorCode =
   | 'EREADONLY'
   | 'ECLOSED'
   | 'ELOCKLOST'
+  | 'EDEADLOCK'
   | 'ELEASECONFLICT'
   | 'ENOROOM'
   | 'EHTTP'

@@ -5,8 +5,10 @@ import { formatSize } from '../base/units'
 import { hold, letGo, newToken, proxyToken } from '../files/claim'
 import { bestEffort, moveFile, readFile, removeFile, removeIfEmpty } from '../files/files'
 import { io } from '../files/io'
+import { realPathOf } from '../files/paths'
 import { TEMP_PATIENCE } from '../files/temp'
 import { type Writer, createFile, creating, writerFor } from '../files/writer'
+import { asHolderOf, waitingFor } from '../locks/deadlock'
 import { type LeaseFolder, hasLiveHolder, leaseFolder, leasesFolder, removeLease } from '../locks/lease-folder'
 import { identityOf } from '../locks/liveness'
 import { type Lock, withLock } from '../locks/lock'
@@ -116,17 +118,16 @@ function joinAt(root: string, request: LeaseRequest, mayBuild: boolean): Promise
 /** `home` is the cache, whose lock makes all callers agree on one of the candidate folders. */
 export async function acquireLease(home: string, request: LeaseRequest): Promise<HeldLease> {
   const { lock } = leaseFolder(home, request.name)
-  return withLock(
-    writerFor(home),
-    { ...lock, name: `choose-${lock.name}` },
-    async () => {
-      for (const root of request.roots) {
-        const held = (await io.stat(leaseFolder(root, request.name).path)) && (await joinAt(root, request, false))
-        if (held) return held
-      }
-      return (await joinAt(await firstWithRoom(request), request, true)) as HeldLease
-    },
-    request.signal,
+  const id = `lease\0${realPathOf(home)}\0${request.name}`
+  const choose = async (): Promise<HeldLease> => {
+    for (const root of request.roots) {
+      const held = (await io.stat(leaseFolder(root, request.name).path)) && (await joinAt(root, request, false))
+      if (held) return held
+    }
+    return (await joinAt(await firstWithRoom(request), request, true)) as HeldLease
+  }
+  return waitingFor(id, describe(request.name), () =>
+    withLock(writerFor(home), { ...lock, name: `choose-${lock.name}` }, () => asHolderOf(id, choose), request.signal),
   )
 }
 

@@ -192,3 +192,27 @@ t.test('a relative path means the folder in which the call was made', async t =>
   t.same(fs.readdirSync(second), [])
   t.same(fs.readdirSync(first), ['a.tar', 'again', 'c', 'copy', 'leases', 'restored', 'tree'])
 })
+
+t.test('a loader that would wait for itself gets an error', async t => {
+  const cache = newCache(t)
+  const [other, deadlock] = [hashkeep.openCache(cache.dir), { code: 'EDEADLOCK' }]
+  const via = (target, key) => async () => (await sleep(5, target).then(() => target.fetch(key, () => 'inner'))).data
+  await t.rejects(cache.fetch('a', via(cache, 'a')), deadlock)
+  await t.rejects(cache.namespace('n').json().fetch('a', via(other, 'n:a')), deadlock)
+  await t.rejects(
+    cache.fetch('a', () => cache.fetch('b', via(cache, 'a'))),
+    deadlock,
+  )
+  await t.rejects(
+    cache.use('a', () => other.use('a', () => {})),
+    deadlock,
+  )
+  let [started, meet] = [0]
+  const bothRun = new Promise(resolve => (meet = () => ++started === 2 && resolve()))
+  const crossed = ['xy', 'yx'].map(([own, wanted]) =>
+    cache.fetch(own, () => (meet(), bothRun.then(via(cache, wanted)))),
+  )
+  t.same((await Promise.allSettled(crossed)).map(({ reason }) => reason?.code).sort(), ['EDEADLOCK', undefined])
+  await Promise.all(['c', 'd'].map(key => cache.fetch(key, via(cache, 'shared'))))
+  t.equal(await textOf(cache, 'd'), 'inner')
+})

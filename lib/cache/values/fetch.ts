@@ -1,17 +1,20 @@
 // Get, or load once across all processes and put.
 import { hash } from 'node:crypto'
-import { badOption, codedError } from '../../base/errors'
+import { badOption, codedError, describe } from '../../base/errors'
 import { abortable } from '../../base/wait'
 import { type Digest, strongest, toDigests } from '../../content/digest'
 import { readContent } from '../../content/read'
 import { hashKey } from '../../entries/bucket'
+import { realPathOf } from '../../files/paths'
 import { writerFor } from '../../files/writer'
+import { asHolderOf, waitingFor } from '../../locks/deadlock'
 import { LASTING, withLock } from '../../locks/lock'
 import { type Data, abandon, checkData, holdErrors } from '../../streams/source'
 import type { Keyspace } from '../keyspace'
+import { SharedState } from '../shared-state'
 import type { ReadOptions, ValueOptions } from '../types'
 import { count, lookUp } from './lookup'
-import { type Decode, valueReader, withData } from './read'
+import { type Decode, type Hit, valueReader, withData } from './read'
 import { checkPut, putData } from './write'
 
 /** What `fetch()` resolves to, from any implementation. */
@@ -47,6 +50,29 @@ function matches(data: Buffer, integrity: readonly Digest[] | undefined): boolea
   const wanted = strongest(integrity)
   const actual = hash(wanted[0].algorithm, data)
   return wanted.some(({ hex }) => hex === actual)
+}
+
+/** Of all callers in all processes, one runs `load`, and the others `read` what it stored. */
+async function loadOnce<T>(
+  shared: SharedState,
+  fullKey: string,
+  read: () => Promise<Hit<T> | undefined>,
+  load: () => Promise<T>,
+  signal?: AbortSignal,
+): Promise<T> {
+  // Callers in this process wait for the one that is ahead, and then read side by side.
+  for (let ahead = shared.fetching.get(fullKey); ahead; ahead = shared.fetching.get(fullKey)) {
+    const [{ status }] = await abortable(signal, () => Promise.allSettled([ahead]))
+    const loaded = status === 'fulfilled' && (await read())
+    if (loaded) return loaded.value
+  }
+  const lock = { name: `fetch-${hashKey(fullKey).slice(0, 32)}`, patience: LASTING }
+  const readOrLoad = (): Promise<T> => read().then(loaded => (loaded ? loaded.value : load()))
+  const loading = withLock(writerFor(shared.root), lock, readOrLoad, signal).finally(() =>
+    shared.fetching.delete(fullKey),
+  )
+  shared.fetching.set(fullKey, loading)
+  return loading
 }
 
 async function getOrLoad<T>(
@@ -91,26 +117,11 @@ async function getOrLoad<T>(
     return value as T
   }
 
-  // Callers in this process wait for the one that is ahead, and then read side by side.
-  for (let ahead = shared.fetching.get(fullKey); ahead; ahead = shared.fetching.get(fullKey)) {
-    const succeeded = await abortable(signal, () =>
-      ahead.then(
-        () => true,
-        () => false,
-      ),
-    )
-    const loaded = succeeded && (await read(fullKey))
-    if (loaded) return loaded.value
-  }
-  const lock = { name: `fetch-${hashKey(fullKey).slice(0, 32)}`, patience: LASTING }
-  const loading = withLock(
-    writerFor(shared.root),
-    lock,
-    async () => read(fullKey).then(loaded => (loaded ? loaded.value : loadAndPut())),
-    signal,
-  ).finally(() => shared.fetching.delete(fullKey))
-  shared.fetching.set(fullKey, loading)
-  return loading
+  const id = `fetch\0${realPathOf(shared.root)}\0${fullKey}`
+  const readAgain = (): Promise<Hit<T> | undefined> => read(fullKey)
+  return waitingFor(id, describe(key), () =>
+    loadOnce(shared, fullKey, readAgain, () => asHolderOf(id, loadAndPut), signal),
+  )
 }
 
 export async function fetchValue<T>(
