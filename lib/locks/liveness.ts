@@ -1,7 +1,12 @@
 // Tells whether the owner of a claim still runs.
+import type { Stats } from 'node:fs'
 import { basename } from 'node:path'
+import { performance } from 'node:perf_hooks'
+import type { Awaitable } from '../base/awaitable'
 import { badOption, hasCode } from '../base/errors'
+import { SECOND } from '../base/units'
 import { type Patience, holderOf } from '../files/claim'
+import { bestEffort } from '../files/files'
 import { type Identity, ownIdentity, readTask } from '../files/identity'
 import { io } from '../files/io'
 
@@ -44,6 +49,25 @@ function isVisible(pid: number): boolean {
   }
 }
 
+/** Claims remembered for their heartbeat. The one that was seen first is forgotten first. */
+const MAX_WATCHED = 1000
+const watched = new Map<string, { mtimeMs: number; since: number }>()
+
+/** Milliseconds since the last heartbeat: by the wall clock, or by our own watch if that clock has gone back. */
+function silenceOf(path: string, { mtimeMs }: Stats): number {
+  const now = performance.now()
+  if (watched.get(path)?.mtimeMs !== mtimeMs) watched.set(path, { mtimeMs, since: now })
+  const { since } = watched.get(path) as { since: number }
+  if (watched.size > MAX_WATCHED) watched.delete(watched.keys().next().value as string)
+  return Math.max(Date.now() - mtimeMs, now - since)
+}
+
+/** A heartbeat from the future is brought back to now, so that processes too brief to watch it see it age. */
+export function rewindHeartbeat(path: string): Awaitable<unknown> {
+  const now = Date.now()
+  if ((watched.get(path)?.mtimeMs ?? 0) > now + SECOND) return bestEffort(() => io.utimes(path, now / 1000, now / 1000))
+}
+
 /** Whether the claim's holder is gone. A claim that is itself gone counts as abandoned. */
 export async function isAbandoned(path: string, patience: Patience): Promise<boolean> {
   const holder = holderOf(basename(path))
@@ -51,5 +75,5 @@ export async function isAbandoned(path: string, patience: Patience): Promise<boo
   const liveness = holder ? livenessOf(holder) : 'unknown'
   if (liveness === 'dead') return true
   const stat = await io.lstat(path)
-  return !stat || Date.now() - stat.mtimeMs > (liveness === 'alive' ? patience.frozen : patience.unseen)
+  return !stat || silenceOf(path, stat) > (liveness === 'alive' ? patience.frozen : patience.unseen)
 }

@@ -11,7 +11,7 @@ import { type Patience, hold, isClaim, letGo, newToken } from '../files/claim'
 import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from '../files/files'
 import { io } from '../files/io'
 import { type Writer, asCacheOwner, inRoot, makeFolder } from '../files/writer'
-import { isAbandoned } from './liveness'
+import { isAbandoned, rewindHeartbeat } from './liveness'
 
 /** For locks held for milliseconds, which writers wait for. */
 export const BRIEF: Patience = { unseen: 3 * SECOND, frozen: 3 * SECOND }
@@ -55,6 +55,7 @@ export async function liveClaims(root: string, lock: LockName): Promise<string[]
     if (await isAbandoned(claim, lock.patience)) await removeTree(claim)
     else live.push(claim)
   }
+  for (const claim of live) await rewindHeartbeat(claim)
   if (live.length === 0) await bestEffort(() => removeIfEmpty(folder))
   return live
 }

@@ -68,7 +68,8 @@ export class Trimmer {
       const counter = await addToCounter(this.root, grown + newFolders * this.#folderSize)
       if (!counter) await startCounter(writerFor(this.root))
       let estimate = counter?.estimate ?? 0
-      if (!counter || estimate > this.maxSize || Date.now() - counter.measuredAt > REMEASURE_MS) void this.#trim()
+      if (!counter || estimate > this.maxSize || Math.abs(Date.now() - counter.measuredAt) > REMEASURE_MS)
+        void this.#trim()
       for (let waits = 0; estimate > this.maxSize * WAIT_ABOVE && waits < WAITS; waits++) {
         await this.#trim()
         await waitOut(this.root, MAINTENANCE_LOCK)

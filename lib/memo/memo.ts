@@ -34,7 +34,8 @@ export interface Memoized {
   readonly digests: readonly Digest[]
   readonly stamp: Stamp
   readonly version: number
-  readonly staleAt: number
+  readonly keptAt: number
+  readonly life: number
   markedAt: number
 }
 
@@ -69,7 +70,9 @@ function valueOf(item: Memoized): object {
 
 function isCurrent(item: Memoized, now: number): boolean {
   return (
-    versionOf(item.stamp) === item.version && now < item.staleAt && !(item.record && isExpired(item.record.fields, now))
+    versionOf(item.stamp) === item.version &&
+    Math.abs(now - item.keptAt) < item.life &&
+    !(item.record && isExpired(item.record.fields, now))
   )
 }
 
@@ -102,7 +105,7 @@ export function recall(
   const item = store ? itemOfValue.get(store.get(nameOf(spelling, subject)) as object) : shared?.get(stamp)
   const now = Date.now()
   if (item?.stamp !== stamp || !isCurrent(item, now)) return undefined
-  if (now - item.markedAt >= markUsedEvery) {
+  if (Math.abs(now - item.markedAt) >= markUsedEvery) {
     item.markedAt = now
     void markUsed(root, item.digests)
   }
@@ -160,9 +163,9 @@ export class Memoizer {
 
   #remember(stamp: Stamp, data: Buffer, digests: readonly Digest[], record: IndexRecord | undefined): void {
     const now = Date.now()
-    const staleAt = this.#store ? Infinity : now + SHARED_LIFE_MS
+    const life = this.#store ? Infinity : SHARED_LIFE_MS
     const { spelling } = this.folder
-    const item = { spelling, data, record, digests, stamp, version: versionOf(stamp), staleAt, markedAt: now }
+    const item = { spelling, data, record, digests, stamp, version: versionOf(stamp), keptAt: now, life, markedAt: now }
     if (!this.#store) return void sharedMemo().set(stamp, item)
     const value = valueOf(item)
     itemOfValue.set(value, item)
