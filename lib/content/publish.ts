@@ -1,11 +1,12 @@
 // The second half of every write: a staged temp file takes its place in the content folder.
 import { constants } from 'node:fs'
+import { unless } from '../base/awaitable'
 import { letGo } from '../files/claim'
-import { withDescriptor, withFile } from '../files/descriptors'
-import { inWholeBlocks, moveFile } from '../files/files'
-import { io, ioFor, pooledIo } from '../files/io'
-import { newTempPath, removeTempFile } from '../files/temp'
-import { creatingInShard, givePath, syncFolders } from '../files/writer'
+import { withDescriptor } from '../files/descriptors'
+import { inWholeBlocks } from '../files/files'
+import { io, ioFor } from '../files/io'
+import { moveIntoPlace, newTempPath, removeTempFile } from '../files/temp'
+import { creatingInShard, givePath, syncFile, syncFolders } from '../files/writer'
 import type { Data } from '../streams/source'
 import type { Digest } from './digest'
 import { blobPath } from './path'
@@ -13,10 +14,8 @@ import type { Pins } from './pins'
 import { isIntact } from './read'
 import { type StageOptions, type Staged, stage } from './stage'
 
-/** Windows syncs only what is open for writing. */
-const SYNC_FLAGS = process.platform === 'win32' ? 'r+' : 'r'
-
-const syncFile = async (path: string): Promise<void> => withFile(path, SYNC_FLAGS, fd => pooledIo.fsync(fd))
+/** A copy that cannot be read is of no use, and the writer has a good one. */
+export const UNREADABLE = ['EACCES', 'EPERM', 'EIO']
 
 async function place(pins: Pins, temp: string, digest: Digest, size: number): Promise<void> {
   const { writer } = pins
@@ -24,11 +23,11 @@ async function place(pins: Pins, temp: string, digest: Digest, size: number): Pr
   const via = ioFor(size)
   await pins.add(digest, temp, via)
   // A sound blob is never replaced: it may have been synced, and this copy may not be. A damaged one is.
-  if ((await io.stat(path))?.size === size && (await isIntact(writer.root, digest))) {
+  if ((await io.stat(path))?.size === size && (await unless(UNREADABLE, () => isIntact(writer.root, digest)))) {
     if (writer.durable) await syncFile(path)
     await removeTempFile(temp, via)
   } else {
-    await creatingInShard(writer, 'content', path, () => moveFile(temp, path, via))
+    await creatingInShard(writer, 'content', path, () => moveIntoPlace(writer, temp, path, via))
     letGo(temp)
     writer.grown += inWholeBlocks(size)
   }

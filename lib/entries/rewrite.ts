@@ -1,9 +1,10 @@
 // Replacing a bucket whole: for compaction, maintenance, and writes that depend on what is there.
 // The rewriter locks before it reads. An appender looks for the lock after it writes (see append.ts).
-import { unless } from '../base/awaitable'
+import { type Awaitable, unless } from '../base/awaitable'
 import { closing, openFile } from '../files/descriptors'
-import { bestEffort, inWholeBlocks, moveFile, removeFile, writeAt } from '../files/files'
+import { bestEffort, inWholeBlocks, removeFile, writeAt } from '../files/files'
 import { io, pooledIo } from '../files/io'
+import { moveIntoPlace } from '../files/temp'
 import { type Writer, creating, giveFile, hasOwner, syncFolders } from '../files/writer'
 import { BRIEF, type Lock, type LockName, withBriefLock } from '../locks/lock'
 import { type KeyHash, bucketPath, hashKey, readRecords } from './bucket'
@@ -45,7 +46,9 @@ export async function replaceBucket(
     // The old bucket may hold a durable put, whoever replaces it.
     if (writer.durable || (old && old.size > 0)) await pooledIo.fsync(fd)
   })
-  await creating(writer, path, () => lock.guard(() => moveFile(draft, path)))
+  const move = (): Awaitable<void> =>
+    moveIntoPlace({ ...writer, durable: true }, draft, path, io, () => lock.assertHeld())
+  await creating(writer, path, () => lock.guard(move))
   writer.grown += Math.max(0, inWholeBlocks(bytes.length) - inWholeBlocks(old?.size ?? 0))
   if (writer.durable) await syncFolders(writer, path)
 }

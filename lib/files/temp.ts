@@ -1,13 +1,14 @@
 // The cache's `tmp/` folder. Each thing that we put there is a claim, so maintenance can tell what is still in use.
-import { sep } from 'node:path'
-import { unless } from '../base/awaitable'
-import { badOption } from '../base/errors'
+import { constants } from 'node:fs'
+import { dirname, sep } from 'node:path'
+import { type Awaitable, orElse, unless } from '../base/awaitable'
+import { badOption, hasCode } from '../base/errors'
 import { MINUTE } from '../base/units'
 import { type Patience, hold, letGo, newToken } from './claim'
-import { openFile } from './descriptors'
-import { bestEffort, removeFile, removeTree } from './files'
+import { openFile, withDescriptor } from './descriptors'
+import { bestEffort, moveFile, removeFile, removeTree } from './files'
 import { type Io, io } from './io'
-import { type Writer, createFile, creating, givePath, inRoot, makeFolder } from './writer'
+import { type Writer, createFile, creating, givePath, inRoot, makeFolder, syncFile } from './writer'
 
 /** A leftover blocks nobody, so it can wait until even a long-paused container is surely gone. */
 export const TEMP_PATIENCE: Patience = { unseen: 10 * MINUTE, frozen: Infinity }
@@ -53,6 +54,43 @@ export async function removeTempFile(path: string, via: Io = io): Promise<void> 
 export async function removeTempTree(path: string): Promise<void> {
   await bestEffort(() => removeTree(path))
   letGo(path)
+}
+
+/** A new, held path in the folder of `path`. Maintenance removes what a dead process leaves under such a name. */
+export function newDraftPath(path: string): string {
+  const draft = `${dirname(path)}${sep}.${newToken()}`
+  hold(draft, TEMP_PATIENCE)
+  return draft
+}
+
+/**
+ * Moves a finished file into place in one step. If that is on another file system, a copy is made beside the place
+ * first, and `beforeMove` may still refuse.
+ */
+export function moveIntoPlace(
+  writer: Writer,
+  from: string,
+  to: string,
+  via = io,
+  beforeMove?: () => unknown,
+): Awaitable<void> {
+  return orElse(
+    () => moveFile(from, to, via),
+    async error => {
+      if (!hasCode(error, 'EXDEV')) throw error
+      const draft = newDraftPath(to)
+      try {
+        await withDescriptor(() => via.copyFile(from, draft, constants.COPYFILE_EXCL))
+        await givePath(writer, draft)
+        if (writer.durable) await syncFile(draft)
+        await beforeMove?.()
+        await moveFile(draft, to, via)
+      } finally {
+        await removeTempFile(draft, via)
+      }
+      await bestEffort(() => removeFile(from, via))
+    },
+  )
 }
 
 export async function newTempDirectory(writer: Writer, prefix = '', mode = 0o700): Promise<string> {

@@ -61,6 +61,11 @@ export function givePath(owner: OwnerOptions, path: string): Awaitable<void> {
   if (hasOwner(owner)) return io.lchown(path, owner.uid ?? -1, owner.gid ?? -1)
 }
 
+/** Windows syncs only what is open for writing. */
+const SYNC_FLAGS = process.platform === 'win32' ? 'r+' : 'r'
+
+export const syncFile = async (path: string): Promise<void> => withFile(path, SYNC_FLAGS, fd => pooledIo.fsync(fd))
+
 async function syncFolder(path: string): Promise<void> {
   // Windows cannot open a folder; NTFS journals its entries anyway.
   if (process.platform !== 'win32') await withFile(path, 'r', fd => pooledIo.fsync(fd))

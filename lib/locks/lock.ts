@@ -99,8 +99,15 @@ export class Lock {
   /** Takes `path` from its place, unless the lock is lost, and returns where the caller finds it to delete it. */
   async takeAway(path: string): Promise<string> {
     const taken = this.path(newToken())
-    await unless(['ENOENT'], () => this.guard(() => moveFile(path, taken)))
-    return taken
+    try {
+      await unless(['ENOENT'], () => this.guard(() => moveFile(path, taken)))
+      return taken
+    } catch (error) {
+      if (!hasCode(error, 'EXDEV')) throw error
+      // It is on another file system, so a last look at the lock must do.
+      await this.assertHeld()
+      return path
+    }
   }
 
   async release(): Promise<void> {

@@ -66,6 +66,7 @@ export class Survey {
   readonly buckets: Bucket[] = []
 
   readonly folders: Item[] = []
+  readonly drafts: string[] = []
 
   constructor(
     readonly root: string,
@@ -74,11 +75,12 @@ export class Survey {
 
   /** Content comes first, so that a blob published during the survey is unknown to it, and cannot be taken for garbage. */
   async run(): Promise<this> {
-    const { ledger, folders, root } = this
+    const { ledger, folders, drafts, root } = this
 
     await walkTree(contentFolder(root), {
       ledger,
       folders,
+      drafts,
       levels: [isAlgorithm, ...SHARD_LEVELS, isBlobFileName],
       onFile: (leaf, name, path) => after(io.stat(path), stat => this.#addBlob(leaf, name, stat)),
       onShard: track(this.options, 'listing content', 'items'),
@@ -87,6 +89,7 @@ export class Survey {
     await walkTree(indexFolder(root), {
       ledger,
       folders,
+      drafts,
       levels: [...SHARD_LEVELS, isBucketFileName],
       onFile: (leaf, name, path) => this.#addBucket(leaf, name, path),
       onShard: track(this.options, 'reading index', 'items', 256),

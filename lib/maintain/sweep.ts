@@ -13,11 +13,11 @@ import { journalRecords, recoverNow } from '../entries/journal'
 import { treeFilesOf } from '../entries/manifest'
 import { type IndexRecord, decodeRecords } from '../entries/record'
 import { indexLock, replaceBucket } from '../entries/rewrite'
-import { isSystemError, removeFile, removeIfEmpty } from '../files/files'
+import { isSystemError, removeFile, removeIfEmpty, removeTree } from '../files/files'
 import { io, pooledIo } from '../files/io'
 import type { Writer } from '../files/writer'
 import { type Lock, type LockName, withBriefLock } from '../locks/lock'
-import type { OnFailure } from './attempt'
+import { type OnFailure, attempt } from './attempt'
 import { type Blob, digestOfBlob } from './blob-table'
 import { type Item, pathOf } from './ledger'
 import { type Bucket, type Entry, Survey, type SurveyOptions, checksumOf, keyHashOf } from './survey'
@@ -113,7 +113,8 @@ export class Sweep {
 
   /** Needs no lock: only an empty folder can be removed, and a writer that loses one makes it again. */
   async removeEmptyFolders(): Promise<void> {
-    const { ledger, folders } = this.survey
+    const { ledger, folders, drafts } = this.survey
+    for (const draft of drafts) await attempt(draft, this.options.onFailure, () => removeTree(draft))
     const depthOf = (item: Item): number => (item.parent ? depthOf(item.parent) + 1 : 0)
     const unheld = folders.filter(folder => folder.holds === 0)
     const advance = track(this.options, 'removing folders', 'items', unheld.length)

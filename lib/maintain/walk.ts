@@ -1,10 +1,13 @@
-import { sep } from 'node:path'
+import { basename, sep } from 'node:path'
 import { type Awaitable, after, gather, unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, inBatches } from '../base/concurrency'
 import { isShardName } from '../content/path'
+import { isClaim } from '../files/claim'
 import { withDescriptor } from '../files/descriptors'
 import { NO_FOLDER, diskSizeOfTree } from '../files/files'
 import { io } from '../files/io'
+import { TEMP_PATIENCE } from '../files/temp'
+import { isAbandoned } from '../locks/liveness'
 import type { Item, Ledger } from './ledger'
 
 /** The kind of name that belongs at each level below a top folder; the last level is files. */
@@ -19,15 +22,17 @@ export interface Walk {
   ledger: Ledger
   /** Receives every folder found. */
   folders: Item[]
+  /** Receives what dead writers left beside the place that they were about to fill. */
+  drafts: string[]
   levels: Levels
-
   /** False if what has that name is no file after all. */
   onFile: (folder: Item, name: string, path: string) => Awaitable<boolean>
   /** Called as each of the 256 first-level shards is finished. */
   onShard: () => void
 }
 
-async function addStray({ ledger }: Walk, path: string, parent: Item): Promise<never[]> {
+async function addStray({ ledger, drafts }: Walk, path: string, parent: Item): Promise<never[]> {
+  if (isClaim(basename(path)) && (await isAbandoned(path, TEMP_PATIENCE))) return (drafts.push(path), [])
   ledger.addFixed(await diskSizeOfTree(path), parent)
   return []
 }

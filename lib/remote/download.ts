@@ -1,4 +1,5 @@
 // Bringing entries from a remote into the local cache, through the normal write path.
+import { unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { codedError, hasCode } from '../base/errors'
 import { MiB } from '../base/units'
@@ -6,7 +7,7 @@ import { type SizeLimit, checkLimit } from '../content/checks'
 import { type Digest, formatIntegrity, strongest } from '../content/digest'
 import { blobName } from '../content/path'
 import { type Pins, withPins } from '../content/pins'
-import { storeContent } from '../content/publish'
+import { UNREADABLE, storeContent } from '../content/publish'
 import { findBlob, isIntact } from '../content/read'
 import { startBucket } from '../entries/append'
 import { bucketPath, hashKey, readNewest } from '../entries/bucket'
@@ -77,7 +78,7 @@ function isLocalFailure({ root }: Writer, error: unknown): boolean {
 async function isHere(pins: Pins, digest: Digest): Promise<boolean> {
   if (!(await findBlob(pins.writer.root, [digest]))) return false
   await pins.add(digest)
-  return isIntact(pins.writer.root, digest)
+  return Boolean(await unless(UNREADABLE, () => isIntact(pins.writer.root, digest)))
 }
 
 function want(wanted: Map<string, Wanted>, digest: Digest, size: unknown, by: Download): void {

@@ -1,6 +1,5 @@
 // Gives a tree a path inside the cache, for callers that want a folder and name no destination.
 import { createHash } from 'node:crypto'
-import { join } from 'node:path'
 import { unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
 import type { LongCallOptions } from '../base/progress'
@@ -9,7 +8,6 @@ import { type TreeItem, digestOf } from '../entries/manifest'
 import { fileData } from '../files/file-source'
 import { diskSizeOfTree, moveFile } from '../files/files'
 import { io } from '../files/io'
-import { withTempDirectory } from '../files/temp'
 import { type Writer, creating } from '../files/writer'
 import { LASTING, withLock } from '../locks/lock'
 import { checkoutPath } from '../maintain/checkouts'
@@ -56,16 +54,15 @@ export async function checkOut(
   await withLock(
     writer,
     { name: `checkout-${manifest.hex.slice(0, 32)}`, patience: LASTING },
-    async () => {
+    async lock => {
       if (await isSound()) return
-      await withTempDirectory(writer, '', async temp => {
-        const fresh = join(temp, 'fresh')
-        await io.mkdir(fresh)
-        await layOut(writer.root, items, fresh, options)
-        writer.grown += await diskSizeOfTree(fresh)
-        await unless(['ENOENT'], () => moveFile(path, join(temp, 'changed')))
-        await creating(writer, path, () => moveFile(fresh, path))
-      })
+      // In the lock's folder, which goes with the lock, and is on the checkout's file system as `tmp/` may not be.
+      const fresh = lock.path('fresh')
+      await lock.guard(() => io.mkdir(fresh))
+      await layOut(writer.root, items, fresh, options)
+      writer.grown += await diskSizeOfTree(fresh)
+      await lock.takeAway(path)
+      await creating(writer, path, () => lock.guard(() => moveFile(fresh, path)))
     },
     options.signal,
   )

@@ -8,7 +8,10 @@ import { mapAll } from '../../../base/concurrency'
 import { badOption, codedError, describe, hasCode } from '../../../base/errors'
 import { KiB, MiB } from '../../../base/units'
 import { abortable, onAbort } from '../../../base/wait'
+import { pooledIo } from '../../../files/io'
 import { expandHome } from '../../../files/paths'
+import { moveIntoPlace } from '../../../files/temp'
+import { writerFor } from '../../../files/writer'
 import type { ByteStream, Store, StoredObject } from '../../store'
 import { checkedBody, streamOf, withRelease } from '../bytes'
 import { closedError } from '../failures'
@@ -128,7 +131,7 @@ async function replace(file: string, temp: string, body: Uint8Array | ByteStream
   try {
     await fs.writeFile(handle, body).finally(() => handle.close())
     signal?.throwIfAborted()
-    await withFolder(file, () => fs.rename(temp, file))
+    await withFolder(file, async () => moveIntoPlace(writerFor(path.dirname(file)), temp, file, pooledIo))
   } catch (error) {
     // The first failure is the one to report; `verify` collects a temp file that could not be removed.
     await fs.unlink(temp).catch(() => {})
