@@ -1,6 +1,6 @@
 // Settings from a YAML or JSON file.
 import { readFileSync } from 'node:fs'
-import { LineCounter, parseDocument } from 'yaml'
+import { LineCounter, isScalar, parseDocument } from 'yaml'
 import { codeOf, codedError, messageOf } from './base/errors'
 import { parseDuration, parseSize } from './base/units'
 import { type CacheOptions, settingsOf } from './cache/settings'
@@ -45,6 +45,13 @@ function parse(text: string): unknown {
   const document = parseDocument(text.replace(/\r\n?/g, '\n'), { lineCounter, prettyErrors: false, merge: true })
   const [error] = [...document.errors, ...document.warnings]
   if (error) throw problem(`line ${lineCounter.linePos(error.pos[0]).line}: ${error.message}`)
+  // YAML reads 027 as twenty-seven.
+  const umask = document.get('umask', true)
+  if (isScalar(umask) && typeof umask.value === 'number') {
+    if (umask.value > 7 && !umask.source?.startsWith('0'))
+      throw problem('umask must be octal with a leading zero, such as "027"')
+    umask.value = umask.source
+  }
   try {
     return document.toJS()
   } catch (cause) {

@@ -1,21 +1,21 @@
 import { optionsOf, refuseNearMisses } from '../base/options'
 import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { cacheFolderOf, rootOf } from '../files/paths'
-import { writerFor } from '../files/writer'
 import { readLastRun } from '../maintain/last-run'
 import { PRUNE_OPTIONS, type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
 import { type PruneReport, pruneCache } from '../maintain/prune'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
+import { type CreateOptions, writerWith } from './writer'
 
 /** Checks all content, and removes what is corrupt, unreferenced or left over. Safe beside writers. */
 export async function verify<Metadata = unknown>(
   cache: string,
-  options?: VerifyOptions<IndexEntry<Metadata>>,
+  options?: VerifyOptions<IndexEntry<Metadata>> & CreateOptions,
 ): Promise<VerifyStats> {
-  const { uid, gid } = options ?? {}
+  const { uid, gid, umask } = options ?? {}
   const { root, spelling } = cacheFolderOf(cache)
   return verifyCache(
-    writerFor(root, { uid, gid }),
+    writerWith(root, { uid, gid, umask }),
     verifyPolicy(options ?? {}, record => toIndexEntry(spelling, record)),
   )
 }
@@ -28,12 +28,12 @@ export async function lastRun(cache: string): Promise<Date> {
 /** Frees space without reading content: expired entries, orphans, old entries, then the least recently used. */
 export async function prune<Metadata = unknown>(
   cache: string,
-  options?: PruneOptions<IndexEntry<Metadata>>,
+  options?: PruneOptions<IndexEntry<Metadata>> & Pick<CreateOptions, 'umask'>,
 ): Promise<PruneReport> {
   const { root, spelling } = cacheFolderOf(cache)
   refuseNearMisses(optionsOf(options) ?? {}, PRUNE_OPTIONS, 'prune')
   return pruneCache(
-    writerFor(root),
+    writerWith(root, { umask: options?.umask }),
     prunePolicy(options ?? {}, record => toIndexEntry(spelling, record)),
   )
 }

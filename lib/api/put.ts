@@ -20,12 +20,12 @@ import type { ContentEvents } from '../entries/stream-events'
 import { putEntry } from '../entries/write'
 import { cacheFolderOf } from '../files/paths'
 import { checkTempPrefix } from '../files/temp'
-import { type OwnerOptions, writerFor } from '../files/writer'
 import { type Memoize, Memoizer } from '../memo/memo'
 import { InputStream } from '../streams/input-stream'
 import { type Bytes, toBuffer } from '../streams/source'
+import { type CreateOptions, writerWith } from './writer'
 
-export interface RecordOptions extends OwnerOptions {
+export interface RecordOptions extends CreateOptions {
   /** Any JSON value, kept with the entry. Default: none. */
   metadata?: unknown
   /** How long the entry lives. Default: for ever. */
@@ -103,7 +103,7 @@ export async function put(
 ): Promise<Integrity & HexDigest> {
   options ??= {}
   const folder = cacheFolderOf(cache)
-  const writer = writerFor(folder.root, options)
+  const writer = writerWith(folder.root, options)
   const draft = draftFrom(key, options)
   const bytes = toBuffer(data)
   const memoizer = options.memoize ? new Memoizer(folder, key, options.memoize, 1) : undefined
@@ -134,7 +134,7 @@ export function putStream(cache: string, key: string, options?: PutStreamOptions
   const given = options ?? {}
   return new InputStream<PutEvents>(async (input, abort) => {
     const folder = cacheFolderOf(cache)
-    const writer = writerFor(folder.root, given)
+    const writer = writerWith(folder.root, given)
     const draft = draftFrom(key, given)
     const staging = { ...stageOptions(given), recordChecked: true, signal: abort.signal }
     if (given.integrityEmitter) {

@@ -6,8 +6,8 @@ import { type EmptyIndexEntry, type IndexEntry, toAnyIndexEntry, toIndexEntry } 
 import { type RecordFields, checkKey, newRecord } from '../entries/record'
 import { insertRecord } from '../entries/write'
 import { cacheFolderOf } from '../files/paths'
-import { type OwnerOptions, writerFor } from '../files/writer'
 import { type RecordOptions, draftFrom } from './put'
+import { type CreateOptions, writerWith } from './writer'
 
 export interface InsertOptions extends RecordOptions {
   /** Recorded as given. Default: none. */
@@ -17,7 +17,7 @@ export interface InsertOptions extends RecordOptions {
 /** A record as it is stored. */
 export type RawEntry<Metadata = unknown> = Omit<RecordFields, 'metadata'> & { metadata: Metadata }
 
-export interface CompactOptions<Metadata = unknown> extends OwnerOptions {
+export interface CompactOptions<Metadata = unknown> extends CreateOptions {
   /** Return `true` for each record that may stay. Default: all records since the last removal may. */
   validateEntry?: (entry: RawEntry<Metadata>) => boolean
 }
@@ -38,7 +38,7 @@ export async function insert<Metadata = unknown>(
 ): Promise<IndexEntry<Metadata> | null> {
   options ??= {}
   const { root, spelling } = cacheFolderOf(cache)
-  const writer = writerFor(root, options)
+  const writer = writerWith(root, options)
   const record = newRecord(draftFrom(key, options), integrity ? normalized(integrity) : null, options.size)
   await insertRecord(writer, record)
   return integrity ? Object.assign(toIndexEntry(spelling, record), { metadata: options.metadata as Metadata }) : null
@@ -55,7 +55,7 @@ export async function compact<Metadata = unknown>(
   options?: CompactOptions<Metadata>,
 ): Promise<(IndexEntry<Metadata> | EmptyIndexEntry<Metadata>)[]> {
   const { root, spelling } = cacheFolderOf(cache)
-  const writer = writerFor(root, options ?? {})
+  const writer = writerWith(root, options ?? {})
   if (typeof match !== 'function') throw badOption('matchFn', 'a function', match)
   const rules = { match, validate: options?.validateEntry } as Parameters<typeof compactKey>[2]
   return (await compactKey(writer, checkKey(key), rules)).map(record => toAnyIndexEntry(spelling, record))

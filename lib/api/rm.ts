@@ -3,8 +3,8 @@ import { findBlob, isIntact } from '../content/read'
 import { checkKey } from '../entries/record'
 import { eraseAll, eraseContent, eraseKey } from '../entries/remove'
 import { rootOf } from '../files/paths'
-import { writerFor } from '../files/writer'
 import { type InsertOptions, insert } from './records'
+import { writerWith } from './writer'
 
 export interface RmOptions extends InsertOptions {
   /** Delete the key's records, where the default is to add one that hides them. Default: false. */
@@ -14,7 +14,7 @@ export interface RmOptions extends InsertOptions {
 /** Removes the key. Its content stays until `verify` or `prune` collects it. */
 export async function rmEntry(cache: string, key: string, options?: RmOptions): Promise<null | undefined> {
   if (!options?.removeFully) return (await insert(cache, key, null, options)) as null
-  await eraseKey(writerFor(rootOf(cache), options), checkKey(key))
+  await eraseKey(writerWith(rootOf(cache), options), checkKey(key))
   return undefined
 }
 

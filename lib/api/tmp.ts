@@ -3,9 +3,9 @@ import { badOption } from '../base/errors'
 import { letGoWhenMissing } from '../files/claim'
 import { type CacheFolder, cacheFolderOf } from '../files/paths'
 import { checkTempPrefix, newTempDirectory, tempFolder, withTempDirectory } from '../files/temp'
-import { type OwnerOptions, writerFor } from '../files/writer'
+import { type CreateOptions, writerWith } from './writer'
 
-export interface TmpOptions extends OwnerOptions {
+export interface TmpOptions extends CreateOptions {
   /** Starts the folder's name. Default: none. */
   tmpPrefix?: string
 }
@@ -21,7 +21,7 @@ function spelt({ spelling }: CacheFolder, folder: string): string {
 /** Makes a folder in the cache's `tmp/`. Maintenance leaves it alone until this process has ended. */
 export async function mkdir(cache: string, options?: TmpOptions): Promise<string> {
   const where = cacheFolderOf(cache)
-  const folder = await newTempDirectory(writerFor(where.root, options ?? {}), checkTempPrefix(options?.tmpPrefix))
+  const folder = await newTempDirectory(writerWith(where.root, options ?? {}), checkTempPrefix(options?.tmpPrefix))
   letGoWhenMissing(folder)
   return spelt(where, folder)
 }
@@ -38,7 +38,7 @@ export async function withTmp<T>(
   const options = (last && (optionsOrWork as TmpOptions | undefined)) ?? {}
   if (typeof work !== 'function') throw badOption('The callback', 'a function', work)
   const where = cacheFolderOf(cache)
-  return withTempDirectory(writerFor(where.root, options), checkTempPrefix(options.tmpPrefix), folder =>
+  return withTempDirectory(writerWith(where.root, options), checkTempPrefix(options.tmpPrefix), folder =>
     work(spelt(where, folder)),
   )
 }

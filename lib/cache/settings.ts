@@ -5,6 +5,7 @@ import { refuseUnknown } from '../base/options'
 import { type Duration, type Size, evictionLimits, optionalDuration, optionalSize } from '../base/units'
 import type { SizeLimit } from '../content/checks'
 import { DEFAULT_ALGORITHM, checkAlgorithm } from '../content/digest'
+import { type Umask, checkUmask } from '../files/writer'
 import type { Memoize } from '../memo/memo'
 import type { RemoteSpec } from '../remote/options'
 
@@ -25,6 +26,8 @@ export interface CacheOptions {
   memoize?: Memoize
   /** Sync files and folders, so that writes survive a power cut. Costs several disk flushes each. Default: false. */
   durable?: boolean
+  /** The umask for all that is made in the cache folder; `0o002` shares it with a group. Costs a few calls for each new file and folder. Default: the process's. */
+  umask?: Umask
   /** Refuse writes with EREADONLY, and write nothing at all. Default: false. */
   readOnly?: boolean
   /** Asked in order on a miss; writes go to all that are writable. Default: none. */
@@ -42,6 +45,7 @@ export interface Settings {
   algorithm: string
   memoize: Memoize
   durable: boolean
+  umask: number | undefined
   readOnly: boolean
   remotes: readonly RemoteSpec[]
   refresh: boolean
@@ -56,6 +60,7 @@ const OPTIONS = [
   'algorithm',
   'memoize',
   'durable',
+  'umask',
   'readOnly',
   'remotes',
   'refresh',
@@ -80,6 +85,7 @@ export function settingsOf(options: CacheOptions): Settings {
     algorithm: checkAlgorithm(options.algorithm ?? DEFAULT_ALGORITHM),
     memoize: (typeof options.memoize === 'object' && options.memoize) || checkFlag(options.memoize, 'memoize'),
     durable: checkFlag(options.durable, 'durable'),
+    umask: checkUmask(options.umask),
     readOnly: checkFlag(options.readOnly, 'readOnly'),
     remotes: options.remotes ?? [],
     refresh: checkFlag(options.refresh, 'refresh'),

@@ -3,7 +3,7 @@ import type { Pins } from '../content/pins'
 import type { Access } from '../content/read'
 import { readNewest } from '../entries/bucket'
 import { type IndexRecord, amend } from '../entries/record'
-import { type Writer, writerFor } from '../files/writer'
+import { type OwnerOptions, type Writer, writerFor } from '../files/writer'
 import type { Reason } from '../maintain/survey'
 import { Trimmer } from '../maintain/trimmer'
 import type { Tiers } from '../remote/tiers'
@@ -44,7 +44,7 @@ export class SharedState {
     const { maxSize, remotes, readOnly, limit } = settings
     this.spelling = root
     this.access = readOnly ? 'untouched' : 'use'
-    if (maxSize !== undefined && !readOnly) this.trimmer = new Trimmer(root, maxSize, this.evicted)
+    if (maxSize !== undefined && !readOnly) this.trimmer = new Trimmer(root, settings.umask, maxSize, this.evicted)
     if (remotes.length > 0) {
       this.tiers = new (loadTiers().Tiers)(remotes, {
         root,
@@ -59,6 +59,11 @@ export class SharedState {
 
   readonly evicted = ({ fields: { key, size } }: IndexRecord, reason: Reason): void =>
     this.events.emit('evict', { key, size, reason })
+
+  /** For locks, pins and maintenance, which are never synced and do not count towards the size. */
+  helper(owner?: OwnerOptions): Writer {
+    return writerFor(this.root, { uid: owner?.uid, gid: owner?.gid, umask: this.settings.umask })
+  }
 
   assertWritable(): void {
     if (this.settings.readOnly) throw codedError('EREADONLY', `The cache at ${this.root} was opened with readOnly`)

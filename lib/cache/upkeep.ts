@@ -2,7 +2,6 @@
 import { codedError } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import type { IndexRecord } from '../entries/record'
-import { writerFor } from '../files/writer'
 import { type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
 import { type PruneReport, pruneCache } from '../maintain/prune'
 import type { Reason } from '../maintain/survey'
@@ -30,16 +29,14 @@ export async function prune(keyspace: Keyspace, options: PruneOptions<Entry> = {
   }
   const maxSize = policy.maxSize ?? (keyspace.parent ? undefined : shared.settings.maxSize)
   const scoped = { ...policy, maxSize, filter: within(keyspace, policy.filter), onRemoved: shared.evicted }
-  return policy.dryRun
-    ? pruneCache(writerFor(shared.root), scoped)
-    : shared.write(() => pruneCache(writerFor(shared.root), scoped))
+  return policy.dryRun ? pruneCache(shared.helper(), scoped) : shared.write(() => pruneCache(shared.helper(), scoped))
 }
 
 export async function verify(keyspace: Keyspace, options: VerifyOptions<Entry> = {}): Promise<VerifyStats> {
   const { shared } = keyspace
   keyspace.assertOpen()
   const policy = verifyPolicy(options, record => keyspace.entryOf(record))
-  const writer = writerFor(shared.root, { uid: options.uid, gid: options.gid })
+  const writer = shared.helper(options)
   return shared.write(() =>
     verifyCache(writer, { ...policy, filter: within(keyspace, policy.filter), onRemoved: shared.evicted }),
   )

@@ -7,7 +7,7 @@ export const USAGE_EXIT = 2
 const SEE_HELP = 'See --help'
 const USAGE_CODES = ['EBADOPTION', 'EBADURL', 'EBADDIGEST', 'EBADALGORITHM', 'EBADMETADATA', 'EBADKEY', 'EBADCONFIG']
 const CHECK_REMOTE = 'Check that the server is up, and its URL and credentials'
-const CHECK_RIGHTS = 'Check the permissions, or run as the owner'
+const CHECK_RIGHTS = 'Check the permissions, or run as the owner. Users who share a cache need umask in the config'
 
 const REMEDIES: Partial<Record<ErrorCode, string>> & Record<string, string> = {
   ENOENT: 'Check the name',

@@ -8,11 +8,12 @@ import { constants } from 'node:fs'
 import { sep } from 'node:path'
 import { unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
+import { TEMP_PATIENCE } from '../files/claim'
 import { withFile } from '../files/descriptors'
 import { appendWhole, listFolder, readAt, tryLink } from '../files/files'
 import { type Io, io } from '../files/io'
-import { TEMP_PATIENCE, newTempPath, openTempFile, removeTempFile, tempFolder } from '../files/temp'
-import { type Writer, asCacheOwner, createFile, fillFile } from '../files/writer'
+import { newTempPath, openTempFile, removeTempFile, tempFolder } from '../files/temp'
+import { type Writer, asCacheOwner, createSharedFile, fillFile } from '../files/writer'
 import { isAbandoned } from '../locks/liveness'
 import { BRIEF, LASTING, type Lock, type LockName, liveClaims, mayBeLocked, waitOut } from '../locks/lock'
 import type { Digest } from './digest'
@@ -99,7 +100,7 @@ export async function pinnedDigests(root: string): Promise<Digest[]> {
 export async function openRescueLog(writer: Writer, maintenance: Lock): Promise<() => Promise<Digest[]>> {
   const path = maintenance.path(RESCUE_LOG)
   const owner = await asCacheOwner(writer)
-  await maintenance.guard(() => createFile(owner, path, NOTHING))
+  await maintenance.guard(() => createSharedFile(owner, path))
   let offset = 0
   return async () => {
     const from = offset

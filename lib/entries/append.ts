@@ -1,19 +1,28 @@
 // Adding a record to its bucket, without a lock, beside anyone who may be rewriting that bucket.
 import { constants } from 'node:fs'
-import { unless } from '../base/awaitable'
+import { type Awaitable, unless } from '../base/awaitable'
 import { KiB } from '../base/units'
 import { closing, openFile } from '../files/descriptors'
 import { appendWhole, bestEffort, inWholeBlocks, readAt, tryLink } from '../files/files'
 import { io, pooledIo } from '../files/io'
 import { newTempPath, openTempFile, removeTempFile } from '../files/temp'
-import { type Writer, creatingInShard, fillFile, giveFile, syncFolders } from '../files/writer'
+import {
+  type Writer,
+  createSharedFile,
+  creating,
+  creatingInShard,
+  fillFile,
+  giveFile,
+  hasOwner,
+  syncFolders,
+} from '../files/writer'
 import { mayBeLocked, waitOut } from '../locks/lock'
 import { bucketPath, hashKey, readRecords } from './bucket'
 import { announceChange } from './changes'
 import { type IndexRecord, decodeRecords, encodeRecords, newestOf } from './record'
 import { appendAtomically, dropOldRecords, indexLock, rewriteKey } from './rewrite'
 
-const APPEND = constants.O_RDWR | constants.O_APPEND | constants.O_CREAT
+const APPEND = constants.O_RDWR | constants.O_APPEND
 /** After losing to rewriters this often, the writer becomes one, which always gets through. */
 const APPEND_ATTEMPTS = 3
 /** A bucket is compacted each time it grows by this much, or by this many records if that is more. */
@@ -51,6 +60,14 @@ export async function startBucket(writer: Writer, record: IndexRecord): Promise<
   }
 }
 
+function openToAppend(writer: Writer, path: string): Awaitable<number> {
+  if (writer.umask === undefined)
+    return creatingInShard(writer, 'index', path, () => openFile(path, APPEND | constants.O_CREAT))
+  const create = async (): Promise<void> =>
+    unless(['EEXIST'], () => creating(writer, path, () => createSharedFile(writer, path)))
+  return creating(writer, path, () => openFile(path, APPEND), create)
+}
+
 /** Once this resolves, every rewrite of the bucket has either seen the record or will. */
 export async function appendRecord(writer: Writer, record: IndexRecord): Promise<void> {
   const { root } = writer
@@ -65,7 +82,7 @@ export async function appendRecord(writer: Writer, record: IndexRecord): Promise
   const copiesIn = (records: IndexRecord[]): number => records.filter(({ json }) => json === record.json).length
 
   const appendUndisturbed = async (fd: number): Promise<boolean> => {
-    await giveFile(writer, fd)
+    if (hasOwner(writer)) await giveFile({ ...writer, umask: undefined }, fd)
     await appendWhole(fd, bytes)
     appended = true
     if (writer.durable) await pooledIo.fsync(fd)
@@ -88,8 +105,7 @@ export async function appendRecord(writer: Writer, record: IndexRecord): Promise
 
   try {
     for (let attempt = 1; ; attempt++) {
-      if (await closing(await creatingInShard(writer, 'index', path, () => openFile(path, APPEND)), appendUndisturbed))
-        break
+      if (await closing(await openToAppend(writer, path), appendUndisturbed)) break
       await waitOut(root, lock)
       if (await wasCarriedOver()) break
       if (attempt === APPEND_ATTEMPTS) {

@@ -28,6 +28,8 @@ interface Step {
 
 interface Journal {
   durable: boolean
+  /** The committer's, for whoever finishes its work. */
+  umask?: number
   steps: Step[]
 }
 
@@ -78,7 +80,7 @@ export function commitRecords(writer: Writer, records: readonly IndexRecord[], s
         replaces: checksumOf(await readNewest(writer.root, fields.key)),
         json,
       }))
-      const journal = { durable: writer.durable, steps }
+      const journal = { durable: writer.durable, umask: writer.umask, steps }
       const json = JSON.stringify(journal)
       const draft = lock.path('journal')
       const owner = { ...(await asCacheOwner(writer)), durable: writer.durable }
@@ -98,7 +100,9 @@ export function commitRecords(writer: Writer, records: readonly IndexRecord[], s
 /** Finishes a commit whose process died. One that is under way, or that this process may not write, is left alone. */
 export async function recoverNow(root: string): Promise<void> {
   if (!(await unless(['ENOTDIR', 'EACCES'], () => io.stat(journalPath(root))))) return
-  const writer = await asCacheOwner(writerFor(root))
+  const writer = await asCacheOwner(
+    writerFor(root, { umask: (await unless(['EACCES'], () => readJournal(root)))?.umask }),
+  )
   await unless(CANNOT_WRITE, () => ifUnlocked(writer, COMMIT_LOCK, lock => finishLeftover(writer, lock)))
 }
 

@@ -1,9 +1,11 @@
 // A claim is a file or folder whose name says who holds it and whose modification time is that holder's heartbeat.
 // Temp files, pins, locks and lease holds are all claims.
 import { randomBytes } from 'node:crypto'
+import { dirname, sep } from 'node:path'
 import { clearInterval, setInterval } from 'node:timers'
 import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { hasCode } from '../base/errors'
+import { MINUTE } from '../base/units'
 import { type Identity, ownIdentity } from './identity'
 import { pooledIo } from './io'
 
@@ -19,6 +21,9 @@ export interface Patience {
   /** When its holder is known to run: stopped, or with a blocked event loop. */
   frozen: number
 }
+
+/** A leftover blocks nobody, so it can wait until even a long-paused container is surely gone. */
+export const TEMP_PATIENCE: Patience = { unseen: 10 * MINUTE, frozen: Infinity }
 
 /** Tells apart copies of this module in one thread. */
 const instance = randomBytes(4).toString('hex')
@@ -84,6 +89,13 @@ async function beat(): Promise<void> {
 export function hold(path: string, patience: Patience): void {
   held.set(serialOf(path), { path, ticksPerBeat: Math.ceil(patience.unseen / BEATS_PER_PATIENCE / TICK_MS) })
   heartbeat ??= setInterval(() => void beat(), TICK_MS).unref()
+}
+
+/** A new, held path in the folder of `path`. Maintenance removes what a dead process leaves under such a name. */
+export function newDraftPath(path: string): string {
+  const draft = `${dirname(path)}${sep}.${newToken()}`
+  hold(draft, TEMP_PATIENCE)
+  return draft
 }
 
 /** For a claim that its user, not we, will delete. */

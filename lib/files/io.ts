@@ -2,6 +2,7 @@
 import fs = require('node:fs')
 import type { Awaitable } from '../base/awaitable'
 import { KiB } from '../base/units'
+import { withOwner } from './denial'
 import { pace } from './pacer'
 
 /** The calls of `node:fs`, by the same names. */
@@ -88,8 +89,16 @@ const isStat = (name: keyof Io): boolean => name === 'stat' || name === 'lstat'
 
 function inlineForm(name: keyof Io): (args: unknown[]) => unknown {
   const syncName = `${name}Sync`
-  if (isStat(name)) return args => nodeCalls[syncName](args[0], MISSING_IS_UNDEFINED)
-  return args => nodeCalls[syncName](...args)
+  const call: (args: unknown[]) => unknown = isStat(name)
+    ? args => nodeCalls[syncName](args[0], MISSING_IS_UNDEFINED)
+    : args => nodeCalls[syncName](...args)
+  return args => {
+    try {
+      return call(args)
+    } catch (error) {
+      throw withOwner(error)
+    }
+  }
 }
 
 function pooledForm(name: keyof Io): (args: unknown[]) => Promise<unknown> {
@@ -98,7 +107,7 @@ function pooledForm(name: keyof Io): (args: unknown[]) => Promise<unknown> {
       nodeCalls[name](...args, (error: NodeJS.ErrnoException | null, result: unknown) => {
         if (!error) resolve(result)
         else if (isStat(name) && error.code === 'ENOENT') resolve(undefined)
-        else reject(error)
+        else reject(withOwner(error))
       })
     })
 }

@@ -1,17 +1,13 @@
 // The cache's `tmp/` folder. Each thing that we put there is a claim, so maintenance can tell what is still in use.
 import { constants } from 'node:fs'
-import { dirname, sep } from 'node:path'
+import { sep } from 'node:path'
 import { type Awaitable, orElse, unless } from '../base/awaitable'
 import { badOption, hasCode } from '../base/errors'
-import { MINUTE } from '../base/units'
-import { type Patience, hold, letGo, newToken } from './claim'
+import { TEMP_PATIENCE, hold, letGo, newDraftPath, newToken } from './claim'
 import { openFile, withDescriptor } from './descriptors'
 import { bestEffort, moveFile, removeFile, removeTree } from './files'
 import { type Io, io } from './io'
-import { type Writer, createFile, creating, givePath, inRoot, makeFolder, syncFile } from './writer'
-
-/** A leftover blocks nobody, so it can wait until even a long-paused container is surely gone. */
-export const TEMP_PATIENCE: Patience = { unseen: 10 * MINUTE, frozen: Infinity }
+import { type Writer, applyUmask, createFile, creating, givePath, inRoot, makeFolder, syncFile } from './writer'
 
 /** The first line is fixed by the Cache Directory Tagging Specification; backup tools skip a folder that has it. */
 export const CACHEDIR_TAG =
@@ -56,13 +52,6 @@ export async function removeTempTree(path: string): Promise<void> {
   letGo(path)
 }
 
-/** A new, held path in the folder of `path`. Maintenance removes what a dead process leaves under such a name. */
-export function newDraftPath(path: string): string {
-  const draft = `${dirname(path)}${sep}.${newToken()}`
-  hold(draft, TEMP_PATIENCE)
-  return draft
-}
-
 /**
  * Moves a finished file into place in one step. If that is on another file system, a copy is made beside the place
  * first, and `beforeMove` may still refuse.
@@ -98,6 +87,7 @@ export async function newTempDirectory(writer: Writer, prefix = '', mode = 0o700
   try {
     await creating(writer, path, () => io.mkdir(path, mode), makeTempFolder)
     await givePath(writer, path)
+    await applyUmask(writer, path)
     return path
   } catch (error) {
     await removeTempTree(path)

@@ -2,8 +2,9 @@
 import { dirname, sep } from 'node:path'
 import { type Awaitable, after, orElse, unless } from '../base/awaitable'
 import { badOption, hasCode } from '../base/errors'
+import { letGo, newDraftPath } from './claim'
 import { closing, openFile, withFile } from './descriptors'
-import { writeAt } from './files'
+import { bestEffort, listFolder, moveFile, removeFile, removeIfEmpty, tryLink, writeAt } from './files'
 import { io, pooledIo } from './io'
 
 export interface OwnerOptions {
@@ -13,8 +14,13 @@ export interface OwnerOptions {
   gid?: number
 }
 
+/** Permission bits to leave out, as a number or as octal text: `0o002` or `'002'`. */
+export type Umask = number | string
+
 /** One operation that writes to a cache: where, as whom, and how safely. */
 export interface Writer extends OwnerOptions {
+  /** In place of the process's. */
+  readonly umask?: number
   readonly root: string
   readonly durable: boolean
   /** What the operation has added so far: the disk use of its files, estimated, and the number of its folders. */
@@ -31,10 +37,18 @@ function checkId(id: unknown, name: string): number | undefined {
   return id
 }
 
-export function writerFor(root: string, options: OwnerOptions & { durable?: boolean } = {}): Writer {
+export function checkUmask(umask: unknown): number | undefined {
+  if (umask == null) return undefined
+  const bits =
+    typeof umask === 'string' && /^(0o)?[0-7]{1,4}$/.test(umask) ? parseInt(umask.replace('0o', ''), 8) : umask
+  if (typeof bits === 'number' && Number.isInteger(bits) && bits >= 0 && bits <= 0o077) return bits
+  throw badOption('umask', "octal, and leave the owner's rights alone, such as 0o002 or '007'", umask)
+}
+
+export function writerFor(root: string, options: OwnerOptions & { durable?: boolean; umask?: number } = {}): Writer {
   const uid = checkId(options.uid, 'uid')
   const gid = checkId(options.gid, 'gid')
-  return { root, durable: Boolean(options.durable), uid, gid, grown: 0, newFolders: 0 }
+  return { root, durable: Boolean(options.durable), uid, gid, umask: options.umask, grown: 0, newFolders: 0 }
 }
 
 /** A path inside the cache, spelt as `path.join` would, at a fraction of its cost. */
@@ -53,12 +67,39 @@ export async function asCacheOwner(writer: Writer): Promise<Writer> {
   return stat && stat.uid !== 0 ? { ...unsynced, uid: stat.uid, gid: stat.gid } : unsynced
 }
 
-export function giveFile(owner: OwnerOptions, fd: number): Awaitable<void> {
-  if (hasOwner(owner)) return io.fchown(fd, owner.uid ?? -1, owner.gid ?? -1)
+/** Gives a file that was just made to the writer's owner, with the writer's mode. */
+export function giveFile(writer: Writer, fd: number): Awaitable<void> {
+  const { uid = -1, gid = -1, umask } = writer
+  const given = hasOwner(writer) ? io.fchown(fd, uid, gid) : undefined
+  return umask === undefined ? given : after(given, () => io.fchmod(fd, 0o666 & ~umask))
 }
 
 export function givePath(owner: OwnerOptions, path: string): Awaitable<void> {
   if (hasOwner(owner)) return io.lchown(path, owner.uid ?? -1, owner.gid ?? -1)
+}
+
+/** Gives all at and below `path` the modes that the writer's umask would have, and keeps the setgid bit of folders. */
+export async function applyUmask(writer: Writer, path: string): Promise<void> {
+  const stat = writer.umask === undefined ? undefined : await io.lstat(path)
+  if (!stat || stat.isSymbolicLink()) return
+  const ownerBits = stat.isDirectory() ? 0o7 : (stat.mode >> 6) & 0o7
+  await io.chmod(path, (stat.mode & 0o2000) | ((ownerBits * 0o111) & ~(writer.umask ?? 0)))
+  if (stat.isDirectory()) for (const name of await listFolder(path)) await applyUmask(writer, path + sep + name)
+}
+
+/** The folder has its mode before it has its name, so that no other user ever finds it closed. */
+async function mkdirWithUmask(writer: Writer, path: string): Promise<void> {
+  // Fails with the system's own EEXIST.
+  if (await io.lstat(path)) return io.mkdir(path)
+  const draft = newDraftPath(path)
+  try {
+    await io.mkdir(draft)
+    await applyUmask(writer, draft)
+    await unless(['ENOTEMPTY'], () => moveFile(draft, path))
+  } finally {
+    await bestEffort(() => removeIfEmpty(draft))
+    letGo(draft)
+  }
 }
 
 /** Windows syncs only what is open for writing. */
@@ -81,10 +122,10 @@ export async function syncFolders(writer: Writer, file: string): Promise<void> {
 }
 
 /** Makes a folder and its missing parents. True if this call made the folder itself. */
-export async function makeFolder(writer: Writer, path: string, mode = 0o777): Promise<boolean> {
+export async function makeFolder(writer: Writer, path: string): Promise<boolean> {
   for (let attempt = 0; ; attempt++) {
     try {
-      await io.mkdir(path, mode)
+      await (writer.umask === undefined ? io.mkdir(path) : mkdirWithUmask(writer, path))
       break
     } catch (error) {
       if (hasCode(error, 'EEXIST')) return false
@@ -131,7 +172,7 @@ export function creatingInShard<T>(
       neededFolder[kind] = true
       return makeFolder(writer, dirname(path)).then(() => creating(writer, path, call))
     })
-  if (!neededFolder[kind] || hasOwner(writer) || writer.durable) return create()
+  if (!neededFolder[kind] || hasOwner(writer) || writer.durable || writer.umask !== undefined) return create()
   const folder = path.slice(0, path.lastIndexOf(sep))
   return after(
     unless(['ENOENT', 'EEXIST'], () => io.mkdir(folder, { recursive: true })),
@@ -157,4 +198,18 @@ export function fillFile(writer: Writer, fd: number, bytes: Uint8Array): Awaitab
 /** Fails if the file exists, or its folder does not. */
 export async function createFile(writer: Writer, path: string, bytes: Uint8Array): Promise<void> {
   await fillFile(writer, await openFile(path, 'wx'), bytes)
+}
+
+/** `createFile` for an empty file that other users will open for writing: it has its mode before it has its name. */
+export async function createSharedFile(writer: Writer, path: string): Promise<void> {
+  const nothing = Buffer.alloc(0)
+  if (writer.umask === undefined) return createFile(writer, path, nothing)
+  const draft = newDraftPath(path)
+  try {
+    await createFile(writer, draft, nothing)
+    if (!(await tryLink(draft, path))) await createFile(writer, path, nothing)
+  } finally {
+    await bestEffort(() => removeFile(draft))
+    letGo(draft)
+  }
 }

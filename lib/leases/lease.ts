@@ -2,12 +2,11 @@
 import { basename, dirname, join, resolve } from 'node:path'
 import { codedError, describe } from '../base/errors'
 import { formatSize } from '../base/units'
-import { hold, letGo, newToken, proxyToken } from '../files/claim'
+import { TEMP_PATIENCE, hold, letGo, newToken, proxyToken } from '../files/claim'
 import { bestEffort, moveFile, readFile, removeFile, removeIfEmpty } from '../files/files'
 import { io } from '../files/io'
 import { realPathOf } from '../files/paths'
-import { TEMP_PATIENCE } from '../files/temp'
-import { type Writer, createFile, creating, writerFor } from '../files/writer'
+import { type Writer, applyUmask, createFile, creating, writerFor } from '../files/writer'
 import { asHolderOf, waitingFor } from '../locks/deadlock'
 import { type LeaseFolder, hasLiveHolder, leaseFolder, leasesFolder, removeLease } from '../locks/lease-folder'
 import { identityOf } from '../locks/liveness'
@@ -24,6 +23,7 @@ export interface LeaseRequest {
   /** Where the folder may go, best first. */
   roots: string[]
   size?: number
+  umask?: number
   /** The process that holds it, if not this one. */
   holderPid?: number
   signal?: AbortSignal
@@ -64,24 +64,26 @@ async function build(writer: Writer, lease: LeaseFolder, lock: Lock, request: Le
   await createFile(writer, join(draft, RECIPE), Buffer.from(request.recipe))
   await request.build(resolve(draft, DATA), resolve(scratch))
   request.signal?.throwIfAborted()
+  // Whoever releases it last must be able to delete it.
+  await applyUmask(writer, draft)
   await creating(writer, lease.path, () => lock.guard(() => moveFile(draft, lease.path)))
 }
 
-async function dropHolder(root: string, lease: LeaseFolder, holder: string): Promise<boolean> {
+async function dropHolder(writer: Writer, lease: LeaseFolder, holder: string): Promise<boolean> {
   letGo(holder)
   if (!(await io.lstat(holder))) return false
   await removeFile(holder)
   if (await hasLiveHolder(lease)) return true
-  await withLock(writerFor(root), lease.lock, async lock => {
+  await withLock(writer, lease.lock, async lock => {
     if (!(await hasLiveHolder(lease))) await removeLease(lease, lock)
   })
-  await bestEffort(() => removeIfEmpty(leasesFolder(root)))
+  await bestEffort(() => removeIfEmpty(leasesFolder(writer.root)))
   return true
 }
 
 /** `undefined` if the lease is not there and may not be built. */
 function joinAt(root: string, request: LeaseRequest, mayBuild: boolean): Promise<HeldLease | undefined> {
-  const writer = writerFor(root)
+  const writer = writerFor(root, request)
   const lease = leaseFolder(root, request.name)
   const token = request.holderPid === undefined ? newToken() : proxyToken(identityOf(request.holderPid))
   return withLock(
@@ -108,7 +110,7 @@ function joinAt(root: string, request: LeaseRequest, mayBuild: boolean): Promise
       let releasing: Promise<unknown> | undefined
       return {
         path: resolve(lease.path, DATA),
-        release: async () => void (await (releasing ??= dropHolder(root, lease, holder))),
+        release: async () => void (await (releasing ??= dropHolder(writer, lease, holder))),
       }
     },
     request.signal,
@@ -127,16 +129,22 @@ export async function acquireLease(home: string, request: LeaseRequest): Promise
     return (await joinAt(await firstWithRoom(request), request, true)) as HeldLease
   }
   return waitingFor(id, describe(request.name), () =>
-    withLock(writerFor(home), { ...lock, name: `choose-${lock.name}` }, () => asHolderOf(id, choose), request.signal),
+    withLock(
+      writerFor(home, request),
+      { ...lock, name: `choose-${lock.name}` },
+      () => asHolderOf(id, choose),
+      request.signal,
+    ),
   )
 }
 
 /** Ends the hold of another process. False if it had none. */
-export async function releaseHoldOf(pid: number, roots: string[], name: string): Promise<boolean> {
+export async function releaseHoldOf(pid: number, roots: string[], name: string, umask?: number): Promise<boolean> {
   let released = false
   for (const root of roots) {
     const lease = leaseFolder(root, name)
-    if (await dropHolder(root, lease, join(lease.holders, proxyToken(identityOf(pid))))) released = true
+    if (await dropHolder(writerFor(root, { umask }), lease, join(lease.holders, proxyToken(identityOf(pid)))))
+      released = true
   }
   return released
 }

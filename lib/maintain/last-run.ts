@@ -1,7 +1,7 @@
 import writeFileAtomic = require('write-file-atomic')
 import { withDescriptor, withFile } from '../files/descriptors'
 import { readAt } from '../files/files'
-import { type Writer, asCacheOwner, givePath, inRoot } from '../files/writer'
+import { type Writer, applyUmask, asCacheOwner, givePath, inRoot } from '../files/writer'
 
 /** Far more than a time in milliseconds needs. */
 const MAX_BYTES = 64
@@ -11,6 +11,7 @@ const lastRunPath = (root: string): string => inRoot(root, '_lastverified')
 export async function recordLastRun(writer: Writer): Promise<void> {
   const path = lastRunPath(writer.root)
   await withDescriptor(() => writeFileAtomic(path, String(Date.now()), { fsync: false }))
+  await applyUmask(writer, path)
   await givePath(await asCacheOwner(writer), path)
 }
 

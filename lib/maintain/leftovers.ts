@@ -1,10 +1,10 @@
 // What dead processes and other programs leave in `tmp/` and `hashkeep-v1/`.
 import { basename, sep } from 'node:path'
 import { unless } from '../base/awaitable'
-import { isClaim } from '../files/claim'
+import { TEMP_PATIENCE, isClaim } from '../files/claim'
 import { bestEffort, diskSizeOf, diskSizeOfTree, listFolder, removeIfEmpty, removeTree } from '../files/files'
 import { io } from '../files/io'
-import { TEMP_PATIENCE, tempFolder } from '../files/temp'
+import { tempFolder } from '../files/temp'
 import { type Writer, inRoot } from '../files/writer'
 import { abandonedLeases, leasesFolder, removeIfAbandoned } from '../locks/lease-folder'
 import { isAbandoned } from '../locks/liveness'

@@ -139,7 +139,7 @@ export class Pruning {
     await sweep.removeEmptyFolders()
     await removeOrphanCheckouts(writer.root, options.onFailure)
     this.#conclude(sweep.survey)
-    if (counted !== undefined) await correctCounter(writer.root, counted, report.sizeAfter)
+    if (counted !== undefined) await correctCounter(writer, counted, report.sizeAfter)
     return !sweep.cutShort
   }
 

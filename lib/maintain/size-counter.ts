@@ -3,11 +3,12 @@
 // Nobody reads the file, so its access time is free to say when the cache was last measured.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
-import { unless } from '../base/awaitable'
-import { closing, openFile, withFile } from '../files/descriptors'
+import { after, unless } from '../base/awaitable'
+import { withFile } from '../files/descriptors'
 import { BLOCK_BYTES, writeAt } from '../files/files'
 import { io } from '../files/io'
-import { type Writer, asCacheOwner, creating, giveFile } from '../files/writer'
+import { moveIntoPlace, newTempPath, openTempFile, removeTempFile } from '../files/temp'
+import { type Writer, asCacheOwner, createSharedFile, creating, fillFile } from '../files/writer'
 import { stateFolder } from '../locks/lock'
 
 /** Disk use that one byte of the file stands for. */
@@ -41,22 +42,30 @@ export async function addToCounter(
 export async function startCounter(writer: Writer): Promise<void> {
   const owner = await asCacheOwner(writer)
   const path = counterPath(writer.root)
-  await unless(['EEXIST'], async () =>
-    closing(await creating(owner, path, () => openFile(path, 'wx')), async fd => {
-      await giveFile(owner, fd)
-      await io.futimes(fd, 0, Date.now() / 1000)
-    }),
-  )
+  await unless(['EEXIST'], async () => {
+    await creating(owner, path, () => createSharedFile(owner, path))
+    await unless(['ENOENT', 'EPERM'], () => io.utimes(path, 0, Date.now() / 1000))
+  })
 }
 
 /** Replaces the estimate with a measurement, plus what writers have added since the counter read `atStart`. */
-export async function correctCounter(root: string, atStart: number, measured: number): Promise<void> {
-  await unless(['ENOENT'], () =>
-    withFile(counterPath(root), constants.O_WRONLY, async fd => {
-      const added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
-      await io.ftruncate(fd, Math.ceil((measured + added) / UNIT))
-      const now = Date.now() / 1000
-      await io.futimes(fd, now, now)
-    }),
-  )
+export async function correctCounter(writer: Writer, atStart: number, measured: number): Promise<void> {
+  const path = counterPath(writer.root)
+  const correct = async (fd: number): Promise<number | undefined> => {
+    const added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
+    const length = Math.ceil((measured + added) / UNIT)
+    await io.ftruncate(fd, length)
+    const now = Date.now() / 1000
+    return (await unless(['EPERM'], () => after(io.futimes(fd, now, now), () => true))) ? undefined : length
+  }
+  const length = await unless(['ENOENT'], () => withFile(path, constants.O_WRONLY, correct))
+  if (length === undefined) return
+  // Only a file's owner may set its times, so another user's counter is replaced by one of our own.
+  const temp = newTempPath(writer.root)
+  try {
+    await fillFile(writer, await openTempFile(writer, temp), Buffer.alloc(length))
+    await moveIntoPlace(writer, temp, path)
+  } finally {
+    await removeTempFile(temp)
+  }
 }

@@ -30,6 +30,7 @@ export class Trimmer {
 
   constructor(
     private readonly root: string,
+    private readonly umask: number | undefined,
     private readonly maxSize: number,
     private readonly onRemoved: PrunePolicy['onRemoved'],
   ) {}
@@ -66,7 +67,7 @@ export class Trimmer {
     try {
       this.#folderSize ??= await folderSizeLike(this.root)
       const counter = await addToCounter(this.root, grown + newFolders * this.#folderSize)
-      if (!counter) await startCounter(writerFor(this.root))
+      if (!counter) await startCounter(writerFor(this.root, { umask: this.umask }))
       let estimate = counter?.estimate ?? 0
       if (!counter || estimate > this.maxSize || Math.abs(Date.now() - counter.measuredAt) > REMEASURE_MS)
         void this.#trim()
@@ -90,7 +91,7 @@ export class Trimmer {
   /** Does nothing if another process is cleaning. Never rejects. */
   #trim(): Promise<void> {
     const { maxSize, onRemoved } = this
-    const writer = writerFor(this.root)
+    const writer = writerFor(this.root, { umask: this.umask })
     const policy = {
       maxSize: maxSize * TRIM_TO,
       evictAbove: maxSize * EVICT_ABOVE,

@@ -8,7 +8,7 @@ import { type TreeItem, digestOf } from '../entries/manifest'
 import { fileData } from '../files/file-source'
 import { diskSizeOfTree, moveFile } from '../files/files'
 import { io } from '../files/io'
-import { type Writer, creating } from '../files/writer'
+import { type Writer, applyUmask, creating } from '../files/writer'
 import { LASTING, withLock } from '../locks/lock'
 import { checkoutPath } from '../maintain/checkouts'
 import { drain, isStreamed, toBuffer } from '../streams/source'
@@ -60,6 +60,7 @@ export async function checkOut(
       const fresh = lock.path('fresh')
       await lock.guard(() => io.mkdir(fresh))
       await layOut(writer.root, items, fresh, options)
+      await applyUmask(writer, fresh)
       writer.grown += await diskSizeOfTree(fresh)
       await lock.takeAway(path)
       await creating(writer, path, () => lock.guard(() => moveFile(fresh, path)))

@@ -14,7 +14,6 @@ import { presentContent } from '../../entries/write'
 import { pathChunks } from '../../files/file-source'
 import { replaceFile } from '../../files/output-file'
 import { userPath } from '../../files/paths'
-import { writerFor } from '../../files/writer'
 import { holdErrors, isStreamed } from '../../streams/source'
 import type { Keyspace } from '../keyspace'
 import type { KeyFilter } from '../types'
@@ -43,7 +42,7 @@ export async function exportEntries(
 
   async function* whole(): AsyncGenerator<IndexRecord[]> {
     for await (const records of localRecords(keyspace, test, signal)) {
-      const pins = new Pins(writerFor(shared.root))
+      const pins = new Pins(shared.helper())
       try {
         const present = []
         for (const record of records)

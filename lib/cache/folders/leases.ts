@@ -95,6 +95,7 @@ export async function use(
     recipe: loader.id,
     roots,
     size: optionalSize(options.size, 'size'),
+    umask: shared.settings.umask,
     holderPid,
     signal,
     build: async (folder, scratch) => {
@@ -121,6 +122,8 @@ export async function unuse(
   pids: number[],
   folders?: readonly string[],
 ): Promise<void> {
-  for (const pid of pids) if (await releaseHoldOf(pid, rootsFor(keyspace, folders), keyspace.fullKey(name))) return
+  for (const pid of pids)
+    if (await releaseHoldOf(pid, rootsFor(keyspace, folders), keyspace.fullKey(name), keyspace.shared.settings.umask))
+      return
   throw codedError('ENOENT', `Process ${pids[0]} does not hold ${describe(name)}`)
 }

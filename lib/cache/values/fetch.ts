@@ -6,7 +6,6 @@ import { type Digest, strongest, toDigests } from '../../content/digest'
 import { readContent } from '../../content/read'
 import { hashKey } from '../../entries/bucket'
 import { realPathOf } from '../../files/paths'
-import { writerFor } from '../../files/writer'
 import { asHolderOf, waitingFor } from '../../locks/deadlock'
 import { LASTING, withLock } from '../../locks/lock'
 import { type Data, abandon, checkData, holdErrors } from '../../streams/source'
@@ -68,9 +67,7 @@ async function loadOnce<T>(
   }
   const lock = { name: `fetch-${hashKey(fullKey).slice(0, 32)}`, patience: LASTING }
   const readOrLoad = (): Promise<T> => read().then(loaded => (loaded ? loaded.value : load()))
-  const loading = withLock(writerFor(shared.root), lock, readOrLoad, signal).finally(() =>
-    shared.fetching.delete(fullKey),
-  )
+  const loading = withLock(shared.helper(), lock, readOrLoad, signal).finally(() => shared.fetching.delete(fullKey))
   shared.fetching.set(fullKey, loading)
   return loading
 }

@@ -1,0 +1,95 @@
+// Two users on one folder.
+const fs = require('node:fs')
+const path = require('node:path')
+const t = require('tap')
+const hashkeep = require('../..')
+const { tempDir, walk, writeFiles } = require('../support/files')
+const { script } = require('../support/processes')
+
+const skip = process.getuid?.() !== 0 && 'needs root, to become two users'
+const [GROUP, ALICE, BOB] = [4000, 4001, 4002]
+
+function groupFolder(t) {
+  const dir = tempDir(t)
+  fs.chownSync(dir, 0, GROUP)
+  fs.chmodSync(dir, 0o2775)
+  return dir
+}
+
+function as(uid, work, ...args) {
+  const become = async (hashkeep, uid, group, source, args) => {
+    // The package may be in a folder that only root can read.
+    hashkeep.openCache()
+    for (const load of Object.values(require(`${hashkeep.dist}/cache/lazy`))) load()
+    process.setgroups([group])
+    process.setgid(uid)
+    process.setuid(uid)
+    process.umask(0o077)
+    process.on('warning', warning => Promise.reject(warning))
+    return eval(source)(hashkeep, ...args)
+  }
+  return script(become, uid, GROUP, String(work), args)
+}
+
+t.test('with umask, every call works for each of them, in turn and at once', { skip }, async t => {
+  const dir = groupFolder(t)
+  const source = writeFiles(groupFolder(t), { 'deep/file': 'text' })
+  const useAll = async (hashkeep, dir, source, name) => {
+    const cache = hashkeep.openCache(`${dir}/c`, { umask: 0o007, maxSize: '5MB' })
+    for (let index = 0; index < 30; index++) await cache.put(`k${index % 20}`, `${name}${index}`.repeat(10_000))
+    await hashkeep.put(cache.dir, 'plain', name, { umask: '007' })
+    await cache.transaction(tx => tx.put('tx', name))
+    await cache.touch('tx')
+    await cache.fetch(name, () => name)
+    await cache.load(await cache.store(source))
+    await cache.use('lease', [`file:${source}`], { keep: true })
+    await cache.delete('k0')
+    await cache.verify()
+    const { failures } = await cache.prune({ maxSize: '1MB' })
+    await cache.close()
+    return failures
+  }
+  const turn = uid => as(uid, useAll, dir, source, `user${uid}`)
+  t.same([await turn(ALICE), await turn(BOB), ...(await Promise.all([ALICE, BOB].map(turn)))], [[], [], [], []])
+  const modes = walk(dir)
+    .map(name => fs.statSync(path.join(dir, name)))
+    .map(({ mode, gid }) => `${(mode & 0o7777).toString(8)} ${gid}`)
+  t.same([...new Set(modes)].sort(), ['2770 4000', '660 4000'])
+  await as(BOB, (hashkeep, dir) => hashkeep.openCache(`${dir}/c`, { umask: 7 }).clear(), dir)
+  t.same(await hashkeep.ls(`${dir}/c`), {})
+})
+
+t.test('without it, the error names the owner', { skip }, async t => {
+  const dir = groupFolder(t)
+  const put = (hashkeep, dir) =>
+    hashkeep.put(dir, 'k', 'value').then(
+      () => {},
+      ({ code, message }) => ({ code, message }),
+    )
+  await as(ALICE, put, dir)
+  t.match(await as(BOB, put, dir), { code: 'EACCES', message: /belongs to uid 4001 and group 4000, with mode 2700/ })
+})
+
+t.test('a put replaces a stored copy that cannot be read', { skip }, async t => {
+  const putTwice = async (hashkeep, dir) => {
+    await hashkeep.put(dir, 'a', 'value')
+    require('node:fs').chmodSync((await hashkeep.get.info(dir, 'a')).path, 0)
+    await hashkeep.put(dir, 'b', 'value')
+    return String((await hashkeep.get(dir, 'a')).data)
+  }
+  t.equal(await as(ALICE, putTwice, groupFolder(t)), 'value')
+})
+
+t.test("the umask that npm passes to cacache's functions opens nothing up", async t => {
+  const dir = tempDir(t)
+  await hashkeep.put(dir, 'k', 'value', { umask: 0 })
+  t.equal(fs.statSync((await hashkeep.get.info(dir, 'k')).path).mode & 0o777, 0o666 & ~process.umask())
+})
+
+t.test('a config gives its umask in octal', async t => {
+  const read = text =>
+    hashkeep.openCache(hashkeep.loadConfig(`${writeFiles(tempDir(t), { c: text })}/c`)).keyspace.shared.settings.umask
+  t.same(['umask: 002', 'umask: 027', 'umask: 0o27', '{"umask": "027"}', '{"umask": 2}'].map(read), [2, 23, 23, 23, 2])
+  for (const text of ['umask: 27', 'umask: 775', 'umask: "0775"', 'umask: 008'])
+    t.throws(() => read(text), { code: 'EBADCONFIG' })
+})
