@@ -1,6 +1,6 @@
 // Settings from a YAML or JSON file.
 import { readFileSync } from 'node:fs'
-import { LineCounter, isScalar, parseDocument } from 'yaml'
+import { Lexer, LineCounter, Parser, isScalar, parseDocument } from 'yaml'
 import { codeOf, codedError, messageOf } from './base/errors'
 import { parseDuration, parseSize } from './base/units'
 import { type CacheOptions, settingsOf } from './cache/settings'
@@ -39,10 +39,24 @@ function decode(bytes: Buffer): string {
   }
 }
 
+/** Settings go four deep. The parser takes stack for each level, and can bring the process down when that runs out. */
+const MAX_DEPTH = 32
+const tooDeep = (): Error => problem(`it is nested more than ${MAX_DEPTH} deep`)
+
+function checkDepth(text: string): void {
+  const parser = new Parser()
+  for (const lexeme of new Lexer().lex(text)) {
+    Array.from(parser.next(lexeme))
+    // The stack also holds the document, and the value that is being read.
+    if (parser.stack.length > MAX_DEPTH + 2) throw tooDeep()
+  }
+}
+
 function parse(text: string): unknown {
+  checkDepth(text)
   const lineCounter = new LineCounter()
   // Pretty errors quote the line, which may hold a secret.
-  const document = parseDocument(text.replace(/\r\n?/g, '\n'), { lineCounter, prettyErrors: false, merge: true })
+  const document = parseDocument(text, { lineCounter, prettyErrors: false, merge: true })
   const [error] = [...document.errors, ...document.warnings]
   if (error) throw problem(`line ${lineCounter.linePos(error.pos[0]).line}: ${error.message}`)
   // YAML reads 027 as twenty-seven.
@@ -71,11 +85,14 @@ function substitute(text: string, setting: string, env: Env): string {
 }
 
 /** Variables are filled in after parsing, so that no value of one can change the file's structure. */
-function expand(value: unknown, setting: string, env: Env): unknown {
+function expand(value: unknown, setting: string, env: Env, depth = 0): unknown {
+  // An alias can hold itself.
+  if (depth > MAX_DEPTH) throw tooDeep()
   const isKept = (item: unknown, name: string): boolean => (item !== null && item !== '') || NEVER_BLANK.includes(name)
-  if (Array.isArray(value)) return value.map(item => expand(item, setting, env)).filter(item => isKept(item, setting))
+  if (Array.isArray(value))
+    return value.map(item => expand(item, setting, env, depth + 1)).filter(item => isKept(item, setting))
   if (typeof value === 'object' && value !== null) {
-    const fields = Object.entries(value).map(([name, item]) => [name, expand(item, name, env)] as const)
+    const fields = Object.entries(value).map(([name, item]) => [name, expand(item, name, env, depth + 1)] as const)
     return Object.fromEntries(fields.map(([name, item]) => [name, isKept(item, name) ? item : undefined]))
   }
   if (typeof value === 'number' && /^[\d.]+$/.test(String(value)) && Object.hasOwn(AMOUNTS, setting))
@@ -91,7 +108,7 @@ export function loadSettings<T extends object>(file: string | URL, env: Env, che
   const path = userPath(file, 'The config file')
   const bytes = readFileSync(path)
   try {
-    const settings = expand(parse(decode(bytes)) ?? {}, 'The file', env)
+    const settings = expand(parse(decode(bytes).replace(/\r\n?/g, '\n')) ?? {}, 'The file', env)
     if (typeof settings !== 'object' || Array.isArray(settings)) throw problem('it must hold settings, as name: value')
     check(settings as T)
     return settings as T

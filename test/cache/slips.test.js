@@ -216,3 +216,19 @@ t.test('a loader that would wait for itself gets an error', async t => {
   await Promise.all(['c', 'd'].map(key => cache.fetch(key, via(cache, 'shared'))))
   t.equal(await textOf(cache, 'd'), 'inner')
 })
+
+t.test('a config that is nested without end is refused, again and again', async t => {
+  const deep = Array.from({ length: 1000 }, (_, depth) => `${' '.repeat(depth)}a:`).join('\n')
+  const texts = [
+    deep,
+    `ttl: ${'['.repeat(1000)}${']'.repeat(1000)}`,
+    '{"a":'.repeat(50_000),
+    `${'- '.repeat(5000)}a`,
+    'remotes: &a [*a]',
+  ]
+  for (const text of [...texts, ...texts])
+    t.throws(() => hashkeep.loadConfig(`${writeFiles(tempDir(t), { c: text })}/c`), {
+      code: 'EBADCONFIG',
+      message: /more than 32 deep/,
+    })
+})
