@@ -1,6 +1,7 @@
 // `hashkeep/lib/entry-index`, for projects that import cacache's file of that name.
 import { hash } from 'node:crypto'
 import * as buckets from '../entries/bucket'
+import { readRecords } from '../entries/bucket-file'
 import type { IndexEntry } from '../entries/entry'
 import { checkKey } from '../entries/record'
 import { cacheFolderOf } from '../files/paths'
@@ -28,7 +29,7 @@ export function bucketPath(cache: string, key: string): string {
 
 /** The valid records in a bucket file, oldest first. */
 export async function bucketEntries(path: string): Promise<RawEntry[]> {
-  return (await buckets.readRecords(path)).map(record => record.fields as RawEntry)
+  return (await readRecords(path)).map(record => record.fields as RawEntry)
 }
 
 export function hashKey(key: string): string {

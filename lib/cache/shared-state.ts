@@ -1,7 +1,7 @@
 import { codedError } from '../base/errors'
 import type { Pins } from '../content/pins'
 import type { Access } from '../content/read'
-import { readNewest } from '../entries/bucket'
+import { readNewest } from '../entries/bucket-file'
 import { type IndexRecord, amend } from '../entries/record'
 import { type OwnerOptions, type Writer, writerFor } from '../files/writer'
 import type { Reason } from '../maintain/survey'

@@ -3,7 +3,7 @@ import { constants } from 'node:fs'
 import { type Awaitable, unless } from '../base/awaitable'
 import { KiB } from '../base/units'
 import { closing, openFile } from '../files/descriptors'
-import { appendWhole, bestEffort, inWholeBlocks, readAt, tryLink } from '../files/files'
+import { appendWhole, bestEffort, inWholeBlocks, tryLink } from '../files/files'
 import { io, pooledIo } from '../files/io'
 import { newTempPath, openTempFile, removeTempFile } from '../files/temp'
 import {
@@ -17,9 +17,10 @@ import {
   syncFolders,
 } from '../files/writer'
 import { mayBeLocked, waitOut } from '../locks/lock'
-import { bucketPath, hashKey, readRecords } from './bucket'
+import { bucketPath, hashKey } from './bucket'
+import { bucketIn, readRecords } from './bucket-file'
 import { announceChange } from './changes'
-import { type IndexRecord, decodeRecords, encodeRecords, newestOf } from './record'
+import { type IndexRecord, encodeRecords, newestOf } from './record'
 import { appendAtomically, dropOldRecords, indexLock, rewriteKey } from './rewrite'
 
 const APPEND = constants.O_RDWR | constants.O_APPEND
@@ -92,7 +93,7 @@ export async function appendRecord(writer: Writer, record: IndexRecord): Promise
     bucketSize = written.size
     writer.grown += inWholeBlocks(bucketSize) - inWholeBlocks(bucketSize - bytes.length)
     if (!locked && (await io.stat(path))?.ino === written.ino) return true
-    copiesWritten = copiesIn(decodeRecords(await readAt(fd, 0, bucketSize)).records)
+    copiesWritten = copiesIn((await bucketIn(fd)).records)
     return false
   }
 

@@ -1,6 +1,7 @@
 // Picking among the records of one key, as npm does for the variants of a URL.
 import type { Writer } from '../files/writer'
-import { bucketPath, hashKey, readRecords } from './bucket'
+import { bucketPath, hashKey } from './bucket'
+import { readRecords } from './bucket-file'
 import { announceChange } from './changes'
 import { recover } from './journal'
 import { type IndexRecord, type RecordFields, isExpired } from './record'

@@ -10,17 +10,22 @@ interface HttpMetadata {
 const httpMetadata = (record: IndexRecord): HttpMetadata => record.fields.metadata ?? {}
 
 /** npm stores a redirect as a record with a status and no content. Any other empty record is a removal. */
-const isRemoval = (record: IndexRecord): boolean => record.digests.length === 0 && !httpMetadata(record).status
+export const isRemoval = (record: IndexRecord): boolean => record.digests.length === 0 && !httpMetadata(record).status
+
+/** The HTTP request that the record answers, if it is one of npm's. */
+export function requestOf(record: IndexRecord): string | undefined {
+  const { reqHeaders } = httpMetadata(record)
+  return reqHeaders ? JSON.stringify(reqHeaders) : undefined
+}
 
 function currentOfKey(newestFirst: IndexRecord[]): IndexRecord[] {
   const current: IndexRecord[] = []
-  const requests = new Set<string>()
+  const requests = new Set<string | undefined>()
   for (const record of newestFirst) {
-    const { reqHeaders } = httpMetadata(record)
-    if (isRemoval(record) || (current.length > 0 && !reqHeaders)) break
-    const request = JSON.stringify(reqHeaders)
+    const request = requestOf(record)
+    if (isRemoval(record) || (current.length > 0 && !request)) break
     if (current.length === 0 || (!requests.has(request) && !isExpired(record.fields))) current.push(record)
-    if (!reqHeaders) break
+    if (!request) break
     requests.add(request)
   }
   return current

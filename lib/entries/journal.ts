@@ -10,7 +10,7 @@ import { appendWhole, moveFile, readFile } from '../files/files'
 import { io } from '../files/io'
 import { type Writer, asCacheOwner, createFile, syncFolders, writerFor } from '../files/writer'
 import { LASTING, type Lock, type LockName, ifUnlocked, stateFolder, withLock } from '../locks/lock'
-import { readNewest } from './bucket'
+import { readNewest } from './bucket-file'
 import { type IndexRecord, parseRecord } from './record'
 import { appendAtomically } from './rewrite'
 

@@ -2,7 +2,7 @@
 import { type Awaitable, after } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import type { Access, OpenBlob } from '../content/read'
-import { readNewest } from './bucket'
+import { readNewest } from './bucket-file'
 import { recover } from './journal'
 import { type IndexRecord, isLive } from './record'
 

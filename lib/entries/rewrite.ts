@@ -7,12 +7,10 @@ import { io, pooledIo } from '../files/io'
 import { moveIntoPlace } from '../files/temp'
 import { type Writer, creating, giveFile, hasOwner, syncFolders } from '../files/writer'
 import { BRIEF, type Lock, type LockName, withBriefLock } from '../locks/lock'
-import { type KeyHash, bucketPath, hashKey, readRecords } from './bucket'
+import { type KeyHash, bucketPath, hashKey } from './bucket'
+import { RECORDS_KEPT, readRecords } from './bucket-file'
 import { announceChange } from './changes'
 import { type IndexRecord, encodeRecords } from './record'
-
-/** npm keeps the variants of one URL under one key. */
-const RECORDS_KEPT = 32
 
 export interface RewriteOptions {
   /** Leave an empty file, not none, when no record remains. */

@@ -6,10 +6,11 @@ import { type LongCallOptions, track } from '../base/progress'
 import { type Digest, isAlgorithm, strongest } from '../content/digest'
 import { contentFolder } from '../content/path'
 import { findBlob } from '../content/read'
-import { type KeyHash, indexFolder, isBucketFileName, readBucket } from '../entries/bucket'
+import { type KeyHash, indexFolder, isBucketFileName } from '../entries/bucket'
+import { type BucketContent, RECORDS_KEPT, readBucket } from '../entries/bucket-file'
 import { currentRecords } from '../entries/current'
 import { treeFilesOf } from '../entries/manifest'
-import { type IndexRecord, decodeRecords, encodeRecords, isExpired } from '../entries/record'
+import { type IndexRecord, encodeRecords, isExpired } from '../entries/record'
 import { NO_FILE, inWholeBlocks } from '../files/files'
 import { io } from '../files/io'
 import { type Blob, BlobTable } from './blob-table'
@@ -24,7 +25,7 @@ export interface Bucket extends Item {
   /** Of its bytes when surveyed. A bucket that has changed since is left alone. */
   readonly checksum: string
   entries: Entry[]
-  /** 'untidy': it has records or bytes that no longer matter. 'stale': some of those name content that may go. */
+  /** 'untidy': it has records or bytes that no longer matter. 'stale': they are many, or name content that may go. */
   state: 'tidy' | 'untidy' | 'stale'
 }
 
@@ -52,7 +53,9 @@ export interface SurveyOptions extends LongCallOptions {
 /** Buckets of as many sectors take as much space. */
 const SECTOR_BYTES = 512
 
-export const checksumOf = (bytes: Buffer): string => hash('sha1', bytes, 'binary')
+export function checksumOf({ bytes, records, size }: BucketContent): string {
+  return hash('sha1', bytes ?? `${size}${encodeRecords(records).toString()}`, 'binary')
+}
 
 export function keyHashOf({ name, parent }: Bucket): KeyHash {
   return ((parent.parent as Item).name + parent.name + name) as KeyHash
@@ -141,19 +144,19 @@ export class Survey {
   #addBucket(leaf: Item, name: string, path: string): Awaitable<boolean> {
     return after(
       unless(NO_FILE, () => readBucket(path)),
-      bytes => {
-        if (!bytes) return false
-        const measured = this.ledger.measure(path, Math.ceil(bytes.length / SECTOR_BYTES))
+      content => {
+        if (!content) return false
+        const measured = this.ledger.measure(path, Math.ceil(content.size / SECTOR_BYTES))
         return after(
-          after(measured, diskSize => this.#addEntries(leaf, name, diskSize, bytes)),
+          after(measured, diskSize => this.#addEntries(leaf, name, diskSize, content)),
           () => true,
         )
       },
     )
   }
 
-  #addEntries(leaf: Item, name: string, diskSize: number, bytes: Buffer): Awaitable<unknown> {
-    const { records, damaged } = decodeRecords(bytes)
+  #addEntries(leaf: Item, name: string, diskSize: number, content: BucketContent): Awaitable<unknown> {
+    const { records, damaged } = content
     const keys = currentRecords(records).map(current => this.usable(current))
     const kept = keys.length === 1 ? keys[0] : keys.flat()
     const bucket: Bucket = {
@@ -161,14 +164,15 @@ export class Survey {
       parent: leaf,
       diskSize,
       holds: 0,
-      checksum: checksumOf(bytes),
+      checksum: checksumOf(content),
       entries: new Array<Entry>(keys.length),
       state: 'tidy',
     }
     const namesOtherContent = ({ fields: { integrity } }: IndexRecord): boolean =>
       Boolean(integrity) && !kept.some(({ fields }) => fields.integrity === integrity)
     if (damaged || kept.length < records.length) bucket.state = 'untidy'
-    if (kept.length === 0 || records.some(namesOtherContent)) {
+    const isBloated = !content.bytes || records.length > kept.length + RECORDS_KEPT
+    if (kept.length === 0 || isBloated || records.some(namesOtherContent)) {
       bucket.state = 'stale'
       bucket.diskSize = Math.min(diskSize, inWholeBlocks(encodeRecords(kept).length))
     }

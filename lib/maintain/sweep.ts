@@ -6,12 +6,12 @@ import { track } from '../base/progress'
 import type { Digest } from '../content/digest'
 import { contentLock, openRescueLog, pinnedDigests } from '../content/pins'
 import { lastUseOf } from '../content/read'
-import { readBucket } from '../entries/bucket'
+import { readBucket } from '../entries/bucket-file'
 import { announceChange } from '../entries/changes'
 import { currentRecords } from '../entries/current'
 import { journalRecords, recoverNow } from '../entries/journal'
 import { treeFilesOf } from '../entries/manifest'
-import { type IndexRecord, decodeRecords } from '../entries/record'
+import type { IndexRecord } from '../entries/record'
 import { indexLock, replaceBucket } from '../entries/rewrite'
 import { isSystemError, removeFile, removeIfEmpty, removeTree } from '../files/files'
 import { io, pooledIo } from '../files/io'
@@ -194,9 +194,9 @@ export class Sweep {
   async #rewrite(bucket: Bucket, lock?: Lock): Promise<void> {
     const { survey } = this
     const path = pathOf(bucket)
-    const bytes = await unless(['ENOENT'], () => readBucket(path))
-    if (!bytes || checksumOf(bytes) !== bucket.checksum) return this.#spare(bucket)
-    const { records } = decodeRecords(bytes)
+    const content = await unless(['ENOENT'], () => readBucket(path))
+    if (!content || checksumOf(content) !== bucket.checksum) return this.#spare(bucket)
+    const { records } = content
     for (const entry of bucket.entries) if (await this.#wasUsedSince(entry)) survey.keep(entry)
     const keys = currentRecords(records)
     const kept = new Set(keys.flatMap((current, slot) => (bucket.entries[slot].reason ? [] : survey.usable(current))))

@@ -1,6 +1,6 @@
 // The records that remotes hold.
 import { hasCode } from '../base/errors'
-import { readNewest } from '../entries/bucket'
+import { readNewest } from '../entries/bucket-file'
 import { type IndexRecord, type RecordTest, isLive } from '../entries/record'
 import { supersedes } from './download'
 import { eachBucket } from './objects'

@@ -2,7 +2,8 @@
 import { unless } from '../base/awaitable'
 import { checkLimit } from '../content/checks'
 import { withPins } from '../content/pins'
-import { type KeyHash, bucketPath, hashKey, readRecords } from '../entries/bucket'
+import { type KeyHash, bucketPath, hashKey } from '../entries/bucket'
+import { readRecords } from '../entries/bucket-file'
 import {
   type IndexRecord,
   MAX_RECORD_BYTES,
