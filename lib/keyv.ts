@@ -3,6 +3,7 @@ import { EventEmitter } from 'node:events'
 import { deserialize, serialize } from 'node:v8'
 import { inBatches } from './base/concurrency'
 import { codedError, describe, messageOf } from './base/errors'
+import { textOf } from './base/memory-limits'
 import { type Cache, openCache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
 import type { EntryWithData, PutItem } from './cache/types'
@@ -41,7 +42,7 @@ function encode(key: string, value: unknown): Pick<PutItem, 'data' | 'metadata'>
 
 function decode<Value>(entry: EntryWithData | undefined): Value | undefined {
   const isSerialized = (entry?.metadata as typeof SERIALIZED | undefined)?.keyv === SERIALIZED.keyv
-  return entry && ((isSerialized ? deserialize(entry.data) : entry.data.toString()) as Value)
+  return entry && ((isSerialized ? deserialize(entry.data) : textOf(entry.data)) as Value)
 }
 
 /** Under either version of Keyv, a key is stored as `namespace:key`, as `cache.namespace` stores it. */

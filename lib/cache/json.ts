@@ -1,6 +1,7 @@
 // Typed values, stored as JSON.
 import { badOption, codedError, describe, messageOf } from '../base/errors'
 import { toJson } from '../base/json'
+import { textOf } from '../base/memory-limits'
 import type { LongCallOptions } from '../base/progress'
 import { collect, isStreamed, toBuffer } from '../streams/source'
 import type { Keyspace } from './keyspace'
@@ -32,7 +33,7 @@ function describeIssue({ message, path = [] }: SchemaIssue): string {
 
 async function jsonOfResponse(response: ResponseLike): Promise<unknown> {
   const body = bodyOf(response)
-  const text = String(isStreamed(body) ? await collect(body) : toBuffer(body))
+  const text = textOf(isStreamed(body) ? await collect(body) : toBuffer(body))
   try {
     return JSON.parse(text.replace(/^\uFEFF/, ''))
   } catch (cause) {
@@ -66,9 +67,10 @@ export class JsonCache<Input, Output = Input> {
   }
 
   readonly #decode: Decode<Output> = async ({ data }) => {
+    const text = textOf(data)
     let value: unknown
     try {
-      value = JSON.parse(data.toString())
+      value = JSON.parse(text)
     } catch {
       return undefined
     }

@@ -3,6 +3,7 @@ import { createHash, hash } from 'node:crypto'
 import { type Stats, constants } from 'node:fs'
 import { type Awaitable, after, orElse, unless } from '../base/awaitable'
 import { codedError, hasCode } from '../base/errors'
+import { bufferFor } from '../base/memory-limits'
 import { closeAndThrow, closing, openFile } from '../files/descriptors'
 import { bestEffort, readAt } from '../files/files'
 import { INLINE_BYTES, io } from '../files/io'
@@ -144,7 +145,7 @@ export async function checkBlob(blob: OpenBlob, signal?: AbortSignal, into?: Buf
 export async function blobBytes(blob: OpenBlob, signal?: AbortSignal): Promise<Buffer> {
   if (blob.bytes) return blob.bytes
   try {
-    const bytes = Buffer.allocUnsafeSlow(blob.size)
+    const bytes = bufferFor(blob.size)
     await checkBlob(blob, signal, bytes)
     return bytes
   } finally {

@@ -5,9 +5,10 @@ import { allocate } from '../base/allocate'
 import { type Awaitable, after, orElse, unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { codedError, hasCode } from '../base/errors'
+import { bufferFor } from '../base/memory-limits'
 import { backoff, sleep } from '../base/wait'
 import { withDescriptor, withFile } from './descriptors'
-import { type Io, io, ioFor } from './io'
+import { INLINE_BYTES, type Io, io, ioFor } from './io'
 
 /** Nothing is at the path, or a stray of the other kind is. */
 export const NO_FOLDER = ['ENOENT', 'ENOTDIR']
@@ -124,7 +125,7 @@ export async function diskSizeOfTree(path: string): Promise<number> {
 
 /** Up to `length` bytes from `position`; fewer only at the end of the file. */
 export function readAt(fd: number, position: number, length: number): Awaitable<Buffer> {
-  return readInto(fd, position, allocate(length), ioFor(length))
+  return readInto(fd, position, length > INLINE_BYTES ? bufferFor(length) : allocate(length), ioFor(length))
 }
 
 /** Gives the part of `bytes` that it filled: all of it, except at the end of the file. */

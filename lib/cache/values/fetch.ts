@@ -1,6 +1,6 @@
 // Get, or load once across all processes and put.
-import { hash } from 'node:crypto'
 import { badOption, codedError, describe } from '../../base/errors'
+import { hexDigestOf } from '../../base/memory-limits'
 import { abortable } from '../../base/wait'
 import { type Digest, strongest, toDigests } from '../../content/digest'
 import { readContent } from '../../content/read'
@@ -47,7 +47,7 @@ export function bodyOf({ ok, status, body, url = '' }: ResponseLike): Data {
 function matches(data: Buffer, integrity: readonly Digest[] | undefined): boolean {
   if (!integrity) return true
   const wanted = strongest(integrity)
-  const actual = hash(wanted[0].algorithm, data)
+  const actual = hexDigestOf(wanted[0].algorithm, data)
   return wanted.some(({ hex }) => hex === actual)
 }
 

@@ -1,6 +1,6 @@
-import { hash } from 'node:crypto'
 import { FILE_CONCURRENCY, mapAll } from '../../base/concurrency'
 import { badOption, codedError } from '../../base/errors'
+import { hexDigestOf } from '../../base/memory-limits'
 import { formatIntegrity } from '../../content/digest'
 import { withPins } from '../../content/pins'
 import { discard } from '../../content/publish'
@@ -82,7 +82,7 @@ class OpenTransaction implements Transaction {
     if (!change.staged) return undefined
     const { temp, digests, size } = change.staged
     const data = await readFile(temp)
-    if (!data || hash(digests[0].algorithm, data) !== digests[0].hex) throw corruptContent(digests[0], temp)
+    if (!data || hexDigestOf(digests[0].algorithm, data) !== digests[0].hex) throw corruptContent(digests[0], temp)
     return withData(this.keyspace, newRecord(change.draft, formatIntegrity(digests), size), data)
   }
 

@@ -1,5 +1,8 @@
+import { constants } from 'node:buffer'
 import { InvalidArgumentError, Option } from 'commander'
+import { hasCode } from '../../base/errors'
 import { NotFoundError } from '../../entries/not-found'
+import { MAX_RECORD_BYTES } from '../../entries/record'
 import { replaceFile } from '../../files/output-file'
 import { userPath } from '../../files/paths'
 import { collect } from '../../streams/source'
@@ -12,6 +15,13 @@ interface GetOptions {
   output?: string
   range?: { start?: number; end?: number }
   link?: boolean
+}
+
+/** Its base64 must fit in one string, here and in whatever parses it, beside a record of the largest size. */
+const MAX_JSON_BYTES = Math.floor(((constants.MAX_STRING_LENGTH - MAX_RECORD_BYTES) * 3) / 4)
+
+function pointToOutput(error: unknown): never {
+  throw hasCode(error, 'ETOOLARGE') ? Object.assign(error as Error, { remedy: 'Write it to a file with -o' }) : error
 }
 
 function parseRange(text: string): GetOptions['range'] {
@@ -40,7 +50,8 @@ async function streamOut(session: Session, key: string, { output, range }: GetOp
     return session.result({ ...facts, output })
   }
   if (session.json) {
-    const data = (await collect(stream)).toString('base64')
+    const collecting = collect(stream, MAX_JSON_BYTES, 'For --json, the value')
+    const data = (await collecting.catch(pointToOutput)).toString('base64')
     return session.result({ ...facts, encoding: 'base64', data })
   }
   for await (const chunk of stream) await session.write(chunk)
