@@ -1,6 +1,7 @@
 import { type EventEmitter, once } from 'node:events'
 import type { Minipass } from 'minipass'
 import { badOption, codedError } from '../base/errors'
+import { Gate } from '../base/gate'
 import { toLooseJson } from '../base/json'
 import { type Duration, optionalDuration } from '../base/units'
 import {
@@ -22,7 +23,7 @@ import { cacheFolderOf } from '../files/paths'
 import { checkTempPrefix } from '../files/temp'
 import { type Memoize, Memoizer } from '../memo/memo'
 import { InputStream } from '../streams/input-stream'
-import { type Bytes, toBuffer } from '../streams/source'
+import { type Bytes, keptForLater, toBuffer } from '../streams/source'
 import { type CreateOptions, writerWith } from './writer'
 
 export interface RecordOptions extends CreateOptions {
@@ -80,7 +81,7 @@ function stageOptions(options: PutOptions): StageOptions {
   const checksum = digest == null ? undefined : digestFromHex(digest, hashAlgorithm)
   const named = algorithms ?? [hashAlgorithm ?? checksum?.algorithm ?? DEFAULT_ALGORITHM]
   return {
-    algorithms: [...new Set(named.map(checkAlgorithm))],
+    algorithms: named.length === 1 ? named.map(checkAlgorithm) : [...new Set(named.map(checkAlgorithm))],
     checksum,
     integrity: integrity ? toDigests(integrity, hashAlgorithm) : undefined,
     // npm passes the Content-Length header, which for a compressed response is not the content's size.
@@ -94,6 +95,8 @@ function integrityOf({ fields, digests }: IndexRecord): Integrity & HexDigest {
   return withHexDigest(toSsri(fields.integrity as string), digests[0])
 }
 
+const puts = new Gate()
+
 /** Stores `data` under `key`, and resolves to its integrity. */
 export async function put(
   cache: string,
@@ -105,11 +108,16 @@ export async function put(
   const folder = cacheFolderOf(cache)
   const writer = writerWith(folder.root, options)
   const draft = draftFrom(key, options)
-  const bytes = toBuffer(data)
-  const memoizer = options.memoize ? new Memoizer(folder, key, options.memoize, 1) : undefined
-  const record = await putEntry(writer, draft, memoizer?.add(bytes) ?? bytes, stageOptions(options))
-  memoizer?.keep(record.digests, record)
-  return integrityOf(record)
+  const held = puts.isFull ? keptForLater(data) : toBuffer(data)
+  const staging = stageOptions(options)
+  const { memoize } = options
+  return puts.run(async () => {
+    const bytes = toBuffer(held)
+    const memoizer = memoize ? new Memoizer(folder, key, memoize, 1) : undefined
+    const record = await putEntry(writer, draft, memoizer?.add(bytes) ?? bytes, staging)
+    memoizer?.keep(record.digests, record)
+    return integrityOf(record)
+  }, staging.signal)
 }
 
 async function attestationFrom(emitter: EventEmitter): Promise<Attestation> {

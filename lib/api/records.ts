@@ -1,5 +1,6 @@
 // The calls that work on records alone.
 import { badOption } from '../base/errors'
+import { Gate } from '../base/gate'
 import { type IntegrityLike, formatIntegrity, integrityText, parseIntegrity, toDigests } from '../content/digest'
 import { compactKey } from '../entries/compact'
 import { type EmptyIndexEntry, type IndexEntry, toAnyIndexEntry, toIndexEntry } from '../entries/entry'
@@ -22,6 +23,8 @@ export interface CompactOptions<Metadata = unknown> extends CreateOptions {
   validateEntry?: (entry: RawEntry<Metadata>) => boolean
 }
 
+const inserts = new Gate()
+
 function normalized(integrity: IntegrityLike): string {
   const digests = toDigests(integrity)
   const text = integrityText(integrity)
@@ -40,7 +43,7 @@ export async function insert<Metadata = unknown>(
   const { root, spelling } = cacheFolderOf(cache)
   const writer = writerWith(root, options)
   const record = newRecord(draftFrom(key, options), integrity ? normalized(integrity) : null, options.size)
-  await insertRecord(writer, record)
+  await inserts.run(() => insertRecord(writer, record))
   return integrity ? Object.assign(toIndexEntry(spelling, record), { metadata: options.metadata as Metadata }) : null
 }
 

@@ -1,4 +1,5 @@
 // Typed values, stored as JSON.
+import { type Awaitable, after, isPromise } from '../base/awaitable'
 import { badOption, codedError, describe, messageOf } from '../base/errors'
 import { toJson } from '../base/json'
 import { textOf } from '../base/memory-limits'
@@ -55,15 +56,14 @@ export class JsonCache<Input, Output = Input> {
   }
 
   // What is checked is the value as it will be read back, so that whatever a put accepts, a get can give.
-  async #encode(key: string, value: unknown): Promise<string> {
+  #encode(key: string, value: unknown): Awaitable<string> {
     const json = toJson(value, 'EBADDATA', `The value of ${describe(key)}`)
-    const { issues } = (await this.#schema?.['~standard'].validate(JSON.parse(json))) ?? {}
-    if (!issues) return json
-    throw codedError(
-      'ESCHEMA',
-      `The value of ${describe(key)} fails its schema: ${issues.map(describeIssue).join('; ')}`,
-      { issues },
-    )
+    return after(this.#schema?.['~standard'].validate(JSON.parse(json)), verdict => {
+      const issues = verdict?.issues
+      if (!issues) return json
+      const message = `The value of ${describe(key)} fails its schema: ${issues.map(describeIssue).join('; ')}`
+      throw codedError('ESCHEMA', message, { issues })
+    })
   }
 
   readonly #decode: Decode<Output> = async ({ data }) => {
@@ -133,10 +133,12 @@ export class JsonCache<Input, Output = Input> {
 
   /** A write that was called before `close` is finished, though its validation is still to come. */
   async #whenEncoded<Encoded, Result>(
-    encode: () => Promise<Encoded>,
+    encode: () => Awaitable<Encoded>,
     write: (keyspace: Keyspace, encoded: Encoded) => Promise<Result>,
   ): Promise<Result> {
     const keyspace = this.#keyspace.admitted()
-    return keyspace.shared.awaited(encode().then(encoded => write(keyspace, encoded)))
+    const encoding = encode()
+    if (!isPromise(encoding)) return write(this.#keyspace, encoding)
+    return keyspace.shared.awaited(encoding.then(encoded => write(keyspace, encoded)))
   }
 }

@@ -1,4 +1,5 @@
 import { codedError } from '../base/errors'
+import { Gate } from '../base/gate'
 import type { Pins } from '../content/pins'
 import type { Access } from '../content/read'
 import { readNewest } from '../entries/bucket-file'
@@ -33,6 +34,8 @@ export class SharedState {
   /** Loads under way, by key. */
   readonly fetching = new Map<string, Promise<unknown>>()
   readonly warned = new Set<string>()
+  /** For puts of bytes, and deletes. A stream does not queue: it may be waiting for another write. */
+  readonly queue = new Gate()
   readonly #writes = new Set<Promise<unknown>>()
   readonly #blocks = new Set<Promise<unknown>>()
 
@@ -117,6 +120,8 @@ export class SharedState {
   }
 
   async flush(): Promise<void> {
+    // Once this has had its turn, every write that was queued has begun.
+    if (this.queue.isFull) await this.queue.run(async () => {})
     await Promise.allSettled(this.#writes)
     try {
       await this.tiers?.uploads.flush()

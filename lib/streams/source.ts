@@ -1,6 +1,7 @@
 // Turns whatever a caller gave as data into bytes.
 import { isAnyArrayBuffer } from 'node:util/types'
 import { codedError, describe, prematureClose } from '../base/errors'
+import { KiB } from '../base/units'
 import { abortable } from '../base/wait'
 
 /** Text is stored as UTF-8. */
@@ -33,6 +34,16 @@ export function toBuffer(data: unknown, encoding?: BufferEncoding): Buffer {
     'EBADDATA',
     `Data must be a string, bytes or, where a call takes one, a stream, not ${describe(data)}`,
   )
+}
+
+/** A put that starts at once has copied this much before it returns, and callers may rely on that. */
+const COPIED_AT_ONCE = 512 * KiB
+
+/** For a put that must wait: what the bytes are now. Text cannot change, so it is not converted yet. */
+export function keptForLater(data: Bytes): Bytes {
+  if (typeof data === 'string') return data
+  const bytes = toBuffer(data)
+  return bytes.length > COPIED_AT_ONCE ? bytes : Buffer.from(bytes)
 }
 
 /** For a stream that will be read later: keeps an early error from crashing the process. Reading it reports the error. */

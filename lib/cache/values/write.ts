@@ -14,7 +14,16 @@ import { pathData } from '../../files/file-source'
 import { io } from '../../files/io'
 import { userPath } from '../../files/paths'
 import { Memoizer } from '../../memo/memo'
-import { type Data, abandon, checkData, holdErrors, isStreamed } from '../../streams/source'
+import {
+  type Bytes,
+  type Data,
+  abandon,
+  checkData,
+  holdErrors,
+  isStreamed,
+  keptForLater,
+  toBuffer,
+} from '../../streams/source'
 import type { Keyspace } from '../keyspace'
 import { ttlFor } from '../settings'
 import type { SharedState } from '../shared-state'
@@ -122,10 +131,26 @@ export async function put(
   data: Data,
   options: CachePutOptions = {},
 ): Promise<Entry | undefined> {
+  if (isStreamed(data)) return putStreamed(keyspace, key, data, options)
+  const { shared } = keyspace
+  const checked = checkPut(keyspace, key, options)
+  const held = shared.queue.isFull ? keptForLater(data) : toBuffer(data)
+  return shared.queue.run(async () => {
+    const record = await putData(shared, checked, toBuffer(held))
+    return record && keyspace.entryOf(record)
+  }, options.signal)
+}
+
+async function putStreamed(
+  keyspace: Keyspace,
+  key: string,
+  data: AsyncIterable<Bytes>,
+  options: CachePutOptions,
+): Promise<Entry | undefined> {
   let record: IndexRecord | undefined
   holdErrors(data)
   try {
-    record = await putData(keyspace.shared, checkPut(keyspace, key, options), checkData(data))
+    record = await putData(keyspace.shared, checkPut(keyspace, key, options), data)
     return record && keyspace.entryOf(record)
   } finally {
     if (!record) abandon(data)
@@ -204,6 +229,10 @@ export async function deleteEach(
 ): Promise<boolean[]> {
   const { shared } = keyspace
   const full = fullKeys(keyspace, keys)
+  return shared.queue.run(() => deleteNow(shared, full, options), options.signal)
+}
+
+async function deleteNow(shared: SharedState, full: string[], options: LongCallOptions): Promise<boolean[]> {
   const distinct = [...new Set(full)]
   const removed = new Set<string>()
   await shared.write(async writer => {
