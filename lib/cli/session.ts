@@ -5,7 +5,7 @@ import { type Command, Option } from 'commander'
 import { unless } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
-import { onAbort } from '../base/wait'
+import { abortable, onAbort } from '../base/wait'
 import { type Cache, openCache } from '../cache/cache'
 import type { CacheOptions } from '../cache/settings'
 import { doubtAboutFolder, npmCacheFolder } from './cache-folder'
@@ -111,8 +111,10 @@ async function execute<Options>(
     abort.abort(reason)
   }
   // A second Ctrl-C finds no handler, and ends the process at once.
-  for (const signal of STOP_SIGNALS)
-    process.once(signal, () => stop(spec.runsUntilStopped ? 0 : exitCodeFor(signal), signal))
+  const catchSignals = (): void => {
+    for (const signal of STOP_SIGNALS)
+      process.once(signal, () => stop(spec.runsUntilStopped ? 0 : exitCodeFor(signal), signal))
+  }
   // A reader that has left, as `head` does, is no failure.
   process.stdout.on('error', error => (hasCode(error, 'EPIPE') ? stop(0) : abort.abort(error)))
 
@@ -120,6 +122,8 @@ async function execute<Options>(
   let note: string | undefined
   try {
     await using whole = openCache(options.npm ? npmCacheFolder() : options.cache, cacheOptions(options))
+    // Not before: reading the config may block, and until here there is nothing to clean up.
+    catchSignals()
     const session = new Session(
       options.namespace === undefined ? whole : whole.namespace(options.namespace),
       Boolean(options.json),
@@ -139,13 +143,17 @@ async function execute<Options>(
     if (note) printNote(note)
     clearProgress()
     // A write that fails is reported a moment later.
-    if (process.stdout.writable) await new Promise(resolve => process.stdout.write('', resolve))
+    if (process.stdout.writable && !abort.signal.aborted)
+      await abortable(abort.signal, () => new Promise(resolve => process.stdout.write('', resolve)))
     if (stoppedWith === undefined) abort.signal.throwIfAborted()
     return exitCode ?? stoppedWith ?? 0
   } catch (error) {
     const { line, exitCode } = describeFailure(causeOf(error, abort.signal, corruption), note)
     if (stoppedWith === undefined || hasCode(error, 'EUPLOAD')) printNote(line)
     return stoppedWith ?? exitCode
+  } finally {
+    // Output that nobody reads would keep the process alive.
+    if (stoppedWith && process.stdout.writableLength > 0) process.exit(stoppedWith)
   }
 }
 

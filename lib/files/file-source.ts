@@ -1,7 +1,8 @@
-import { type Stats, constants, createReadStream } from 'node:fs'
+import { type Stats, constants } from 'node:fs'
 import { codedError } from '../base/errors'
 import type { Data } from '../streams/source'
 import { closing, openFile } from './descriptors'
+import { readDevice } from './devices'
 import { readAt } from './files'
 import { INLINE_BYTES, io } from './io'
 import { readSequentially } from './sequential'
@@ -20,21 +21,17 @@ export async function fileData(path: string, stat: Stats, flags: number = consta
   return closing(await openFile(path, flags), async fd => {
     const bytes = await readAt(fd, 0, stat.size + 1)
     // Longer than it said: a file of /proc, or one that is growing.
-    return bytes.length > stat.size ? streamOf(path) : bytes
+    return bytes.length > stat.size ? readDevice(path) : bytes
   })
 }
 
-async function* streamOf(path: string): AsyncGenerator<Buffer> {
-  yield* createReadStream(path)
-}
-
 /** Like `fileData`, for any path: a pipe or device is streamed, and the rest fail with the system's own error. */
-export async function pathData(path: string): Promise<{ data: Data; size?: number }> {
+export async function pathData(path: string, signal?: AbortSignal): Promise<{ data: Data; size?: number }> {
   const stat = await io.stat(path)
-  return stat?.isFile() ? { data: await fileData(path, stat), size: stat.size } : { data: streamOf(path) }
+  return stat?.isFile() ? { data: await fileData(path, stat), size: stat.size } : { data: readDevice(path, signal) }
 }
 
 /** The chunks of whatever is at `path`, for a consumer that waits for nothing but file calls. */
 export async function* pathChunks(path: string, signal?: AbortSignal): AsyncGenerator<Buffer> {
-  yield* (await io.stat(path))?.isFile() ? readSequentially(path, { signal }) : streamOf(path)
+  yield* (await io.stat(path))?.isFile() ? readSequentially(path, { signal }) : readDevice(path, signal)
 }

@@ -1,10 +1,10 @@
 // Writing files at paths that the user names.
-import { type Stats, createWriteStream } from 'node:fs'
+import type { Stats } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
-import { pipeline } from 'node:stream/promises'
 import { unless } from '../base/awaitable'
 import { newToken } from './claim'
 import { openFile } from './descriptors'
+import { writeDevice } from './devices'
 import { bestEffort, moveFile, removeFile } from './files'
 import { io, ioFor } from './io'
 import { writeSequentially } from './sequential'
@@ -38,11 +38,6 @@ async function writeTo(path: string, mode: number, content: Content, options: Ou
   options.onBytes?.(content.length)
 }
 
-/** On the pool and outside the descriptor budget, because a pipe waits for its reader. */
-function writeThrough(path: string, content: Content, { signal }: OutputOptions): Promise<void> {
-  return pipeline(Buffer.isBuffer(content) ? [content] : content, createWriteStream(path), { signal })
-}
-
 const modeFor = ({ executable }: OutputOptions): number => (executable ? 0o777 : 0o666)
 
 /** Fails if anything is at `path`, even a symlink. After any other failure the file holds a part of the content. */
@@ -62,7 +57,7 @@ export async function followLinks(path: string): Promise<{ path: string; stat: S
 export async function replaceFile(dest: string, content: Content, options: OutputOptions): Promise<void> {
   const { path, stat } = await followLinks(dest)
   // A device or pipe, such as /dev/stdout, must be written to, not replaced. A folder fails here with EISDIR.
-  if (stat && !stat.isFile()) return writeThrough(path, content, options)
+  if (stat && !stat.isFile()) return writeDevice(path, Buffer.isBuffer(content) ? [content] : content, options.signal)
   // So that the error names the missing folder, and not our draft in it.
   if (!stat) await io.realpath(/[/\\]$/.test(path) ? path : dirname(path))
   const draft = join(dirname(path), `.${newToken()}`)

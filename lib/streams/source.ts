@@ -85,6 +85,18 @@ export async function drain(
   }
 }
 
+/** The source's chunks, for a reader that pulls them. A stalled source cannot outlast the signal. */
+export async function* chunksOf<Chunk>(source: AsyncIterable<Chunk>, signal?: AbortSignal): AsyncGenerator<Chunk> {
+  const iterator = source[Symbol.asyncIterator]()
+  const next = (): Promise<IteratorResult<Chunk>> => abortable(signal, async () => iterator.next())
+  let step: IteratorResult<Chunk> | undefined
+  try {
+    while (!(step = await next()).done) yield step.value
+  } finally {
+    if (!step?.done) abandon(source, iterator)
+  }
+}
+
 /** `what` names the source if it is longer than `limit`. */
 export async function collect(source: AsyncIterable<Bytes>, limit = Infinity, what = 'The data'): Promise<Buffer> {
   const chunks: Buffer[] = []

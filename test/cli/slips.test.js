@@ -1,10 +1,11 @@
 // What a hurried user types.
+const { once } = require('node:events')
 const fs = require('node:fs')
 const path = require('node:path')
 const t = require('tap')
 const hashkeep = require('../..')
 const { filesIn, fingerprint, tempDir, tempIn, writeFiles } = require('../support/files')
-const { cli, run, startCli, until } = require('../support/processes')
+const { cli, run, sleep, startCli, until } = require('../support/processes')
 
 t.test("the commands that delete refuse another tool's folder", async t => {
   const tag = 'Signature: 8a477f597d28d172789f06886806bc55\n# Made by cargo.\n'
@@ -107,4 +108,51 @@ t.test('a folder that holds no cache gets a note, and nothing is made', async t 
     }),
   )
   t.same(fingerprint(npm), before)
+})
+
+t.test('a command that waits on a pipe exits when it is told to', async t => {
+  const dir = tempDir(t)
+  await hashkeep.put(dir, 'k', Buffer.alloc(3_000_000))
+  const commands = [
+    'get k -o PIPE',
+    'export PIPE',
+    'put new PIPE',
+    'store PIPE',
+    'import PIPE',
+    'import -',
+    'get k',
+    'export -',
+    'get k -o STALLED',
+  ]
+  const stop = async (command, index) => {
+    const pipe = path.join(tempDir(t), `pipe${index}`)
+    await run('mkfifo', [pipe])
+    const held = command.includes('STALLED') && fs.openSync(pipe, 'r+')
+    const child = startCli([...command.replace(/PIPE|STALLED/, pipe).split(' '), '--cache', dir])
+    child.stdout.pause()
+    // The handler for SIGHUP, which Node does not set itself, shows that the command has begun.
+    await until(
+      () => parseInt(/SigCgt:\s*\w*(\w)\n/.exec(fs.readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1], 16) & 1,
+    )
+    await sleep(300)
+    child.kill('SIGTERM')
+    const [code] = await once(child, 'exit')
+    child.stdout.resume()
+    if (held) fs.closeSync(held)
+    return code
+  }
+  t.same(
+    await Promise.all(commands.map(stop)),
+    commands.map(() => 143),
+  )
+  t.same([tempIn(dir), Object.keys(await hashkeep.ls(dir))], [[], ['k']])
+})
+
+t.test('a named pipe carries a whole value in and out', async t => {
+  const [dir, pipe] = [tempDir(t), path.join(tempDir(t), 'pipe')]
+  await run('mkfifo', [pipe])
+  const [from, to] = [hashkeep.openCache(dir), hashkeep.openCache(dir).namespace('n')]
+  const { integrity } = await from.put('k', Buffer.alloc(3_000_000, 'abc'))
+  const [copied] = await Promise.all([to.putFile('k', pipe), sleep(50).then(() => from.copy('k', pipe))])
+  t.equal(copied.integrity, integrity)
 })

@@ -14,7 +14,7 @@ import { presentContent } from '../../entries/write'
 import { pathChunks } from '../../files/file-source'
 import { replaceFile } from '../../files/output-file'
 import { userPath } from '../../files/paths'
-import { holdErrors, isStreamed } from '../../streams/source'
+import { chunksOf, holdErrors, isStreamed } from '../../streams/source'
 import type { Keyspace } from '../keyspace'
 import type { KeyFilter } from '../types'
 import { FILTER_OPTIONS, localRecords, recordTest } from '../values/query'
@@ -58,7 +58,7 @@ export async function exportEntries(
   }
   const chunks = archiveChunks(shared.root, whole(), options)
   if (typeof (dest as NodeJS.WritableStream)?.write === 'function') {
-    await pipeline(chunks, dest as NodeJS.WritableStream)
+    await pipeline(chunks, dest as NodeJS.WritableStream, { signal }).finally(() => signal?.throwIfAborted())
   } else {
     const path = userPath(dest, 'The archive')
     const write = (content: AsyncIterable<Buffer>): Promise<void> => replaceFile(path, content, { signal })
@@ -79,7 +79,10 @@ export async function importEntries(
   const path = isStreamed(source) ? undefined : userPath(source, 'The archive')
   return shared.write(writer =>
     withPins(writer, async pins => {
-      const chunks = path === undefined ? (source as AsyncIterable<Uint8Array>) : pathChunks(path, options.signal)
+      const chunks =
+        path === undefined
+          ? chunksOf(source as AsyncIterable<Uint8Array>, options.signal)
+          : pathChunks(path, options.signal)
       const records = (await unpackArchive(pins, chunks, { ...options, limit: shared.settings.limit })).filter(record =>
         keyspace.owns(record),
       )

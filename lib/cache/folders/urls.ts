@@ -58,7 +58,8 @@ export async function store(
     const put = checkPut(keyspace, '', { ...options, ifAbsent: false, ifPresent: false })
     const record = (await commitPut(shared, put, async pins => {
       const isTree = path !== undefined && Boolean((await io.stat(path))?.isDirectory())
-      const source = path === undefined ? { data: checkData(pathOrData) } : isTree ? undefined : await pathData(path)
+      const source =
+        path === undefined ? { data: checkData(pathOrData) } : isTree ? undefined : await pathData(path, options.signal)
       checkLimit(source?.size, shared.settings.limit)
       const unnamed = source
         ? await prepareEntry(pins, put.draft, source.data, {

@@ -167,7 +167,7 @@ export async function putFile(
   const source = userPath(path, 'The file')
   const { shared } = keyspace
   const prepare = async (pins: Pins): Promise<IndexRecord> => {
-    const { data, size } = await pathData(source)
+    const { data, size } = await pathData(source, options.signal)
     checkLimit(size, checked.staging.limit)
     const onBytes = track(options, 'writing', 'bytes', size)
     return prepareEntry(pins, checked.draft, data, { ...checked.staging, onBytes })

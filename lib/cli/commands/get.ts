@@ -46,7 +46,7 @@ async function streamOut(session: Session, key: string, { output, range }: GetOp
   // The loops below report it.
   stream.on('error', () => {})
   if (output !== undefined) {
-    await replaceFile(userPath(output, 'The output'), stream, {}).finally(() => stream.destroy())
+    await replaceFile(userPath(output, 'The output'), stream, { signal: long.signal }).finally(() => stream.destroy())
     return session.result({ ...facts, output })
   }
   if (session.json) {
