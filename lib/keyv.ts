@@ -3,6 +3,7 @@ import { EventEmitter } from 'node:events'
 import { deserialize, serialize } from 'node:v8'
 import { inBatches } from './base/concurrency'
 import { codedError, describe, messageOf } from './base/errors'
+import { rejecting } from './base/gate'
 import { textOf } from './base/memory-limits'
 import { type Cache, openCache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
@@ -96,11 +97,12 @@ export class KeyvHashkeep extends EventEmitter {
   }
 
   /** `expiry` is a duration from Keyv 5, and a time from Keyv 6. */
-  async set(key: string, value: unknown, expiry?: number): Promise<boolean> {
-    const isDuration = this.#isKeyv5 || expiry == null || expiry < EARLIEST_EXPIRY
-    const { key: stored, data, ...options } = this.#item({ key, value, [isDuration ? 'ttl' : 'expires']: expiry })
-    await this.cache.put(stored, data, options)
-    return true
+  set(key: string, value: unknown, expiry?: number): Promise<boolean> {
+    return rejecting(() => {
+      const isDuration = this.#isKeyv5 || expiry == null || expiry < EARLIEST_EXPIRY
+      const { key: stored, data, ttl, metadata } = this.#item({ key, value, [isDuration ? 'ttl' : 'expires']: expiry })
+      return this.cache.put(stored, data, { ttl, metadata }).then(Boolean)
+    })
   }
 
   /** Typed to suit both versions: it resolves to one `true` for each item. */

@@ -1,5 +1,7 @@
 import type { Stats } from 'node:fs'
 import { type Awaitable, after } from '../base/awaitable'
+import { Gate } from '../base/gate'
+import { optionsForLater } from '../base/options'
 import { checkChecksum, checkSize } from '../content/checks'
 import { copyBlob } from '../content/copy'
 import {
@@ -19,7 +21,7 @@ import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { NotFoundError } from '../entries/not-found'
 import { findRecord, withRecord } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
-import { absolutePath, cacheFolderOf, checkPath, rootOf } from '../files/paths'
+import { type CacheFolder, absolutePath, cacheFolderOf, checkPath, rootOf } from '../files/paths'
 import { type Memoize, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
 
 export interface GetOptions {
@@ -85,27 +87,42 @@ function resultOf<Metadata>(record: IndexRecord, data: Buffer, options: GetOptio
   )
 }
 
-/** The key's content, checked. Fails with ENOENT for a miss, and EINTEGRITY for damage. */
-export async function get<Metadata = unknown>(
+const reads = new Gate()
+
+async function getFromDisk<Metadata>(
   cache: string,
+  folder: CacheFolder,
   key: string,
-  options?: GetOptions,
+  options: GetOptions,
 ): Promise<GetResult<Metadata>> {
-  options ??= {}
-  const { memoize, signal } = options
-  const folder = cacheFolderOf(cache)
-  const { root } = folder
-  signal?.throwIfAborted()
-  const memoized = recall(folder, checkKey(key), memoize)
-  if (memoized) return resultOf(recordOf(memoized), dataOf(memoized), options)
-  const memoizer = memoize ? new Memoizer(folder, key, memoize) : undefined
-  return readOrFail(cache, key, record =>
-    after(readContent(root, record.digests, 'use', signal), data => {
+  const memoizer = options.memoize ? new Memoizer(folder, key, options.memoize) : undefined
+  const result = await withRecord(folder.root, key, 'use', record =>
+    after(readContent(folder.root, record.digests, 'use', options.signal), data => {
       memoizer?.add(data)
       memoizer?.keep(record.digests, record)
       return resultOf<Metadata>(record, data, options)
     }),
   )
+  if (!result) throw new NotFoundError(cache, key)
+  return result
+}
+
+/** The key's content, checked. Fails with ENOENT for a miss, and EINTEGRITY for damage. */
+export function get<Metadata = unknown>(
+  cache: string,
+  key: string,
+  options?: GetOptions,
+): Promise<GetResult<Metadata>> {
+  try {
+    const folder = cacheFolderOf(cache)
+    options?.signal?.throwIfAborted()
+    const memoized = recall(folder, checkKey(key), options?.memoize)
+    if (memoized) return Promise.resolve(resultOf(recordOf(memoized), dataOf(memoized), options ?? {}))
+    const given = reads.isFull ? optionsForLater(options) : (options ?? {})
+    return reads.run((getFromDisk<Metadata>).bind(undefined, cache, folder, key, given), given.signal)
+  } catch (error) {
+    return Promise.reject(error)
+  }
 }
 
 export function wantedDigests(integrity: IntegrityLike, options: GetOptions): readonly Digest[] {
@@ -142,8 +159,11 @@ export async function getInfo<Metadata = unknown>(
   const folder = cacheFolderOf(cache)
   const { root } = folder
   const memoized = recall(folder, checkKey(key), options?.memoize)
-  const record = memoized ? recordOf(memoized) : await findRecord(root, key)
-  return record ? toIndexEntry<Metadata>(folder.spelling, record) : null
+  if (memoized) return toIndexEntry<Metadata>(folder.spelling, recordOf(memoized))
+  return reads.run(async () => {
+    const record = await findRecord(root, key)
+    return record ? toIndexEntry<Metadata>(folder.spelling, record) : null
+  })
 }
 
 /** Whether there is a file for this integrity or hex digest. Does not check it. */

@@ -1,8 +1,9 @@
 import { type EventEmitter, once } from 'node:events'
 import type { Minipass } from 'minipass'
 import { badOption, codedError } from '../base/errors'
-import { Gate } from '../base/gate'
+import { Gate, rejecting } from '../base/gate'
 import { toLooseJson } from '../base/json'
+import { optionsForLater } from '../base/options'
 import { type Duration, optionalDuration } from '../base/units'
 import {
   DEFAULT_ALGORITHM,
@@ -19,7 +20,7 @@ import type { Attestation, StageOptions } from '../content/stage'
 import { type Draft, type IndexRecord, draftOf } from '../entries/record'
 import type { ContentEvents } from '../entries/stream-events'
 import { putEntry } from '../entries/write'
-import { cacheFolderOf } from '../files/paths'
+import { type CacheFolder, cacheFolderOf } from '../files/paths'
 import { checkTempPrefix } from '../files/temp'
 import { type Memoize, Memoizer } from '../memo/memo'
 import { InputStream } from '../streams/input-stream'
@@ -97,27 +98,30 @@ function integrityOf({ fields, digests }: IndexRecord): Integrity & HexDigest {
 
 const puts = new Gate()
 
-/** Stores `data` under `key`, and resolves to its integrity. */
-export async function put(
-  cache: string,
-  key: string,
+async function putNow(
+  folder: CacheFolder,
+  draft: Draft,
   data: Bytes,
-  options?: PutOptions,
+  options: PutOptions,
 ): Promise<Integrity & HexDigest> {
-  options ??= {}
-  const folder = cacheFolderOf(cache)
-  const writer = writerWith(folder.root, options)
-  const draft = draftFrom(key, options)
-  const held = puts.isFull ? keptForLater(data) : toBuffer(data)
-  const staging = stageOptions(options)
-  const { memoize } = options
-  return puts.run(async () => {
-    const bytes = toBuffer(held)
-    const memoizer = memoize ? new Memoizer(folder, key, memoize, 1) : undefined
-    const record = await putEntry(writer, draft, memoizer?.add(bytes) ?? bytes, staging)
-    memoizer?.keep(record.digests, record)
-    return integrityOf(record)
-  }, staging.signal)
+  const bytes = toBuffer(data)
+  const memoizer = options.memoize ? new Memoizer(folder, draft.key, options.memoize, 1) : undefined
+  const record = await putEntry(
+    writerWith(folder.root, options),
+    draft,
+    memoizer?.add(bytes) ?? bytes,
+    stageOptions(options),
+  )
+  memoizer?.keep(record.digests, record)
+  return integrityOf(record)
+}
+
+/** Stores `data` under `key`, and resolves to its integrity. */
+export function put(cache: string, key: string, data: Bytes, options?: PutOptions): Promise<Integrity & HexDigest> {
+  return rejecting(() => {
+    const [held, given] = puts.isFull ? [keptForLater(data), optionsForLater(options)] : [data, options ?? {}]
+    return puts.run(putNow.bind(undefined, cacheFolderOf(cache), draftFrom(key, given), held, given), given.signal)
+  })
 }
 
 async function attestationFrom(emitter: EventEmitter): Promise<Attestation> {

@@ -43,8 +43,11 @@ export async function insert<Metadata = unknown>(
   const { root, spelling } = cacheFolderOf(cache)
   const writer = writerWith(root, options)
   const record = newRecord(draftFrom(key, options), integrity ? normalized(integrity) : null, options.size)
-  await inserts.run(() => insertRecord(writer, record))
-  return integrity ? Object.assign(toIndexEntry(spelling, record), { metadata: options.metadata as Metadata }) : null
+  const { metadata } = options
+  return inserts.run(async () => {
+    await insertRecord(writer, record)
+    return integrity ? Object.assign(toIndexEntry(spelling, record), { metadata: metadata as Metadata }) : null
+  })
 }
 
 /**

@@ -13,7 +13,7 @@ export interface RmOptions extends InsertOptions {
 
 /** Removes the key. Its content stays until `verify` or `prune` collects it. */
 export async function rmEntry(cache: string, key: string, options?: RmOptions): Promise<null | undefined> {
-  if (!options?.removeFully) return (await insert(cache, key, null, options)) as null
+  if (!options?.removeFully) return insert(cache, key, null, options) as Promise<null>
   await eraseKey(writerWith(rootOf(cache), options), checkKey(key))
   return undefined
 }

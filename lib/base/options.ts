@@ -74,3 +74,10 @@ export function optionsOf<Options extends object>(options: Options | undefined):
   if (options != null && typeof options !== 'object') throw badOption('The options', 'an object', options)
   return options ?? undefined
 }
+
+const NO_OPTIONS = Object.freeze({})
+
+/** For a call that must wait: the options as they are now, since a caller may use one object for many calls. */
+export function optionsForLater<Options extends object>(options: Options | undefined): Options {
+  return options ? { ...options } : (NO_OPTIONS as Options)
+}

@@ -1,6 +1,7 @@
 // Typed values, stored as JSON.
 import { type Awaitable, after, isPromise } from '../base/awaitable'
 import { badOption, codedError, describe, messageOf } from '../base/errors'
+import { rejecting } from '../base/gate'
 import { toJson } from '../base/json'
 import { textOf } from '../base/memory-limits'
 import type { LongCallOptions } from '../base/progress'
@@ -80,7 +81,7 @@ export class JsonCache<Input, Output = Input> {
 
   /** `undefined` for a miss, and for a value that is not JSON or fails the schema. */
   get(key: string, options?: ReadOptions): Promise<Output | undefined> {
-    return get(this.#keyspace, key, this.#decode, this.#keyspace.options('get', options))
+    return get(this.#keyspace, key, this.#decode, this.#keyspace.options('get', options), !this.#schema)
   }
 
   /** Fails with ESCHEMA if the value fails the schema. */
@@ -132,13 +133,15 @@ export class JsonCache<Input, Output = Input> {
   }
 
   /** A write that was called before `close` is finished, though its validation is still to come. */
-  async #whenEncoded<Encoded, Result>(
+  #whenEncoded<Encoded, Result>(
     encode: () => Awaitable<Encoded>,
     write: (keyspace: Keyspace, encoded: Encoded) => Promise<Result>,
   ): Promise<Result> {
-    const keyspace = this.#keyspace.admitted()
-    const encoding = encode()
-    if (!isPromise(encoding)) return write(this.#keyspace, encoding)
-    return keyspace.shared.awaited(encoding.then(encoded => write(keyspace, encoded)))
+    return rejecting(() => {
+      const keyspace = this.#keyspace.admitted()
+      const encoding = encode()
+      if (!isPromise(encoding)) return write(this.#keyspace, encoding)
+      return keyspace.shared.awaited(encoding.then(encoded => write(keyspace, encoded)))
+    })
   }
 }

@@ -36,6 +36,7 @@ export class SharedState {
   readonly warned = new Set<string>()
   /** For puts of bytes, and deletes. A stream does not queue: it may be waiting for another write. */
   readonly queue = new Gate()
+  readonly reads = new Gate()
   readonly #writes = new Set<Promise<unknown>>()
   readonly #blocks = new Set<Promise<unknown>>()
 
@@ -96,7 +97,7 @@ export class SharedState {
   }
 
   async close(): Promise<void> {
-    await Promise.allSettled(this.#blocks)
+    await Promise.allSettled([...this.#blocks, this.reads.drained()])
     try {
       await this.flush()
     } finally {
@@ -120,8 +121,7 @@ export class SharedState {
   }
 
   async flush(): Promise<void> {
-    // Once this has had its turn, every write that was queued has begun.
-    if (this.queue.isFull) await this.queue.run(async () => {})
+    if (this.queue.isFull) await this.queue.drained()
     await Promise.allSettled(this.#writes)
     try {
       await this.tiers?.uploads.flush()

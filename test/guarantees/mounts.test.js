@@ -8,9 +8,10 @@ const { blobsIn, bytes, filesIn, sri, tempDir, writeFiles } = require('../suppor
 const { recordCalls } = require('../support/hooks')
 const { startScript } = require('../support/processes')
 
-const OTHER = '/dev/shm'
-const skip =
-  !(fs.existsSync(OTHER) && fs.statSync(OTHER).dev !== fs.statSync(os.tmpdir()).dev) && 'needs a second file system'
+const OTHER = ['/dev/shm', '/var/tmp'].find(
+  dir => fs.existsSync(dir) && fs.statSync(dir).dev !== fs.statSync(os.tmpdir()).dev,
+)
+const skip = !OTHER && 'needs a second file system'
 
 function splitCache(t, name) {
   const [dir, elsewhere] = [tempDir(t), fs.mkdtempSync(path.join(OTHER, 'hashkeep-'))]

@@ -1,4 +1,5 @@
 import { after } from '../../base/awaitable'
+import { rejecting } from '../../base/gate'
 import { type LongCallOptions, track } from '../../base/progress'
 import { copyBlob } from '../../content/copy'
 import { openBlob, readContent } from '../../content/read'
@@ -53,16 +54,29 @@ export function valueReader<T>(keyspace: Keyspace, decode: Decode<T>, signal?: A
   }
 }
 
-export async function get<T>(
+async function getNow<T>(
   keyspace: Keyspace,
-  key: string,
+  fullKey: string,
   decode: Decode<T>,
-  { signal }: ReadOptions = {},
+  signal?: AbortSignal,
 ): Promise<T | undefined> {
-  const fullKey = keyspace.fullKey(key)
   const hit = await lookUp(keyspace.shared, fullKey, valueReader(keyspace, decode, signal), signal)
   count(keyspace.shared, fullKey, hit?.size)
   return hit?.value
+}
+
+/** `mayQueue` is false if `decode` runs the user's code, which could itself be waiting for a read. */
+export function get<T>(
+  keyspace: Keyspace,
+  key: string,
+  decode: Decode<T>,
+  options?: ReadOptions,
+  mayQueue = true,
+): Promise<T | undefined> {
+  return rejecting(() => {
+    const work = (getNow<T>).bind(undefined, keyspace, keyspace.fullKey(key), decode, options?.signal)
+    return mayQueue ? keyspace.shared.reads.run(work, options?.signal) : work()
+  })
 }
 
 export async function getMany<T>(
@@ -80,13 +94,17 @@ export async function getMany<T>(
   )
 }
 
-export async function infoMany(
+async function infoNow(keyspace: Keyspace, full: string[], options: LongCallOptions): Promise<(Entry | undefined)[]> {
+  return (await findRecords(keyspace.shared, full, options)).map(record => record && keyspace.entryOf(record))
+}
+
+export function infoMany(
   keyspace: Keyspace,
   keys: readonly string[],
   options: LongCallOptions = {},
 ): Promise<(Entry | undefined)[]> {
-  return (await findRecords(keyspace.shared, fullKeys(keyspace, keys), options)).map(
-    record => record && keyspace.entryOf(record),
+  return rejecting(() =>
+    keyspace.shared.reads.run(infoNow.bind(undefined, keyspace, fullKeys(keyspace, keys), options), options.signal),
   )
 }
 

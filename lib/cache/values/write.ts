@@ -1,5 +1,7 @@
 import { FILE_CONCURRENCY, forEach } from '../../base/concurrency'
 import { badOption, checkCount, codedError } from '../../base/errors'
+import { rejecting } from '../../base/gate'
+import { optionsForLater } from '../../base/options'
 import { type LongCallOptions, track } from '../../base/progress'
 import { checkLimit } from '../../content/checks'
 import { toDigests } from '../../content/digest'
@@ -45,9 +47,13 @@ function draftFor(keyspace: Keyspace, key: string, { metadata, ttl }: WriteOptio
 }
 
 export function checkPut(keyspace: Keyspace, key: string, options: CachePutOptions, tree?: true): Put {
-  const { algorithm, limit } = keyspace.shared.settings
+  return putOf(keyspace.shared, draftFor(keyspace, key, options, tree), options)
+}
+
+function putOf(shared: SharedState, draft: Draft, options: CachePutOptions): Put {
+  const { algorithm, limit } = shared.settings
   const { ifAbsent, ifPresent, signal } = options
-  const draft = draftFor(keyspace, key, options, tree)
+
   if (ifAbsent && ifPresent) throw codedError('EBADOPTION', 'A put cannot be both ifAbsent and ifPresent')
   const size = options.size == null ? undefined : checkCount(options.size, 'size')
   checkLimit(size, limit)
@@ -125,20 +131,28 @@ export async function putData(
   return record
 }
 
-export async function put(
+async function putBytes(
+  keyspace: Keyspace,
+  draft: Draft,
+  data: Bytes,
+  options: CachePutOptions,
+): Promise<Entry | undefined> {
+  const record = await putData(keyspace.shared, putOf(keyspace.shared, draft, options), toBuffer(data))
+  return record && keyspace.entryOf(record)
+}
+
+export function put(
   keyspace: Keyspace,
   key: string,
   data: Data,
-  options: CachePutOptions = {},
+  options?: CachePutOptions,
 ): Promise<Entry | undefined> {
-  if (isStreamed(data)) return putStreamed(keyspace, key, data, options)
-  const { shared } = keyspace
-  const checked = checkPut(keyspace, key, options)
-  const held = shared.queue.isFull ? keptForLater(data) : toBuffer(data)
-  return shared.queue.run(async () => {
-    const record = await putData(shared, checked, toBuffer(held))
-    return record && keyspace.entryOf(record)
-  }, options.signal)
+  if (isStreamed(data)) return putStreamed(keyspace, key, data, options ?? {})
+  return rejecting(() => {
+    const { queue } = keyspace.shared
+    const [held, given] = queue.isFull ? [keptForLater(data), optionsForLater(options)] : [data, options ?? {}]
+    return queue.run(putBytes.bind(undefined, keyspace, draftFor(keyspace, key, given), held, given), given.signal)
+  })
 }
 
 async function putStreamed(
@@ -163,9 +177,20 @@ export async function putFile(
   path: string,
   options: CachePutOptions = {},
 ): Promise<Entry | undefined> {
-  const checked = checkPut(keyspace, key, options)
-  const source = userPath(path, 'The file')
+  const work = putFileNow.bind(undefined, keyspace, draftFor(keyspace, key, options), userPath(path, 'The file'), {
+    ...options,
+  })
+  return keyspace.shared.queue.run(work, options.signal)
+}
+
+async function putFileNow(
+  keyspace: Keyspace,
+  draft: Draft,
+  source: string,
+  options: CachePutOptions,
+): Promise<Entry | undefined> {
   const { shared } = keyspace
+  const checked = putOf(shared, draft, options)
   const prepare = async (pins: Pins): Promise<IndexRecord> => {
     const { data, size } = await pathData(source, options.signal)
     checkLimit(size, checked.staging.limit)
@@ -222,14 +247,15 @@ export async function putMany(
 }
 
 /** For each key, whether this removed a value. A key that is named twice is removed the first time. */
-export async function deleteEach(
+export function deleteEach(
   keyspace: Keyspace,
   keys: readonly string[],
   options: LongCallOptions = {},
 ): Promise<boolean[]> {
   const { shared } = keyspace
-  const full = fullKeys(keyspace, keys)
-  return shared.queue.run(() => deleteNow(shared, full, options), options.signal)
+  return rejecting(() =>
+    shared.queue.run(deleteNow.bind(undefined, shared, fullKeys(keyspace, keys), options), options.signal),
+  )
 }
 
 async function deleteNow(shared: SharedState, full: string[], options: LongCallOptions): Promise<boolean[]> {
