@@ -5,7 +5,7 @@ import { MiB } from '../base/units'
 import { onAbort } from '../base/wait'
 import { isDamage, isIntact, openBlob } from '../content/read'
 import { INLINE_BYTES } from '../files/io'
-import { type Blob, digestOfBlob } from './blob-table'
+import { type Blob, digestOfBlob } from './survey/tables'
 import { HashWorker, hashingLanes } from './hash-pool'
 
 /** Starting a thread costs about as much as hashing half of this. */

@@ -5,8 +5,8 @@ import { findBlob } from '../content/read'
 import { diskSizeOfTree, listFolder, removeTree } from '../files/files'
 import { stateFolder } from '../locks/lock'
 import { type OnFailure, attempt } from './attempt'
-import type { BlobTable } from './blob-table'
-import type { Ledger } from './ledger'
+import type { BlobTable } from './survey/tables'
+import type { Ledger } from './survey/ledger'
 
 export function checkoutsFolder(root: string): string {
   return `${stateFolder(root)}${sep}trees`

@@ -8,7 +8,7 @@ import { type Lock, withLock } from '../locks/lock'
 import { removeOrphanCheckouts } from './checkouts'
 import { type Leftover, findLeftovers, overheadOf, removeIdleFolders, removeLeftovers } from './leftovers'
 import { correctCounter, readCounter } from './size-counter'
-import { type Entry, type Reason, Survey } from './survey'
+import { type Entry, type Reason, Survey } from './survey/survey'
 import { DISK_FULL, Sweep, type SweepOptions, claimedDigests } from './sweep'
 
 export interface PruneFailure {

@@ -18,9 +18,9 @@ import { io, pooledIo } from '../files/io'
 import type { Writer } from '../files/writer'
 import { type Lock, type LockName, withBriefLock } from '../locks/lock'
 import { type OnFailure, attempt } from './attempt'
-import { type Blob, digestOfBlob } from './blob-table'
-import { type Item, pathOf } from './ledger'
-import { type Bucket, type Entry, Survey, type SurveyOptions, checksumOf, keyHashOf } from './survey'
+import { type Blob, digestOfBlob } from './survey/tables'
+import { type Item, pathOf } from './survey/ledger'
+import { type Bucket, type Entry, Survey, type SurveyOptions, checksumOf, keyHashOf } from './survey/survey'
 
 /** Deletions under one hold of a lock: a few milliseconds, which is what a writer may have to wait. */
 const BATCH = 64

@@ -3,7 +3,7 @@ import { DAY, HOUR } from '../base/units'
 import type { IndexRecord } from '../entries/record'
 import { writerFor } from '../files/writer'
 import { findLeftovers, overheadOf } from './leftovers'
-import { Survey } from './survey'
+import { Survey } from './survey/survey'
 
 export interface Usage {
   entries: number

@@ -8,7 +8,7 @@ import { removeOrphanCheckouts } from './checkouts'
 import { recordLastRun } from './last-run'
 import { removeIdleFolders, removeLeftovers } from './leftovers'
 import { repairOwnership } from './ownership'
-import type { Reason } from './survey'
+import type { Reason } from './survey/survey'
 import { Sweep } from './sweep'
 
 /** The steps have cacache's names. */

@@ -1,9 +1,9 @@
 // Accounts for disk space by reference counts: an entry holds its bucket and blobs, and each of those holds its folder.
 // Whatever nothing holds is garbage, and `held` is what `du` will say once the garbage is gone.
 import { sep } from 'node:path'
-import { type Awaitable, after } from '../base/awaitable'
-import { diskSizeOf } from '../files/files'
-import { io } from '../files/io'
+import { type Awaitable, after } from '../../base/awaitable'
+import { diskSizeOf } from '../../files/files'
+import { io } from '../../files/io'
 
 export interface Item {
   /** For a folder without a parent, its whole path. */

@@ -1,7 +1,7 @@
 import type { Stats } from 'node:fs'
-import type { Digest } from '../content/digest'
-import { lastUseOf } from '../content/read'
-import { diskSizeOf } from '../files/files'
+import type { Digest } from '../../content/digest'
+import { lastUseOf } from '../../content/read'
+import { diskSizeOf } from '../../files/files'
 import type { Item } from './ledger'
 
 export interface Blob extends Item {
