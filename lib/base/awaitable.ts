@@ -24,23 +24,14 @@ export function orElse<T, R>(work: () => Awaitable<T>, onError: (error: unknown)
 
 /** Runs `work`, turning the listed error codes, and no others, into `undefined`. */
 export function unless<T>(codes: string[], work: () => Awaitable<T>): Awaitable<T | undefined> {
-  return orElse(work, error => {
-    if (!hasCode(error, ...codes)) throw error
-    return undefined
-  })
+  try {
+    const result = work()
+    return isPromise(result) ? result.catch(ignoring.bind(undefined, codes)) : result
+  } catch (error) {
+    return ignoring(codes, error)
+  }
 }
 
-/** `items.flatMap(work)`. Those that must wait do so side by side, and their results come last. */
-export function gather<T, R>(items: readonly T[], work: (item: T) => Awaitable<R[]>): Awaitable<R[]> {
-  const results: R[] = []
-  const waiting: Promise<R[]>[] = []
-  for (const item of items) {
-    const result = orElse(
-      () => work(item),
-      error => Promise.reject(error),
-    )
-    if (isPromise(result)) waiting.push(result)
-    else for (const each of result) results.push(each)
-  }
-  return waiting.length === 0 ? results : Promise.all(waiting).then(late => results.concat(...late))
+function ignoring(codes: string[], error: unknown): undefined {
+  if (!hasCode(error, ...codes)) throw error
 }

@@ -5,7 +5,8 @@ import type { Access } from '../content/read'
 import { readNewest } from '../entries/bucket-file'
 import { type IndexRecord, amend } from '../entries/record'
 import { type OwnerOptions, type Writer, writerFor } from '../files/writer'
-import type { Reason } from '../maintain/survey/survey'
+import type { Removed } from '../maintain/deletions'
+import type { Reason } from '../maintain/survey/tables'
 import { Trimmer } from '../maintain/trimmer'
 import type { Tiers } from '../remote/tiers'
 import { KeyEvents } from './events'
@@ -61,8 +62,7 @@ export class SharedState {
     }
   }
 
-  readonly evicted = ({ fields: { key, size } }: IndexRecord, reason: Reason): void =>
-    this.events.emit('evict', { key, size, reason })
+  readonly evicted = ({ key, size }: Removed, reason: Reason): void => this.events.emit('evict', { key, size, reason })
 
   /** For locks, pins and maintenance, which are never synced and do not count towards the size. */
   helper(owner?: OwnerOptions): Writer {

@@ -2,7 +2,7 @@ import type { AnyError } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import type { Duration } from '../base/units'
 import type { IntegrityLike } from '../content/digest'
-import type { Reason } from '../maintain/survey/survey'
+import type { Reason } from '../maintain/survey/tables'
 import type { RemoteFailure, RemoteStats } from '../remote/remote'
 import type { Data } from '../streams/source'
 

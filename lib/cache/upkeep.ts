@@ -2,9 +2,10 @@
 import { codedError } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import type { IndexRecord } from '../entries/record'
+import type { Removed } from '../maintain/deletions'
 import { type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
 import { type PruneReport, pruneCache } from '../maintain/prune'
-import type { Reason } from '../maintain/survey/survey'
+import type { Reason } from '../maintain/survey/tables'
 import { type Usage, measureUsage } from '../maintain/usage'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
 import type { Keyspace } from './keyspace'
@@ -49,8 +50,8 @@ export async function clear(keyspace: Keyspace, options: ClearOptions = {}): Pro
   const { shared } = keyspace
   const { signal, onProgress } = options
   const matches = recordTest(keyspace, options)
-  const onRemoved = (record: IndexRecord, reason: Reason): void =>
-    reason === 'filtered' ? shared.events.emit('delete', { key: record.fields.key }) : shared.evicted(record, reason)
+  const onRemoved = (removed: Removed, reason: Reason): void =>
+    reason === 'filtered' ? shared.events.emit('delete', { key: removed.key }) : shared.evicted(removed, reason)
   await shared.write(async writer => {
     for (let pass = 0; pass < CLEAR_PASSES; pass++) {
       let found = 0

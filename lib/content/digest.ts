@@ -1,6 +1,6 @@
 // Digests and integrity strings. Parsed here, not by ssri, because this runs on every read.
 import { getHashes } from 'node:crypto'
-import ssri = require('ssri')
+import { type IntegrityLike as SsriInput, parse as parseSsri, stringify as stringifySsri } from 'ssri'
 import { codedError, describe } from '../base/errors'
 
 /** Names one blob. */
@@ -88,7 +88,7 @@ export function integrityText(value: unknown): string {
   if (typeof value === 'string') return value
   const hashes = typeof value === 'object' && value !== null ? Object.values(value) : []
   const isSri = hashes.length > 0 && ('algorithm' in (value as object) || hashes.every(Array.isArray))
-  return isSri ? ssri.stringify(value as ssri.IntegrityLike) : ''
+  return isSri ? stringifySsri(value as SsriInput) : ''
 }
 
 /** Without `algorithm`, the digest's length tells it. */
@@ -134,11 +134,11 @@ export function formatIntegrity(digests: readonly Digest[]): string {
 }
 
 export function toSsri(integrity: string): Integrity {
-  return ssri.parse(integrity) as unknown as Integrity
+  return parseSsri(integrity) as unknown as Integrity
 }
 
 export function toSsriHash(digest: Digest): Hash {
-  return ssri.parse(formatIntegrity([digest]), { single: true }) as unknown as Hash
+  return parseSsri(formatIntegrity([digest]), { single: true }) as unknown as Hash
 }
 
 export function withHexDigest<T extends object>(result: T, digest: Digest): T & HexDigest {

@@ -1,44 +1,53 @@
 import { sep } from 'node:path'
-import { type Awaitable, after, gather, unless } from '../base/awaitable'
-import { FILE_CONCURRENCY, inBatches, readAhead } from '../base/concurrency'
+import { unless } from '../base/awaitable'
+import { readAhead } from '../base/concurrency'
 import { isShardName } from '../content/path'
 import type { Access } from '../content/read'
-import { NO_FILE, NO_FOLDER, listFolder } from '../files/files'
-import { pooledIo } from '../files/io'
-import { indexFolder, isBucketFileName } from './bucket'
+import { BATCHES_UNDER_WAY, expectWork, runJob } from '../files/bulk'
+import { NO_FILE, listFolder } from '../files/files'
+import { breathe } from '../files/pacer'
+import type { Job } from '../files/worker-thread'
+import { hashKey, indexFolder, isBucketFileName } from './bucket'
 import { readRecords } from './bucket-file'
 import { recover } from './journal'
 import { type IndexRecord, isLive, newestByKey } from './record'
+import { type ShardBatch, leavesOf, namesIn, planBatches } from './shards'
 
-const SHARDS_UNDER_WAY = 2
+/** To list one entry, on one core. */
+const MS_PER_ENTRY = 0.03
 
-function liveRecordsAt(path: string): Awaitable<IndexRecord[]> {
-  return after(
-    unless(NO_FILE, () => readRecords(path)),
-    (records = []) => newestByKey(records).filter(isLive),
-  )
+/** The live records of one shard. */
+export const listShardJob: Job<ShardBatch, IndexRecord[]> = {
+  name: 'listShard',
+  async run(batch) {
+    const live: IndexRecord[] = []
+    for (const leaf of leavesOf(batch, (await namesIn(batch.folder)) ?? [])) {
+      const path = batch.folder + sep + leaf
+      for (const name of (await namesIn(path)) ?? []) {
+        if (!isBucketFileName(name)) continue
+        const records = await unless(NO_FILE, () => readRecords(path + sep + name))
+        for (const record of newestByKey(records ?? [])) if (isLive(record)) live.push(record)
+      }
+    }
+    return live
+  },
 }
 
-interface Leaf {
-  folder: string
-  names: string[]
-}
+/** Callers pin or look up a whole yield at a time. */
+const RECORDS_PER_YIELD = 64
 
-/** On the pool: listing a folder takes as long as reading a bucket, and so another core does half the work. */
-async function listLeaves(shard: string): Promise<Leaf[]> {
-  const leaves = (await listFolder(shard, NO_FOLDER)).filter(isShardName).map(name => shard + sep + name)
-  return gather(leaves, folder => after(listFolder(folder, NO_FOLDER, pooledIo), names => [{ folder, names }]))
-}
-
-/** The live record of every key, a few at a time, read only as fast as they are consumed. */
+/** The live record of every key, a few at a time, read only a little ahead of the consumer. A bucket's keys stay together. */
 export async function* listRecords(root: string, access: Access = 'use'): AsyncGenerator<IndexRecord[]> {
   if (access !== 'untouched') await recover(root)
   const index = indexFolder(root)
-  const shards = (await listFolder(index)).filter(isShardName)
-  for await (const leaves of readAhead(shards.length, SHARDS_UNDER_WAY, at => listLeaves(index + sep + shards[at]))) {
-    const buckets = leaves.flatMap(({ folder, names }) =>
-      names.filter(isBucketFileName).map(name => folder + sep + name),
-    )
-    for (const batch of inBatches(buckets, FILE_CONCURRENCY)) yield gather(batch, liveRecordsAt)
+  const { batches, files } = await planBatches(index, (await listFolder(index)).filter(isShardName))
+  expectWork(files * MS_PER_ENTRY)
+  for await (const records of readAhead(batches.length, BATCHES_UNDER_WAY, at => runJob(listShardJob, batches[at]))) {
+    for (let start = 0, end = 0; start < records.length; start = end) {
+      end = Math.min(start + RECORDS_PER_YIELD, records.length)
+      while (end < records.length && hashKey(records[end].fields.key) === hashKey(records[end - 1].fields.key)) end++
+      yield records.slice(start, end)
+      if (end < records.length) await breathe()
+    }
   }
 }

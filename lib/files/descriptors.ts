@@ -1,6 +1,6 @@
 // The descriptor budget. It cannot deadlock because of one rule: whoever holds a descriptor waits only for file calls.
 // Anyone who must wait for a user, a lock or a second descriptor marks theirs idle, and it is closed when others need it.
-import { type Awaitable, after, orElse } from '../base/awaitable'
+import { type Awaitable, after, isPromise, orElse } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import { Fifo } from '../base/fifo'
 import { backoff, sleep } from '../base/wait'
@@ -38,28 +38,41 @@ function waitForTurn(): Promise<void> {
   return turn
 }
 
+function afterFailedOpen<T>(open: () => Awaitable<T>, shortages: number, error: unknown): Awaitable<T> {
+  const outOfDescriptors = hasCode(error, 'EMFILE', 'ENFILE')
+  const alone = inUse === 1
+  if (outOfDescriptors) limit = Math.max(1, inUse - 1)
+  releaseDescriptor()
+  if (!outOfDescriptors || (alone && shortages === SHORTAGE_RETRIES)) throw error
+  if (!alone) return acquireDescriptor(open, shortages)
+  return sleep(backoff(shortages, 1, 200)).then(() => acquireDescriptor(open, shortages + 1))
+}
+
+// The calls below make no closure unless they must wait. A first listing spent a fifth of its time on those.
+function openInTurn<T>(open: () => Awaitable<T>, shortages: number): Awaitable<T> {
+  try {
+    const result = open()
+    return isPromise(result) ? result.catch((afterFailedOpen<T>).bind(undefined, open, shortages)) : result
+  } catch (error) {
+    return afterFailedOpen(open, shortages, error)
+  }
+}
+
 /** Runs a call that opens a descriptor, once there is room. On success the caller owes a `releaseDescriptor`. */
 function acquireDescriptor<T>(open: () => Awaitable<T>, shortages = 0): Awaitable<T> {
-  const onFailure = (error: unknown): Awaitable<T> => {
-    const outOfDescriptors = hasCode(error, 'EMFILE', 'ENFILE')
-    const alone = inUse === 1
-    if (outOfDescriptors) limit = Math.max(1, inUse - 1)
-    releaseDescriptor()
-    if (!outOfDescriptors || (alone && shortages === SHORTAGE_RETRIES)) throw error
-    if (!alone) return acquireDescriptor(open, shortages)
-    return sleep(backoff(shortages, 1, 200)).then(() => acquireDescriptor(open, shortages + 1))
-  }
-  if (inUse >= limit) return waitForTurn().then(() => orElse(open, onFailure))
+  if (inUse >= limit) return waitForTurn().then((openInTurn<T>).bind(undefined, open, shortages))
   inUse++
-  return orElse(open, onFailure)
+  return openInTurn(open, shortages)
+}
+
+function released<T>(result: T): T {
+  releaseDescriptor()
+  return result
 }
 
 /** For calls such as `readdir` that open and close a descriptor by themselves. */
 export function withDescriptor<T>(call: () => Awaitable<T>): Awaitable<T> {
-  return after(acquireDescriptor(call), result => {
-    releaseDescriptor()
-    return result
-  })
+  return after(acquireDescriptor(call), released)
 }
 
 export function openFile(path: string, flags: number | string, mode = 0o666): Awaitable<number> {
@@ -77,10 +90,13 @@ function releaseAndThrow(error: unknown): never {
 }
 
 export function closeFile(fd: number, via = io): Awaitable<void> {
-  return after(
-    orElse(() => via.close(fd), releaseAndThrow),
-    releaseDescriptor,
-  )
+  let closed: Awaitable<void>
+  try {
+    closed = via.close(fd)
+  } catch (error) {
+    releaseAndThrow(error)
+  }
+  return isPromise(closed) ? closed.then(releaseDescriptor, releaseAndThrow) : releaseDescriptor()
 }
 
 /** Closes the descriptor and throws `error`. That is the cause; a failure of `close` after it would only hide it. */
@@ -92,17 +108,27 @@ export async function closeAndThrow(fd: number, error: unknown): Promise<never> 
   throw error
 }
 
+function closeAndGive<T>(fd: number, result: T): Awaitable<T> {
+  const closed = closeFile(fd)
+  return isPromise(closed) ? closed.then(() => result) : result
+}
+
 /** Runs `work`, which may make file calls and nothing else that waits, and closes the descriptor. */
 export function closing<T>(fd: number, work: (fd: number) => Awaitable<T>): Awaitable<T> {
-  const working = orElse(
-    () => work(fd),
-    error => closeAndThrow(fd, error),
-  )
-  return after(working, result => after(closeFile(fd), () => result))
+  let result: Awaitable<T>
+  try {
+    result = work(fd)
+  } catch (error) {
+    return closeAndThrow(fd, error)
+  }
+  return isPromise(result)
+    ? result.then((closeAndGive<T>).bind(undefined, fd), closeAndThrow.bind(undefined, fd))
+    : closeAndGive(fd, result)
 }
 
 export function withFile<T>(path: string, flags: number | string, work: (fd: number) => Awaitable<T>): Awaitable<T> {
-  return after(openFile(path, flags), fd => closing(fd, work))
+  const opened = openFile(path, flags)
+  return isPromise(opened) ? opened.then(fd => closing(fd, work)) : closing(opened, work)
 }
 
 /** Offers a descriptor back. `close` is called if it is needed, perhaps at once, and must release it. */

@@ -3,7 +3,7 @@ import fs = require('node:fs')
 import type { Awaitable } from '../base/awaitable'
 import { KiB } from '../base/units'
 import { withOwner } from './denial'
-import { pace } from './pacer'
+import { pace, stopPacing } from './pacer'
 
 /** The calls of `node:fs`, by the same names. */
 export interface Io {
@@ -21,7 +21,7 @@ export interface Io {
   stat(path: string): Awaitable<fs.Stats | undefined>
   lstat(path: string): Awaitable<fs.Stats | undefined>
   statfs(path: string): Awaitable<fs.StatsFs>
-  readFile(path: string, encoding: 'utf8'): Awaitable<string>
+
   readdir(path: string): Awaitable<string[]>
   readlink(path: string): Awaitable<string>
   realpath(path: string): Awaitable<string>
@@ -53,7 +53,7 @@ const CALLS: (keyof Io)[] = [
   'stat',
   'lstat',
   'statfs',
-  'readFile',
+
   'readdir',
   'readlink',
   'realpath',
@@ -82,6 +82,8 @@ export function intercept(next: Interceptor | undefined): void {
   interceptor = next
 }
 
+export const isIntercepted = (): boolean => interceptor !== undefined
+
 // Looked up at each call, so that whoever patches `fs` later is still obeyed.
 const nodeCalls = fs as unknown as Record<string, (...args: unknown[]) => unknown>
 const MISSING_IS_UNDEFINED = { throwIfNoEntry: false }
@@ -89,12 +91,10 @@ const isStat = (name: keyof Io): boolean => name === 'stat' || name === 'lstat'
 
 function inlineForm(name: keyof Io): (args: unknown[]) => unknown {
   const syncName = `${name}Sync`
-  const call: (args: unknown[]) => unknown = isStat(name)
-    ? args => nodeCalls[syncName](args[0], MISSING_IS_UNDEFINED)
-    : args => nodeCalls[syncName](...args)
+  const mayBeMissing = isStat(name)
   return args => {
     try {
-      return call(args)
+      return mayBeMissing ? nodeCalls[syncName](args[0], MISSING_IS_UNDEFINED) : nodeCalls[syncName](...args)
     } catch (error) {
       throw withOwner(error)
     }
@@ -116,7 +116,10 @@ function implement(formOf: (name: keyof Io) => (args: unknown[]) => unknown): Io
   return Object.fromEntries(
     CALLS.map(name => {
       const call = formOf(name)
-      return [name, (...args: unknown[]) => (interceptor ? interceptor(name, args, () => call(args)) : call(args))]
+      return [
+        name,
+        (...args: unknown[]) => (interceptor ? interceptor(name, args, call.bind(undefined, args)) : call(args)),
+      ]
     }),
   ) as unknown as Io
 }
@@ -130,6 +133,12 @@ export const io = implement(name => {
   const pooled = pooledForm(name)
   return args => pace(inline, pooled, args)
 })
+
+/** For a worker thread, which has nothing else to do: every call blocks until it is done. */
+export function blockOnFileCalls(): void {
+  for (const each of [io, pooledIo]) Object.assign(each, implement(inlineForm))
+  stopPacing()
+}
 
 export function ioFor(bytes: number): Io {
   return bytes <= INLINE_BYTES ? io : pooledIo

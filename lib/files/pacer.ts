@@ -48,6 +48,10 @@ function timed<Args, T>(call: (args: Args) => T, args: Args, start: number): T {
   }
 }
 
+export function stopPacing(): void {
+  sliceEnd = Infinity
+}
+
 /** Makes one file call in whichever of its two forms suits the file system now. */
 export function pace<Args, T>(
   inline: (args: Args) => T,
@@ -57,6 +61,10 @@ export function pace<Args, T>(
   const now = performance.now()
   if (now < pooledUntil) return pooled(args)
   if (now < (sliceEnd ?? startSlice(now))) return timed(inline, args, now)
+  return inNextSlice(inline, pooled, args)
+}
+
+function inNextSlice<Args, T>(inline: (args: Args) => T, pooled: (args: Args) => Promise<T>, args: Args): Promise<T> {
   return new Promise<void>(resolve => waiting.push(resolve)).then(() => {
     try {
       const start = performance.now()

@@ -1,7 +1,7 @@
 // Locks between processes. A contender makes its own folder in `locks/<name>/`, then looks: if it is alone, it holds.
 // Every change that a lock guards is a rename into or out of that folder. So removing the folder ends the holder's
 // power at once, and a lock can be taken from a frozen holder without waiting to learn whether it will wake.
-import { resolve, sep } from 'node:path'
+import { dirname, resolve, sep } from 'node:path'
 import { type Awaitable, after, unless } from '../base/awaitable'
 import { codedError, hasCode } from '../base/errors'
 import { Turns } from '../base/turns'
@@ -71,10 +71,11 @@ export async function waitOut(root: string, lock: LockName, signal?: AbortSignal
 }
 
 export class Lock {
-  constructor(
-    private readonly folder: string,
-    readonly claim: string,
-  ) {}
+  constructor(readonly claim: string) {}
+
+  get folder(): string {
+    return dirname(this.claim)
+  }
 
   /** A path that exists only while the lock is held. */
   path(name: string): string {
@@ -122,7 +123,7 @@ export class Lock {
 async function contend(writer: Writer, name: LockName): Promise<Lock | undefined> {
   const folder = lockFolder(writer.root, name)
   const claim = folder + sep + newToken()
-  const lock = new Lock(folder, claim)
+  const lock = new Lock(claim)
   let won = false
   hold(claim, name.patience)
   try {

@@ -1,70 +1,62 @@
-import { type Awaitable, after } from '../base/awaitable'
 import { forEach } from '../base/concurrency'
 import { type LongCallOptions, track } from '../base/progress'
-import { MiB } from '../base/units'
-import { onAbort } from '../base/wait'
-import { isDamage, isIntact, openBlob } from '../content/read'
-import { INLINE_BYTES } from '../files/io'
-import { type Blob, digestOfBlob } from './survey/tables'
-import { HashWorker, hashingLanes } from './hash-pool'
+import { KiB } from '../base/units'
+import type { Digest } from '../content/digest'
+import { isIntact } from '../content/read'
+import { BATCHES_UNDER_WAY, expectWork, runJob } from '../files/bulk'
+import type { Job } from '../files/worker-thread'
+import { Survey } from './survey/survey'
+import { eachRow, rowsWhere } from './survey/tables'
 
-/** Starting a thread costs about as much as hashing half of this. */
-const WORTH_THREADS = 64 * MiB
+/** To check a file, on one core. */
+const MS_PER_FILE = 0.03
+const BYTES_PER_MS = 700 * KiB
+const BATCH_MS = 2
 
-const totalSize = (blobs: Blob[]): number => blobs.reduce((total, blob) => total + blob.size, 0)
-
-/** True only if the worker found it sound. Anything else is for this thread to judge. */
-async function passesOn(worker: HashWorker, root: string, blob: Blob): Promise<boolean> {
-  const digest = digestOfBlob(blob)
-  try {
-    const { file } = await openBlob(root, [digest], 'inspect')
-    return !file || (await file.use(fd => worker.hash(fd, digest.algorithm)).finally(() => file.close())) === digest.hex
-  } catch (error) {
-    if (isDamage(error)) return false
-    throw error
-  }
+/** For each digest, whether its content is sound. */
+export const checkContentJob: Job<{ root: string; digests: Digest[] }, boolean[]> = {
+  name: 'checkContent',
+  async run({ root, digests }, signal) {
+    const verdicts = []
+    for (const digest of digests) verdicts.push(await isIntact(root, digest, signal))
+    return verdicts
+  },
 }
 
-/** Hashes the blobs and sets their `state`. */
+/** Hashes the blobs that are held, and sets their `state`. */
 export async function checkContent(
-  root: string,
-  blobs: Blob[],
+  { root, blobs }: Survey,
   concurrency: number,
   options: LongCallOptions,
 ): Promise<void> {
-  const { signal } = options
-  const advance = track(options, 'checking content', 'bytes', totalSize(blobs))
-  const check = (blob: Blob, worker?: HashWorker): Awaitable<void> => {
-    return after(
-      after(worker && passesOn(worker, root, blob), passed => passed || isIntact(root, digestOfBlob(blob), signal)),
-      sound => {
-        blob.state = sound ? 'sound' : 'corrupt'
-        advance(blob.size)
-      },
-    )
+  const msFor = (blob: number): number => MS_PER_FILE + blobs.size.get(blob) / BYTES_PER_MS
+  const isLong = (blob: number): boolean => msFor(blob) > 10 * BATCH_MS
+  const held = await rowsWhere(blobs.length, blob => blobs.holds.get(blob) > 0)
+  const long: number[] = []
+  let size = 0
+  await eachRow(held.length, at => {
+    size += blobs.size.get(held[at])
+    if (isLong(held[at])) long.push(held[at])
+  })
+  function* batches(): Generator<number[]> {
+    // Largest first, so that the threads finish together.
+    for (const blob of long.sort((a, b) => msFor(b) - msFor(a))) yield [blob]
+    let [batch, ms] = [[] as number[], 0]
+    for (const blob of held) {
+      if (isLong(blob)) continue
+      batch.push(blob)
+      if ((ms += msFor(blob)) < BATCH_MS) continue
+      yield batch
+      ;[batch, ms] = [[], 0]
+    }
+    yield batch
   }
-  // Largest first, so that the threads finish together.
-  const large = blobs.filter(blob => blob.size > INLINE_BYTES).sort((a, b) => b.size - a.size)
-  const lanes = Math.min(concurrency, hashingLanes(), large.length)
-  if (lanes < 2 || totalSize(large) < WORTH_THREADS) return forEach(blobs, concurrency, blob => check(blob))
-
-  const workers = Array.from({ length: lanes }, () => new HashWorker())
-  const closeWorkers = (): Promise<unknown> => Promise.all(workers.map(worker => worker.close()))
-  const stopWatching = onAbort(signal, () => void closeWorkers())
-  const idle = [...workers]
-  try {
-    await forEach(
-      blobs.filter(blob => blob.size <= INLINE_BYTES),
-      concurrency,
-      blob => check(blob),
-    )
-    await forEach(large, lanes, async blob => {
-      const worker = idle.pop() as HashWorker
-      await check(blob, worker)
-      idle.push(worker)
-    })
-  } finally {
-    stopWatching()
-    await closeWorkers()
-  }
+  const advance = track(options, 'checking content', 'bytes', size)
+  if (concurrency > 1 && held.length > 1) expectWork(held.length * MS_PER_FILE + size / BYTES_PER_MS)
+  await forEach(batches(), Math.min(concurrency, BATCHES_UNDER_WAY), async batch => {
+    const input = { root, digests: batch.map(blob => blobs.digestOf(blob)) }
+    const verdicts = await runJob(checkContentJob, input, { signal: options.signal, long: batch.some(isLong) })
+    batch.forEach((blob, at) => blobs.state.set(blob, verdicts[at] ? 'sound' : 'corrupt'))
+    advance(batch.reduce((total, blob) => total + blobs.size.get(blob), 0))
+  })
 }

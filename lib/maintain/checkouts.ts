@@ -5,8 +5,8 @@ import { findBlob } from '../content/read'
 import { diskSizeOfTree, listFolder, removeTree } from '../files/files'
 import { stateFolder } from '../locks/lock'
 import { type OnFailure, attempt } from './attempt'
-import type { BlobTable } from './survey/tables'
 import type { Ledger } from './survey/ledger'
+import type { BlobTable } from './survey/tables'
 
 export function checkoutsFolder(root: string): string {
   return `${stateFolder(root)}${sep}trees`
@@ -28,7 +28,7 @@ export async function countCheckouts(root: string, blobs: BlobTable, ledger: Led
   for (const digest of await listCheckouts(root)) {
     const diskSize = await diskSizeOfTree(checkoutPath(root, digest))
     const manifest = blobs.find(digest)
-    if (manifest) manifest.diskSize += diskSize
+    if (manifest !== undefined) blobs.diskSize.add(manifest, diskSize)
     ledger.found += diskSize
   }
 }

@@ -2,13 +2,17 @@ import { hasCode } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import { MAINTENANCE_LOCK } from '../content/pins'
 import type { IndexRecord } from '../entries/record'
+import type { Placement } from '../files/bulk'
 import { io } from '../files/io'
 import type { Writer } from '../files/writer'
 import { type Lock, withLock } from '../locks/lock'
 import { removeOrphanCheckouts } from './checkouts'
+import type { Removed } from './deletions'
 import { type Leftover, findLeftovers, overheadOf, removeIdleFolders, removeLeftovers } from './leftovers'
+import { type Limits, plan } from './planner'
 import { correctCounter, readCounter } from './size-counter'
-import { type Entry, type Reason, Survey } from './survey/survey'
+import { Survey } from './survey/survey'
+import { type Reason, eachRow, rowsWhere } from './survey/tables'
 import { DISK_FULL, Sweep, type SweepOptions, claimedDigests } from './sweep'
 
 export interface PruneFailure {
@@ -35,46 +39,17 @@ export interface PruneReport {
   dryRun: boolean
 }
 
-export interface PrunePolicy extends LongCallOptions {
-  maxSize?: number
-  /** Evict only above this size, and then down to `maxSize`. The newest entry stays whatever its size. */
-  evictAbove?: number
-  maxAge?: number
-  /** For orphans, and for other programs' temp files. */
-  grace: number
+export interface PrunePolicy extends LongCallOptions, Limits, Pick<Placement, 'background'> {
+  /** As `grace`, for cacache's temp files. */
   tempGrace: number
   dryRun?: boolean
   filter?: (record: IndexRecord) => unknown
-  onRemoved?: (record: IndexRecord, reason: Reason) => void
+  onRemoved?: (removed: Removed, reason: Reason) => void
 }
 
 /** Deletions allowed in the first pass without locks, and how that grows while the disk stays full. */
 const FIRST_RATION = 16
 const RATION_GROWTH = 8
-
-/** Applies the policy to a survey. Each call of the result drops more entries, and is false once none had to go. */
-function planner(survey: Survey, policy: PrunePolicy): () => boolean {
-  const { ledger } = survey
-  const { maxSize = Infinity, maxAge = Infinity, grace, evictAbove } = policy
-  const now = Date.now()
-  if (grace > 0) {
-    // Stock npm publishes content before its record, and pins nothing.
-    const named = new Set([...survey.entries()].flatMap(entry => (entry.reason ? entry.blobs : [])))
-    for (const blob of survey.blobs.where(blob => blob.holds === 0 && now - blob.lastUse < grace && !named.has(blob)))
-      ledger.hold(blob)
-  }
-  for (const entry of survey.entries()) if (!entry.reason && now - entry.lastUse > maxAge) survey.drop(entry, 'maxAge')
-  const mustEvict = ledger.held > (evictAbove ?? maxSize)
-  const newestFirst = mustEvict
-    ? [...survey.entries()].filter(entry => !entry.reason).sort((a, b) => b.lastUse - a.lastUse)
-    : []
-  const spared = evictAbove === undefined ? 0 : 1
-  return () => {
-    const before = newestFirst.length
-    while (ledger.held > maxSize && newestFirst.length > spared) survey.drop(newestFirst.pop() as Entry, 'maxSize')
-    return newestFirst.length < before
-  }
-}
 
 /** One call of prune. It may take several passes if the disk is full. */
 export class Pruning {
@@ -108,10 +83,11 @@ export class Pruning {
     const survey = await new Survey(root, this.policy).run()
     survey.claim(claimed)
     await this.#measure(survey)
-    planner(survey, this.policy)()
-    for (const entry of survey.entries()) this.#countEntry(entry)
-    this.report.removedContent = survey.blobs.where(blob => blob.holds === 0).length
-    this.#conclude(survey)
+    await plan(survey, this.policy)
+    const { entries, blobs } = survey
+    await eachRow(entries.length, entry => entries.listed.get(entry) && this.#countEntry(entries.reason.get(entry)))
+    this.report.removedContent = (await rowsWhere(blobs.length, blob => blobs.holds.get(blob) === 0)).length
+    await this.#conclude(survey)
   }
 
   /** False if it was cut short by its ration. */
@@ -119,8 +95,9 @@ export class Pruning {
     const { writer, policy, report } = this
     const options: SweepOptions = {
       ...policy,
-      onRemovedEntry: (entry, record) => {
-        if (this.#countEntry(entry)) policy.onRemoved?.(record, entry.reason as Reason)
+      onRemovedEntry: (removed, reason) => {
+        this.#countEntry(reason)
+        policy.onRemoved?.(removed, reason)
       },
       onRemovedBlob: () => report.removedContent++,
       onFailure: ({ code = '', message }, path) => report.failures.push({ path, code, message }),
@@ -130,15 +107,14 @@ export class Pruning {
     const counted = await readCounter(writer.root)
     const sweep = await Sweep.begin(writer, lockOrRation, options)
     await this.#measure(sweep.survey)
-    const dropMore = planner(sweep.survey, policy)
-    dropMore()
+    const dropMore = await plan(sweep.survey, policy)
     // An entry that turns out to be in use stays, and the next oldest goes in its place.
-    do await sweep.removeRecords(bucket => bucket.state === 'stale')
-    while (!sweep.cutShort && dropMore())
+    do await sweep.removeRecords(state => state === 'stale')
+    while (!sweep.cutShort && (await dropMore()))
     await sweep.removeBlobs()
     await sweep.removeEmptyFolders()
     await removeOrphanCheckouts(writer.root, options.onFailure)
-    this.#conclude(sweep.survey)
+    await this.#conclude(sweep.survey)
     if (counted !== undefined) await correctCounter(writer, counted, report.sizeAfter)
     return !sweep.cutShort
   }
@@ -148,11 +124,10 @@ export class Pruning {
     for (const { diskSize } of leftovers) this.#leftoverSize += diskSize
   }
 
-  #countEntry({ listed, reason }: Entry): boolean {
-    if (!listed || !reason) return false
+  #countEntry(reason: Reason | undefined): void {
+    if (!reason) return
     this.report.removedEntries++
     this.report.removedBy[reason]++
-    return true
   }
 
   async #measure({ ledger, root }: Survey): Promise<void> {
@@ -160,10 +135,9 @@ export class Pruning {
     this.#sizeBefore ??= ledger.found
   }
 
-  #conclude(survey: Survey): void {
+  async #conclude(survey: Survey): Promise<void> {
     const { report } = this
-    report.keptEntries = 0
-    for (const entry of survey.entries()) if (entry.listed && !entry.reason) report.keptEntries++
+    report.keptEntries = await survey.countKept()
     report.sizeBefore = (this.#sizeBefore ?? 0) + this.#leftoverSize
     report.sizeAfter = survey.ledger.held
     report.freedSize = Math.max(0, report.sizeBefore - report.sizeAfter)

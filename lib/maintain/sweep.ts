@@ -1,36 +1,53 @@
 // The sweep phase: deletes what a survey no longer holds, beside any number of writers.
+import pLimit = require('p-limit')
 import { unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, forEach, inBatches } from '../base/concurrency'
 import { hasCode } from '../base/errors'
 import { track } from '../base/progress'
+import { placeIn } from '../base/turns'
 import type { Digest } from '../content/digest'
 import { contentLock, openRescueLog, pinnedDigests } from '../content/pins'
-import { lastUseOf } from '../content/read'
+import type { KeyHash } from '../entries/bucket'
 import { readBucket } from '../entries/bucket-file'
 import { announceChange } from '../entries/changes'
 import { currentRecords } from '../entries/current'
 import { journalRecords, recoverNow } from '../entries/journal'
 import { treeFilesOf } from '../entries/manifest'
-import type { IndexRecord } from '../entries/record'
 import { indexLock, replaceBucket } from '../entries/rewrite'
-import { isSystemError, removeFile, removeIfEmpty, removeTree } from '../files/files'
-import { io, pooledIo } from '../files/io'
+import { BATCHES_UNDER_WAY, type Placement, expectWork, runJob } from '../files/bulk'
+import { isSystemError, removeFile, removeTree } from '../files/files'
 import type { Writer } from '../files/writer'
 import { type Lock, type LockName, withBriefLock } from '../locks/lock'
 import { type OnFailure, attempt } from './attempt'
-import { type Blob, digestOfBlob } from './survey/tables'
-import { type Item, pathOf } from './survey/ledger'
-import { type Bucket, type Entry, Survey, type SurveyOptions, checksumOf, keyHashOf } from './survey/survey'
+import {
+  type DoomedBucket,
+  type Removed,
+  deleteBlobsJob,
+  deleteBucketsJob,
+  deleteFile,
+  deleteFolder,
+  deleteFoldersJob,
+  wasUsedSince,
+} from './deletions'
+import { type Folder, pathOf } from './survey/ledger'
+import { checksumOf } from './survey/scan'
+import { Survey, type SurveyOptions } from './survey/survey'
+import { type BucketState, FileTable, type Reason, eachRow, rowsWhere } from './survey/tables'
 
 /** Deletions under one hold of a lock: a few milliseconds, which is what a writer may have to wait. */
 const BATCH = 64
 
+/** Locks held at once, so that one batch is deleted while the next lock is taken. */
+const LANES = 3
+const BACKGROUND_LANES = 2
+/** To delete a file or a folder, on one core. */
+const MS_PER_DELETION = 0.05
 export const DISK_FULL = ['ENOSPC', 'EDQUOT']
 
 export interface SweepOptions extends SurveyOptions {
-  /** Called for each entry once its records are gone. */
-  onRemovedEntry: (entry: Entry, record: IndexRecord) => void
-  onRemovedBlob: (blob: Blob) => void
+  /** Called for each entry that `ls` showed, once its records are gone. */
+  onRemovedEntry: (removed: Removed, reason: Reason) => void
+  onRemovedBlob: (size: number, wasCorrupt: boolean) => void
   /** Called for what could not be deleted. The sweep goes on. */
   onFailure: OnFailure
 }
@@ -45,13 +62,12 @@ export async function claimedDigests(root: string): Promise<Digest[]> {
   return digests
 }
 
-function byFirstDigit<T extends Item>(items: T[]): [string, T[]][] {
-  const groups = new Map<string, T[]>()
-  for (const item of items) {
-    const digit = (item.parent?.parent as Item).name[0]
-    if (groups.get(digit)?.push(item) === undefined) groups.set(digit, [item])
-  }
-  return [...groups]
+interface Steps {
+  lockFor(digit: string, maintenance: Lock): LockName
+  /** Deletes what it can in bulk, and gives the rows that are left. */
+  inBulk(rows: number[], lock?: Lock): Promise<number[]>
+  remove(row: number, lock?: Lock): Promise<void>
+  spare(row: number): void
 }
 
 export class Sweep {
@@ -82,9 +98,28 @@ export class Sweep {
   }
 
   /** Removes the records of dropped entries. An entry that was written or read since the survey is kept after all. */
-  async removeRecords(isDue: (bucket: Bucket) => boolean): Promise<void> {
-    const due = this.survey.buckets.filter(bucket => isDue(bucket) || bucket.entries.some(entry => entry.reason))
-    await this.#inBatches('removing records', due, indexLock, {
+  async removeRecords(isDue: (state: BucketState) => boolean): Promise<void> {
+    const { survey } = this
+    const { buckets, entries } = survey
+    const due = await rowsWhere(
+      buckets.length,
+      bucket => isDue(buckets.state.get(bucket)) || this.#doomedIn(bucket).length > 0,
+    )
+    await this.#inBatches('removing records', buckets, due, {
+      lockFor: indexLock,
+      inBulk: async (rows, lock) => {
+        const whole = rows.filter(
+          bucket => survey.entriesOf(bucket).length === 1 && this.#doomedIn(bucket).length === 1,
+        )
+        const items = whole.map(bucket => ({
+          path: buckets.pathOf(bucket),
+          checksum: buckets.checksum.get(bucket),
+          unused: this.#unused(buckets.firstEntry.get(bucket)),
+        }))
+        const results = await runJob(deleteBucketsJob, { claim: lock?.claim, items }, this.#placement)
+        results.forEach((removed, at) => removed && this.#noteRemoval(buckets.firstEntry.get(whole[at]), removed))
+        return rows.filter(bucket => !whole.includes(bucket) || !entries.removed.get(buckets.firstEntry.get(bucket)))
+      },
       remove: (bucket, lock) => this.#rewrite(bucket, lock),
       spare: bucket => this.#spare(bucket),
     })
@@ -93,129 +128,163 @@ export class Sweep {
   /** Removes the blobs that nothing holds, and the corrupt ones. */
   async removeBlobs(): Promise<void> {
     const { survey } = this
-    const isGarbage = (blob: Blob): boolean => !blob.claimed && (blob.holds === 0 || blob.state === 'corrupt')
-    await this.#inBatches(
-      'removing content',
-      survey.blobs.where(isGarbage),
-      (digit, { claim }) => contentLock(claim, digit),
-      {
-        prepare: async () => survey.claim(await this.newlyClaimed()),
-        remove: async (blob, lock) => {
-          if (!isGarbage(blob)) return
-          await removeFile(lock ? await lock.takeAway(pathOf(blob)) : pathOf(blob), pooledIo)
-          announceChange(survey.root, digestOfBlob(blob))
-          this.options.onRemovedBlob(blob)
-        },
-        spare: blob => survey.ledger.hold(blob),
+    const { blobs } = survey
+    const isCorrupt = (blob: number): boolean => blobs.state.get(blob) === 'corrupt'
+    const isGarbage = (blob: number): boolean =>
+      !blobs.claimed.get(blob) && (blobs.holds.get(blob) === 0 || isCorrupt(blob))
+    const noteRemoval = (blob: number): void => {
+      announceChange(survey.root, blobs.digestOf(blob))
+      this.options.onRemovedBlob(blobs.size.get(blob), isCorrupt(blob))
+    }
+    // One read of the log at a time, each begun under its own batch's lock.
+    const logReader = pLimit(1)
+    await this.#inBatches('removing content', blobs, await rowsWhere(blobs.length, isGarbage), {
+      lockFor: (digit, { claim }) => contentLock(claim, digit),
+      inBulk: async (rows, lock) => {
+        const leave = await placeIn(logReader)
+        await this.newlyClaimed()
+          .then(digests => survey.claim(digests))
+          .finally(leave)
+        const garbage = rows.filter(isGarbage)
+        const items = garbage.map(blob => blobs.pathOf(blob))
+        const results = await runJob(deleteBlobsJob, { claim: lock?.claim, items }, this.#placement)
+        garbage.forEach((blob, at) => results[at] && noteRemoval(blob))
+        return garbage.filter((_blob, at) => !results[at])
       },
-    )
+      remove: (blob, lock) => deleteFile(blobs.pathOf(blob), lock).then(() => noteRemoval(blob)),
+      spare: blob => blobs.hold(blob),
+    })
   }
 
   /** Needs no lock: only an empty folder can be removed, and a writer that loses one makes it again. */
   async removeEmptyFolders(): Promise<void> {
-    const { ledger, folders, drafts } = this.survey
+    const { ledger, drafts } = this.survey
     for (const draft of drafts) await attempt(draft, this.options.onFailure, () => removeTree(draft))
-    const depthOf = (item: Item): number => (item.parent ? depthOf(item.parent) + 1 : 0)
-    const unheld = folders.filter(folder => folder.holds === 0)
-    const advance = track(this.options, 'removing folders', 'items', unheld.length)
-    for (const depth of [...new Set(unheld.map(depthOf))].sort((a, b) => b - a)) {
-      await forEach(
-        unheld.filter(folder => depthOf(folder) === depth),
-        FILE_CONCURRENCY,
-        async folder => {
-          await this.#attempt(
-            folder,
-            () => ledger.hold(folder),
-            async () => {
-              // A symlink to a folder is somebody's arrangement, and stays.
-              if (folder.holds === 0 && !(await unless(['ENOTDIR'], () => removeIfEmpty(pathOf(folder), pooledIo))))
-                ledger.hold(folder)
-            },
-          )
-          advance()
-        },
-      )
+    const depthOf = (folder: Folder): number => (folder.parent ? depthOf(folder.parent) + 1 : 0)
+    const byDepth: Folder[][] = [[], [], [], []]
+    await eachRow(
+      ledger.folders.length,
+      id => ledger.folders[id].holds || byDepth[depthOf(ledger.folders[id])].push(ledger.folders[id]),
+    )
+    const advance = track(this.options, 'removing folders', 'items', byDepth.flat().length)
+    for (const folders of byDepth.reverse()) {
+      await forEach(inBatches(folders, BATCH), BATCHES_UNDER_WAY, async batch => {
+        const unheld = batch.filter(({ holds }) => holds === 0)
+        const results = await runJob(deleteFoldersJob, unheld.map(pathOf), this.#placement)
+        for (const [at, folder] of unheld.entries()) {
+          const spare = (): void => ledger.hold(folder)
+          if (results[at] === false) spare()
+          if (results[at] === undefined)
+            await this.#attempt(pathOf(folder), spare, async () => (await deleteFolder(pathOf(folder))) || spare())
+        }
+        advance(batch.length)
+      })
     }
   }
 
-  async #attempt(item: Item, spare: () => void, remove: () => Promise<void>): Promise<void> {
+  /** Without the signal: a batch is brief, and what it has deleted must be reported. */
+  get #placement(): Placement {
+    return { background: this.options.background }
+  }
+
+  async #attempt(path: string, spare: () => void, remove: () => Promise<unknown>): Promise<void> {
     try {
       await remove()
     } catch (error) {
       const needsRoom = typeof this.lockOrRation !== 'number' && hasCode(error, ...DISK_FULL)
       if (!isSystemError(error) || hasCode(error, 'ELOCKLOST') || needsRoom) throw error
       spare()
-      this.options.onFailure(error, pathOf(item))
+      this.options.onFailure(error, path)
     }
   }
 
-  async #inBatches<T extends Item>(
-    phase: string,
-    items: T[],
-    lockFor: (digit: string, maintenance: Lock) => LockName,
-    steps: { prepare?: () => Promise<void>; remove: (item: T, lock?: Lock) => Promise<void>; spare: (item: T) => void },
-  ): Promise<void> {
-    const { lockOrRation } = this
-    const beyondRation = typeof lockOrRation === 'number' ? items.splice(lockOrRation) : []
-    beyondRation.forEach(steps.spare)
-    this.cutShort ||= beyondRation.length > 0
-    const advance = track(this.options, phase, 'items', items.length)
-    for (const [digit, group] of byFirstDigit(items)) {
-      for (const batch of inBatches(group, BATCH)) {
-        const left = new Set(batch)
+  async #inBatches(phase: string, table: FileTable, all: Uint32Array, steps: Steps): Promise<void> {
+    const { lockOrRation, options } = this
+    const rows = typeof lockOrRation === 'number' ? all.subarray(0, lockOrRation) : all
+    all.subarray(rows.length).forEach(row => steps.spare(row))
+    this.cutShort ||= rows.length < all.length
+    const advance = track(options, phase, 'items', rows.length)
+    const byDigit = new Map<string, number[]>()
+    await eachRow(rows.length, at => {
+      const digit = table.leafOf(rows[at]).parent?.name[0] as string
+      if (byDigit.get(digit)?.push(rows[at]) === undefined) byDigit.set(digit, [rows[at]])
+    })
+    expectWork(rows.length * MS_PER_DELETION, options)
+    await forEach([...byDigit], options.background ? BACKGROUND_LANES : LANES, async ([digit, group]) => {
+      for (let left of inBatches(group, BATCH)) {
+        const count = left.length
+        // It runs again if its lock is taken from it.
         const run = async (lock?: Lock): Promise<void> => {
-          await steps.prepare?.()
-          await forEach([...left], FILE_CONCURRENCY, async item => {
+          left = await steps.inBulk(left, lock)
+          await forEach(left, FILE_CONCURRENCY, async row => {
             await this.#attempt(
-              item,
-              () => steps.spare(item),
-              () => steps.remove(item, lock),
+              table.pathOf(row),
+              () => steps.spare(row),
+              () => steps.remove(row, lock),
             )
-            left.delete(item)
+            left = left.filter(other => other !== row)
           })
         }
-        await (typeof lockOrRation === 'number' ? run() : withBriefLock(this.writer, lockFor(digit, lockOrRation), run))
-        advance(batch.length)
+        await (typeof lockOrRation === 'number'
+          ? run()
+          : withBriefLock(this.writer, steps.lockFor(digit, lockOrRation), run))
+        advance(count)
       }
-    }
+    })
   }
 
-  #spare(bucket: Bucket): void {
-    for (const entry of bucket.entries) if (entry.reason) this.survey.keep(entry)
-    if (bucket.holds === 0) this.survey.ledger.hold(bucket)
-    bucket.state = 'tidy'
+  /** The bucket's entries that are to go, and have not yet. */
+  #doomedIn(bucket: number): number[] {
+    const { entries } = this.survey
+    return this.survey.entriesOf(bucket).filter(entry => entries.reason.get(entry) && !entries.removed.get(entry))
   }
 
-  async #wasUsedSince({ reason, blobs: [blob] }: Entry): Promise<boolean> {
-    const stat = blob && (reason === 'maxAge' || reason === 'maxSize') ? await io.stat(pathOf(blob)) : undefined
-    return stat !== undefined && lastUseOf(stat) > blob.lastUse
+  #spare(bucket: number): void {
+    const { buckets } = this.survey
+    for (const entry of this.#doomedIn(bucket)) this.survey.keep(entry)
+    if (buckets.holds.get(bucket) === 0) buckets.hold(bucket)
+    buckets.state.set(bucket, 'tidy')
   }
 
-  async #rewrite(bucket: Bucket, lock?: Lock): Promise<void> {
+  #unused(entry: number): DoomedBucket['unused'] {
+    const { entries, blobs } = this.survey
+    const reason = entries.reason.get(entry)
+    const [blob] = reason === 'maxAge' || reason === 'maxSize' ? entries.blobsOf(entry) : []
+    return blob === undefined ? undefined : { path: blobs.pathOf(blob), lastUse: blobs.lastUse.get(blob) }
+  }
+
+  #noteRemoval(entry: number, removed: Removed): void {
+    const { entries, buckets, root } = this.survey
+    entries.removed.set(entry, 1)
+    buckets.state.set(entries.bucket.get(entry), 'tidy')
+    announceChange(root, removed.key)
+    if (entries.listed.get(entry)) this.options.onRemovedEntry(removed, entries.reason.get(entry) as Reason)
+  }
+
+  async #rewrite(bucket: number, lock?: Lock): Promise<void> {
     const { survey } = this
-    const path = pathOf(bucket)
+    const { buckets, entries } = survey
+    const path = buckets.pathOf(bucket)
     const content = await unless(['ENOENT'], () => readBucket(path))
-    if (!content || checksumOf(content) !== bucket.checksum) return this.#spare(bucket)
+    if (!content || checksumOf(content) !== buckets.checksum.get(bucket)) return this.#spare(bucket)
     const { records } = content
-    for (const entry of bucket.entries) if (await this.#wasUsedSince(entry)) survey.keep(entry)
+    for (const entry of this.#doomedIn(bucket)) if (await wasUsedSince(this.#unused(entry))) survey.keep(entry)
+    const first = buckets.firstEntry.get(bucket)
     const keys = currentRecords(records)
-    const kept = new Set(keys.flatMap((current, slot) => (bucket.entries[slot].reason ? [] : survey.usable(current))))
-    if (kept.size === records.length && bucket.state === 'tidy') return
+    const kept = new Set(
+      keys.flatMap((current, slot) => (entries.reason.get(first + slot) ? [] : survey.usable(current))),
+    )
+    if (kept.size === records.length && buckets.state.get(bucket) === 'tidy') return
     if (lock)
       await replaceBucket(
         this.writer,
         lock,
-        keyHashOf(bucket),
+        buckets.hexOf(bucket) as KeyHash,
         records.filter(record => kept.has(record)),
       )
     else if (kept.size === 0) await removeFile(path)
     else return this.#spare(bucket)
-    bucket.entries.forEach((entry, slot) => {
-      if (!entry.reason) return
-      announceChange(survey.root, keys[slot][0].fields.key)
-      this.options.onRemovedEntry(entry, keys[slot][0])
-    })
-    bucket.entries = bucket.entries.filter(entry => !entry.reason)
-    bucket.state = 'tidy'
+    for (const entry of this.#doomedIn(bucket)) this.#noteRemoval(entry, keys[entry - first][0].fields)
+    buckets.state.set(bucket, 'tidy')
   }
 }

@@ -44,12 +44,12 @@ export async function measureUsage(
   let savedBySharing = 0
   const survey = await new Survey(root, {
     ...options,
-    onEntry: ({ blobs, needed, lastUse }, { fields: { key } }) => {
+    onEntry: ({ blobs, needed, lastUse }, { fields: { key } }, table) => {
       let size = 0
       for (const blob of blobs.slice(0, needed)) {
-        size += blob.size
+        size += table.size.get(blob)
         // This entry's own hold is the first, unless the content is shared.
-        if (blob.holds > 1) savedBySharing += blob.size
+        if (table.holds.get(blob) > 1) savedBySharing += table.size.get(blob)
       }
       const group = byLastUse.find(({ within }) => now - lastUse <= within) as Usage['byLastUse'][number]
       group.entries++

@@ -5,10 +5,11 @@ import { type Writer, hasOwner } from '../files/writer'
 import { type Lock, withLock } from '../locks/lock'
 import { checkContent } from './check-content'
 import { removeOrphanCheckouts } from './checkouts'
+import type { Removed } from './deletions'
 import { recordLastRun } from './last-run'
 import { removeIdleFolders, removeLeftovers } from './leftovers'
 import { repairOwnership } from './ownership'
-import type { Reason } from './survey/survey'
+import { type Reason, eachRow } from './survey/tables'
 import { Sweep } from './sweep'
 
 /** The steps have cacache's names. */
@@ -41,7 +42,7 @@ export interface VerifyPolicy extends LongCallOptions {
   concurrency: number
   filter?: (record: IndexRecord) => unknown
   log?: (...message: string[]) => void
-  onRemoved?: (record: IndexRecord, reason: Reason) => void
+  onRemoved?: (removed: Removed, reason: Reason) => void
 }
 
 /** Of a run that starts now, and has found nothing yet. */
@@ -88,53 +89,43 @@ async function verifyLocked(writer: Writer, lock: Lock, policy: VerifyPolicy): P
       ...policy,
 
       onFailure,
-      onRemovedEntry: ({ listed, reason }, record) => {
-        if (!listed) return
+      onRemovedEntry: (removed, reason) => {
         counts.rejectedEntries++
         if (reason === 'damaged') counts.missingContent++
-        policy.onRemoved?.(record, reason as Reason)
+        policy.onRemoved?.(removed, reason)
       },
-      onRemovedBlob: blob => {
+      onRemovedBlob: (size, wasCorrupt) => {
         counts.reclaimedCount++
-        counts.reclaimedSize += blob.size
-        if (blob.state === 'corrupt') counts.badContentCount++
+        counts.reclaimedSize += size
+        if (wasCorrupt) counts.badContentCount++
       },
     }),
   )
   const { survey } = sweep
-  await step('garbageCollect', 'checking content', () =>
-    checkContent(
-      writer.root,
-      survey.blobs.where(blob => blob.holds > 0),
-      policy.concurrency,
-      policy,
-    ),
-  )
-  for (const entry of survey.entries()) {
-    const isCorrupt =
-      !entry.reason && entry.blobs.some((blob, index) => index < entry.needed && blob.state === 'corrupt')
-    if (isCorrupt) survey.drop(entry, 'damaged')
-    else if (entry.blobs.some(blob => blob.state === 'corrupt')) entry.bucket.state = 'stale'
-  }
-  await step('rebuildIndex', 'dropping bad records', () => sweep.removeRecords(bucket => bucket.state !== 'tidy'))
+  const { entries, blobs, buckets } = survey
+  await step('garbageCollect', 'checking content', () => checkContent(survey, policy.concurrency, policy))
+  await eachRow(entries.length, entry => {
+    const firstCorrupt = entries.blobsOf(entry).findIndex(blob => blobs.state.get(blob) === 'corrupt')
+    if (firstCorrupt < 0) return
+    if (!entries.reason.get(entry) && firstCorrupt < entries.needed.get(entry)) survey.drop(entry, 'damaged')
+    else buckets.state.set(entries.bucket.get(entry), 'stale')
+  })
+  await step('rebuildIndex', 'dropping bad records', () => sweep.removeRecords(state => state !== 'tidy'))
   await step('garbageCollect', 'collecting garbage', () => sweep.removeBlobs().then(() => sweep.removeEmptyFolders()))
   await step('cleanTmp', 'clearing temp files', () => removeLeftovers(writer, 'all', onFailure))
   await step('cleanTmp', 'clearing unused checkouts', () => removeOrphanCheckouts(writer.root, onFailure))
   if (failures.length > 0) throw failures[0]
   await step('writeVerifile', 'recording the run', () => recordLastRun(writer))
 
-  const kept = survey.blobs.where(blob => blob.state === 'sound' && blob.holds > 0)
-  let totalEntries = 0
-  for (const entry of survey.entries()) if (entry.listed) totalEntries++
-  const endTime = new Date()
-  return {
-    ...counts,
-    runTime: { ...runTime, total: endTime.getTime() - startTime.getTime() },
-    verifiedContent: kept.length,
-    keptSize: kept.reduce((total, blob) => total + blob.size, 0),
-    totalEntries,
-    endTime,
-  }
+  await eachRow(blobs.length, blob => {
+    if (blobs.state.get(blob) !== 'sound' || blobs.holds.get(blob) === 0) return
+    counts.verifiedContent++
+    counts.keptSize += blobs.size.get(blob)
+  })
+  counts.totalEntries = await survey.countKept()
+  counts.endTime = new Date()
+  runTime.total = counts.endTime.getTime() - startTime.getTime()
+  return counts
 }
 
 export async function verifyCache(writer: Writer, policy: VerifyPolicy): Promise<VerifyStats> {

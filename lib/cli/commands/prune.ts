@@ -1,6 +1,6 @@
 import { Option } from 'commander'
 import { type Duration, MINUTE, type Size, formatSize } from '../../base/units'
-import type { Reason } from '../../maintain/survey/survey'
+import type { Reason } from '../../maintain/survey/tables'
 import { refuseForeignFolder } from '../cache-folder'
 import { wrongUsage } from '../failure'
 import { dryRunOption, durationOption, sizeOption } from '../options'

@@ -1,19 +1,18 @@
 // Accounts for disk space by reference counts: an entry holds its bucket and blobs, and each of those holds its folder.
 // Whatever nothing holds is garbage, and `held` is what `du` will say once the garbage is gone.
 import { sep } from 'node:path'
-import { type Awaitable, after } from '../../base/awaitable'
-import { diskSizeOf } from '../../files/files'
-import { io } from '../../files/io'
 
-export interface Item {
+export interface Folder {
   /** For a folder without a parent, its whole path. */
   readonly name: string
-  readonly parent: Item | undefined
-  diskSize: number
+  readonly parent: Folder | undefined
+  readonly diskSize: number
   holds: number
+  /** Its place in the ledger's list. */
+  readonly id: number
 }
 
-export function pathOf({ name, parent }: Item): string {
+export function pathOf({ name, parent }: Folder): string {
   return parent ? pathOf(parent) + sep + name : name
 }
 
@@ -22,34 +21,28 @@ export class Ledger {
   found = 0
   /** Disk use of all that is held. */
   held = 0
+  /** There are at most 2^16 leaves in each tree, however many files they hold. */
+  readonly folders: Folder[] = []
 
-  readonly #sizeOfKind = new Map<string | number, number>()
-
-  /** Adds what is at `path` to `found`, and returns its disk use. Of things of one `kind`, only the first is asked. */
-  measure(path: string, kind?: string | number): Awaitable<number> {
-    const known = kind === undefined ? undefined : this.#sizeOfKind.get(kind)
-    const ask = (): Awaitable<number> =>
-      after(io.stat(path), stat => {
-        if (stat && kind !== undefined) this.#sizeOfKind.set(kind, diskSizeOf(stat))
-        return stat ? diskSizeOf(stat) : 0
-      })
-    return after(known ?? ask(), diskSize => {
-      this.found += diskSize
-      return diskSize
-    })
+  addFolder(name: string, parent: Folder | undefined, diskSize: number): Folder {
+    const folder = { name, parent, diskSize, holds: 0, id: this.folders.length }
+    this.found += diskSize
+    this.folders.push(folder)
+    return folder
   }
 
-  hold(item: Item | undefined): void {
-    for (; item && item.holds++ === 0; item = item.parent) this.held += item.diskSize
+  hold(folder: Folder | undefined): void {
+    for (; folder && folder.holds++ === 0; folder = folder.parent) this.held += folder.diskSize
   }
 
-  release(item: Item | undefined): void {
-    for (; item && --item.holds === 0; item = item.parent) this.held -= item.diskSize
+  release(folder: Folder | undefined): void {
+    for (; folder && --folder.holds === 0; folder = folder.parent) this.held -= folder.diskSize
   }
 
   /** Space that maintenance cannot free, such as a stray file in `parent`. */
-  addFixed(diskSize: number, parent?: Item): void {
+  addFixed(diskSize: number, parent?: Folder): void {
     this.found += diskSize
-    this.hold({ name: '', parent, diskSize, holds: 0 })
+    this.held += diskSize
+    this.hold(parent)
   }
 }

@@ -1,85 +1,148 @@
-import { basename, sep } from 'node:path'
-import { type Awaitable, after, gather, unless } from '../../base/awaitable'
-import { FILE_CONCURRENCY, inBatches } from '../../base/concurrency'
+// The survey's bulk jobs. Each reads one shard, and gives what it found as plain data.
+import { hash } from 'node:crypto'
+import { sep } from 'node:path'
+import { type Awaitable, after, unless } from '../../base/awaitable'
 import { isShardName } from '../../content/path'
-import { TEMP_PATIENCE, isClaim } from '../../files/claim'
-import { withDescriptor } from '../../files/descriptors'
-import { NO_FOLDER, diskSizeOfTree } from '../../files/files'
+import { lastUseOf } from '../../content/read'
+import { isBucketFileName } from '../../entries/bucket'
+import { type BucketContent, RECORDS_KEPT, readBucket } from '../../entries/bucket-file'
+import { currentRecords } from '../../entries/current'
+import { type IndexRecord, encodeRecords } from '../../entries/record'
+import { type ShardBatch, leavesOf, namesIn } from '../../entries/shards'
+import { NO_FILE, diskSizeOf, inWholeBlocks } from '../../files/files'
 import { io } from '../../files/io'
-import { isAbandoned } from '../../locks/liveness'
-import type { Item, Ledger } from './ledger'
-
-/** The kind of name that belongs at each level below a top folder; the last level is files. */
-export type Levels = ((name: string) => boolean)[]
-
-export const SHARD_LEVELS: Levels = [isShardName, isShardName]
+import type { Job } from '../../files/worker-thread'
+import type { BucketState } from './tables'
 
 /** A folder with no more names than this takes the least that a folder can. */
 const SMALL_FOLDER = 16
+/** Buckets of as many sectors take as much space. */
+const SECTOR_BYTES = 512
 
-export interface Walk {
-  ledger: Ledger
-  /** Receives every folder found. */
-  folders: Item[]
-  /** Receives what dead writers left beside the place that they were about to fill. */
-  drafts: string[]
-  levels: Levels
-  /** False if what has that name is no file after all. */
-  onFile: (folder: Item, name: string, path: string) => Awaitable<boolean>
-  /** Called as each of the 256 first-level shards is finished. */
-  onShard: () => void
+export interface ScanRequest extends ShardBatch {
+  /** Tells one survey from the next. */
+  survey: number
+  /** Keep each record's key and metadata. */
+  whole?: boolean
 }
 
-async function addStray({ ledger, drafts }: Walk, path: string, parent: Item): Promise<never[]> {
-  if (isClaim(basename(path)) && (await isAbandoned(path, TEMP_PATIENCE))) return (drafts.push(path), [])
-  ledger.addFixed(await diskSizeOfTree(path), parent)
-  return []
+export interface ShardScan<File> {
+  /** What is not ours, by path. Only a shard's first batch names those in the shard itself. */
+  strays: string[]
+  diskSize: number
+  leaves: { name: string; diskSize: number; files: File[]; strays: string[] }[]
 }
 
-/** Enters a folder in the ledger, and passes it on with the names in it. */
-function enter<T>(
-  walk: Walk,
-  parent: Item | undefined,
-  name: string,
-  path: string,
-  next: (folder: Item, names: string[]) => Awaitable<T[]>,
-): Awaitable<T[]> {
-  return after(
-    unless(parent ? NO_FOLDER : ['ENOENT'], () => withDescriptor(() => io.readdir(path))),
-    names => {
-      if (!names) return parent ? addStray(walk, path, parent) : []
-      const isSmall = parent?.parent !== undefined && names.length <= SMALL_FOLDER
-      return after(walk.ledger.measure(path, isSmall ? 'small folder' : undefined), diskSize => {
-        const folder = { name, parent, diskSize, holds: 0 }
-        walk.folders.push(folder)
-        return next(folder, names)
-      })
-    },
+export interface BlobScan {
+  name: string
+  diskSize: number
+  size: number
+  lastUse: number
+}
+
+export interface BucketScan {
+  name: string
+  checksum: number
+  diskSize: number
+  /** Its disk use with nothing but `keys` in it. */
+  tidySize: number
+  state: BucketState
+  /** The records that still matter, for each key. */
+  keys: IndexRecord[][]
+}
+
+/** 52 bits of a hash, which is what a number holds. */
+export function checksumOf({ bytes, records, size }: BucketContent): number {
+  return parseInt(hash('sha1', bytes ?? `${size}${encodeRecords(records).toString()}`).slice(0, 13), 16)
+}
+
+let known = { survey: NaN, sizeOfKind: new Map<string | number, number>() }
+
+/** Disk use. Of things of one `kind`, a survey asks only the first. */
+function measure({ survey }: ScanRequest, path: string, kind?: string | number): Awaitable<number> {
+  if (known.survey !== survey) known = { survey, sizeOfKind: new Map() }
+  const { sizeOfKind } = known
+  return (
+    (kind === undefined ? undefined : sizeOfKind.get(kind)) ??
+    after(io.stat(path), stat => {
+      if (stat && kind !== undefined) sizeOfKind.set(kind, diskSizeOf(stat))
+      return stat ? diskSizeOf(stat) : 0
+    })
   )
 }
 
-function visit(walk: Walk, folder: Item, folderPath: string, name: string, depth: number): Awaitable<never[]> {
-  const path = folderPath + sep + name
-  const levelsLeft = walk.levels.length - depth
-  if (!walk.levels[depth](name)) return addStray(walk, path, folder)
-  if (levelsLeft === 1)
-    return after(walk.onFile(folder, name, path), isFile => (isFile ? [] : addStray(walk, path, folder)))
-  return enter(walk, folder, name, path, (child, names) =>
-    levelsLeft === 2
-      ? gather(names, each => visit(walk, child, path, each, depth + 1))
-      : visitAll(walk, child, path, names, depth + 1),
+/** `read` gives `undefined` for what is not one of our files. The result is `undefined` if the shard is no folder. */
+async function scanShard<File>(
+  request: ScanRequest,
+  read: (name: string, path: string) => Awaitable<File | undefined>,
+): Promise<ShardScan<File> | undefined> {
+  const { folder, digit = '0' } = request
+  const inShard = await namesIn(folder)
+  if (!inShard) return undefined
+  const strays = digit === '0' ? inShard.filter(name => !isShardName(name)).map(name => folder + sep + name) : []
+  const sizeOf = (path: string, names: string[]): Awaitable<number> =>
+    measure(request, path, names.length <= SMALL_FOLDER ? 'small folder' : undefined)
+  const scan: ShardScan<File> = { strays, diskSize: await sizeOf(folder, inShard), leaves: [] }
+  for (const name of leavesOf(request, inShard)) {
+    const path = folder + sep + name
+    const names = await namesIn(path)
+    if (!names) strays.push(path)
+    if (!names) continue
+    const leaf = { name, diskSize: await sizeOf(path, names), files: [] as File[], strays: [] as string[] }
+    for (const each of names) {
+      const file = await read(each, path + sep + each)
+      if (file) leaf.files.push(file)
+      else leaf.strays.push(path + sep + each)
+    }
+    scan.leaves.push(leaf)
+  }
+  return scan
+}
+
+function scanBlob(name: string, path: string): Awaitable<BlobScan | undefined> {
+  if (name.length % 2 === 1 || !/^[0-9a-f]+$/.test(name)) return undefined
+  return after(io.stat(path), stat =>
+    stat?.isFile() ? { name, diskSize: diskSizeOf(stat), size: stat.size, lastUse: lastUseOf(stat) } : undefined,
   )
 }
 
-async function visitAll(walk: Walk, folder: Item, path: string, names: string[], depth: number): Promise<never[]> {
-  const isShard = walk.levels.length - depth === 2
-  for (const batch of inBatches(names, isShard ? FILE_CONCURRENCY : 1))
-    await gather(batch, name => visit(walk, folder, path, name, depth))
-  if (isShard) walk.onShard()
-  return []
+export const scanContentJob: Job<ScanRequest, ShardScan<BlobScan> | undefined> = {
+  name: 'scanContent',
+  run: request => scanShard(request, scanBlob),
 }
 
-/** Visits our files below `top` and enters everything in the ledger. What is not ours is counted and left alone. */
-export async function walkTree(top: string, walk: Walk): Promise<void> {
-  await enter(walk, undefined, top, top, (folder, names) => visitAll(walk, folder, top, names, 0))
+/** Passing a record between threads costs by its size. */
+function withoutKeyOrMetadata({ fields: { time, expires, tree }, digests }: IndexRecord): IndexRecord {
+  return { fields: { time, expires, tree }, digests } as IndexRecord
+}
+
+async function scanBucket(request: ScanRequest, name: string, path: string): Promise<BucketScan | undefined> {
+  const content = isBucketFileName(name) ? await unless(NO_FILE, () => readBucket(path)) : undefined
+  if (!content) return undefined
+  const { records, damaged, bytes, size } = content
+  const diskSize = await measure(request, path, Math.ceil(size / SECTOR_BYTES))
+  const keys = currentRecords(records)
+  const kept = keys.length === 1 ? keys[0] : keys.flat()
+  const namesOtherContent = ({ fields: { integrity } }: IndexRecord): boolean =>
+    Boolean(integrity) && !kept.some(({ fields }) => fields.integrity === integrity)
+  const isTidy = !damaged && kept.length === records.length
+  const isBloated = !bytes || records.length > kept.length + RECORDS_KEPT
+  return {
+    name,
+    checksum: checksumOf(content),
+    diskSize,
+    tidySize: isTidy && size > 0 ? diskSize : Math.min(diskSize, inWholeBlocks(encodeRecords(kept).length)),
+    state:
+      kept.length === 0 || isBloated || (!isTidy && records.some(namesOtherContent))
+        ? 'stale'
+        : isTidy
+          ? 'tidy'
+          : 'untidy',
+    keys: request.whole ? keys : keys.map(current => current.map(withoutKeyOrMetadata)),
+  }
+}
+
+export const scanIndexJob: Job<ScanRequest, ShardScan<BucketScan> | undefined> = {
+  name: 'scanIndex',
+  run: request => scanShard(request, (name, path) => scanBucket(request, name, path)),
 }

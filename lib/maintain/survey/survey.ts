@@ -1,75 +1,47 @@
 // The mark phase: one pass over content and index that finds what refers to what. It changes nothing.
-import { hash } from 'node:crypto'
-import type { Stats } from 'node:fs'
-import { type Awaitable, after, gather, unless } from '../../base/awaitable'
+import { basename, sep } from 'node:path'
+import { unless } from '../../base/awaitable'
+import { forEach } from '../../base/concurrency'
 import { type LongCallOptions, track } from '../../base/progress'
 import { type Digest, isAlgorithm, strongest } from '../../content/digest'
-import { contentFolder } from '../../content/path'
+import { contentFolder, isShardName } from '../../content/path'
 import { findBlob } from '../../content/read'
-import { type KeyHash, indexFolder, isBucketFileName } from '../../entries/bucket'
-import { type BucketContent, RECORDS_KEPT, readBucket } from '../../entries/bucket-file'
-import { currentRecords } from '../../entries/current'
+import { indexFolder } from '../../entries/bucket'
 import { treeFilesOf } from '../../entries/manifest'
-import { type IndexRecord, encodeRecords, isExpired } from '../../entries/record'
-import { NO_FILE, inWholeBlocks } from '../../files/files'
+import { type IndexRecord, isExpired } from '../../entries/record'
+import { planBatches } from '../../entries/shards'
+import { BATCHES_UNDER_WAY, type Placement, expectWork, runJob } from '../../files/bulk'
+import { TEMP_PATIENCE, isClaim } from '../../files/claim'
+import { withDescriptor } from '../../files/descriptors'
+import { NO_FOLDER, diskSizeOf, diskSizeOfTree } from '../../files/files'
 import { io } from '../../files/io'
-import { type Blob, BlobTable } from './tables'
+import type { Job } from '../../files/worker-thread'
+import { isAbandoned } from '../../locks/liveness'
 import { countCheckouts } from '../checkouts'
-import { type Item, Ledger } from './ledger'
-import { SHARD_LEVELS, walkTree } from './scan'
+import { type Folder, Ledger, pathOf } from './ledger'
+import { type BucketScan, type ScanRequest, type ShardScan, scanContentJob, scanIndexJob } from './scan'
+import { BlobTable, BucketTable, type EntryFacts, EntryTable, type Reason, eachRow } from './tables'
 
-export type Reason = 'expired' | 'filtered' | 'damaged' | 'maxAge' | 'maxSize'
+/** To survey an entry's blob and its bucket, on one core. */
+const MS_PER_ENTRY = 0.08
 
-export interface Bucket extends Item {
-  readonly parent: Item
-  /** Of its bytes when surveyed. A bucket that has changed since is left alone. */
-  readonly checksum: string
-  entries: Entry[]
-  /** 'untidy': it has records or bytes that no longer matter. 'stale': they are many, or name content that may go. */
-  state: 'tidy' | 'untidy' | 'stale'
-}
-
-/** One key. The key itself is not kept: it may be 64 KiB long, and there may be millions. */
-export interface Entry {
-  readonly bucket: Bucket
-  /** The first `needed` make its value: its content, then a tree's files. The others it only keeps alive. */
-  readonly blobs: readonly Blob[]
-  readonly needed: number
-  readonly lastUse: number
-  /** False for a record without content, which `ls` does not show. */
-  readonly listed: boolean
-  /** Why it is to go. Only entries without a reason hold anything. */
-  reason: Reason | undefined
-}
-
-export interface SurveyOptions extends LongCallOptions {
+export interface SurveyOptions extends LongCallOptions, Pick<Placement, 'background'> {
   /** Entries for which it is false are marked 'filtered'. */
   filter?: (record: IndexRecord) => unknown
-
   /** Sees each entry that has a value and passed the filter. */
-  onEntry?: (entry: Entry, record: IndexRecord) => void
+  onEntry?: (entry: EntryFacts, record: IndexRecord, blobs: BlobTable) => void
 }
 
-/** Buckets of as many sectors take as much space. */
-const SECTOR_BYTES = 512
-
-export function checksumOf({ bytes, records, size }: BucketContent): string {
-  return hash('sha1', bytes ?? `${size}${encodeRecords(records).toString()}`, 'binary')
-}
-
-export function keyHashOf({ name, parent }: Bucket): KeyHash {
-  return ((parent.parent as Item).name + parent.name + name) as KeyHash
-}
-
-const isBlobFileName = (name: string): boolean => /^(?:[0-9a-f]{2})+$/.test(name)
+let surveys = 0
 
 export class Survey {
   readonly ledger = new Ledger()
-  readonly blobs = new BlobTable()
-  readonly buckets: Bucket[] = []
-
-  readonly folders: Item[] = []
+  readonly blobs = new BlobTable(this.ledger)
+  readonly buckets = new BucketTable(this.ledger)
+  readonly entries = new EntryTable()
+  /** What dead writers left beside the place that they were about to fill. */
   readonly drafts: string[] = []
+  readonly #id = surveys++
 
   constructor(
     readonly root: string,
@@ -78,127 +50,154 @@ export class Survey {
 
   /** Content comes first, so that a blob published during the survey is unknown to it, and cannot be taken for garbage. */
   async run(): Promise<this> {
-    const { ledger, folders, drafts, root } = this
-
-    await walkTree(contentFolder(root), {
-      ledger,
-      folders,
-      drafts,
-      levels: [isAlgorithm, ...SHARD_LEVELS, isBlobFileName],
-      onFile: (leaf, name, path) => after(io.stat(path), stat => this.#addBlob(leaf, name, stat)),
-      onShard: track(this.options, 'listing content', 'items'),
-    })
-    await countCheckouts(root, this.blobs, ledger)
-    await walkTree(indexFolder(root), {
-      ledger,
-      folders,
-      drafts,
-      levels: [...SHARD_LEVELS, isBucketFileName],
-      onFile: (leaf, name, path) => this.#addBucket(leaf, name, path),
-      onShard: track(this.options, 'reading index', 'items', 256),
-    })
+    const { ledger, blobs, root } = this
+    const content = await this.#enter(undefined, contentFolder(root), isAlgorithm)
+    for (const algorithm of content?.names ?? []) {
+      await this.#scan(
+        'listing content',
+        await this.#enter(content?.folder, algorithm, isShardName),
+        scanContentJob,
+        (leaf, files) => blobs.addLeaf(leaf, files),
+      )
+    }
+    await countCheckouts(root, blobs, ledger)
+    await this.#scan(
+      'reading index',
+      await this.#enter(undefined, indexFolder(root), isShardName),
+      scanIndexJob,
+      async (leaf, files) => {
+        for (const file of files) await this.#addBucket(leaf, file)
+      },
+    )
     return this
   }
 
-  *entries(): Generator<Entry> {
-    for (const bucket of this.buckets) yield* bucket.entries
+  entriesOf(bucket: number): number[] {
+    const { firstEntry, length } = this.buckets
+    const end = bucket + 1 < length ? firstEntry.get(bucket + 1) : this.entries.length
+    const rows = []
+    for (let entry = firstEntry.get(bucket); entry < end; entry++) rows.push(entry)
+    return rows
   }
 
-  drop(entry: Entry, reason: Reason): void {
-    entry.reason = reason
-    this.ledger.release(entry.bucket)
-    for (const blob of entry.blobs) this.ledger.release(blob)
+  drop(entry: number, reason: Reason): void {
+    const { entries } = this
+    entries.reason.set(entry, reason)
+    this.buckets.release(entries.bucket.get(entry))
+    for (const blob of entries.blobsOf(entry)) this.blobs.release(blob)
   }
 
-  keep(entry: Entry): void {
-    entry.reason = undefined
-    this.ledger.hold(entry.bucket)
-    for (const blob of entry.blobs) this.ledger.hold(blob)
+  keep(entry: number): void {
+    const { entries } = this
+    entries.reason.set(entry, undefined)
+    this.buckets.hold(entries.bucket.get(entry))
+    for (const blob of entries.blobsOf(entry)) this.blobs.hold(blob)
   }
 
   /** Keeps content that a writer is using. */
   claim(digests: readonly Digest[]): void {
     for (const blob of this.#known(digests)) {
-      blob.claimed = true
-      this.ledger.hold(blob)
+      this.blobs.claimed.set(blob, 1)
+      this.blobs.hold(blob)
     }
   }
 
   /** A key's newest record, and those of its older variants that still have their content. */
   usable(current: IndexRecord[]): IndexRecord[] {
     const hasContent = ({ digests }: IndexRecord): boolean =>
-      digests.length === 0 || this.#known(strongest(digests)).some(blob => blob.state !== 'corrupt')
-    return current.filter((record, index) => index === 0 || hasContent(record))
+      digests.length === 0 || this.#known(strongest(digests)).some(blob => this.blobs.state.get(blob) !== 'corrupt')
+    return current.length === 1 ? current : current.filter((record, index) => index === 0 || hasContent(record))
   }
 
-  #known(digests: readonly Digest[]): Blob[] {
+  /** Entries that `ls` shows, and that are to stay. */
+  async countKept(): Promise<number> {
+    const { entries } = this
+    let kept = 0
+    await eachRow(entries.length, entry => entries.reason.get(entry) ?? (kept += entries.listed.get(entry)))
+    return kept
+  }
+
+  #known(digests: readonly Digest[]): number[] {
     return digests.map(digest => this.blobs.find(digest)).filter(blob => blob !== undefined)
   }
 
-  #addBlob(leaf: Item, name: string, stat: Stats | undefined): boolean {
-    if (!stat?.isFile()) return false
-    this.ledger.found += this.blobs.add(leaf, name, stat).diskSize
-    return true
+  /** What is not ours is counted and left alone. */
+  async #addStrays(paths: string[], parent: Folder | undefined): Promise<void> {
+    for (const path of paths) {
+      if (isClaim(basename(path)) && (await isAbandoned(path, TEMP_PATIENCE))) this.drafts.push(path)
+      else this.ledger.addFixed(await diskSizeOfTree(path), parent)
+    }
   }
 
-  #addBucket(leaf: Item, name: string, path: string): Awaitable<boolean> {
-    return after(
-      unless(NO_FILE, () => readBucket(path)),
-      content => {
-        if (!content) return false
-        const measured = this.ledger.measure(path, Math.ceil(content.size / SECTOR_BYTES))
-        return after(
-          after(measured, diskSize => this.#addEntries(leaf, name, diskSize, content)),
-          () => true,
-        )
-      },
+  /** Enters a folder above the shards in the ledger, and gives the names in it that are ours. */
+  async #enter(
+    parent: Folder | undefined,
+    name: string,
+    isOurs: (name: string) => boolean,
+  ): Promise<Entered | undefined> {
+    const path = parent ? pathOf(parent) + sep + name : name
+    const names = await unless(parent ? NO_FOLDER : ['ENOENT'], () => withDescriptor(() => io.readdir(path)))
+    if (!names) return void (await this.#addStrays(parent ? [path] : [], parent))
+    const stat = await io.stat(path)
+    const folder = this.ledger.addFolder(name, parent, stat ? diskSizeOf(stat) : 0)
+    await this.#addStrays(
+      names.filter(each => !isOurs(each)).map(each => path + sep + each),
+      folder,
     )
+    return { folder, names: names.filter(isOurs) }
   }
 
-  #addEntries(leaf: Item, name: string, diskSize: number, content: BucketContent): Awaitable<unknown> {
-    const { records, damaged } = content
-    const keys = currentRecords(records).map(current => this.usable(current))
-    const kept = keys.length === 1 ? keys[0] : keys.flat()
-    const bucket: Bucket = {
-      name,
-      parent: leaf,
-      diskSize,
-      holds: 0,
-      checksum: checksumOf(content),
-      entries: new Array<Entry>(keys.length),
-      state: 'tidy',
-    }
-    const namesOtherContent = ({ fields: { integrity } }: IndexRecord): boolean =>
-      Boolean(integrity) && !kept.some(({ fields }) => fields.integrity === integrity)
-    if (damaged || kept.length < records.length) bucket.state = 'untidy'
-    const isBloated = !content.bytes || records.length > kept.length + RECORDS_KEPT
-    if (kept.length === 0 || isBloated || records.some(namesOtherContent)) {
-      bucket.state = 'stale'
-      bucket.diskSize = Math.min(diskSize, inWholeBlocks(encodeRecords(kept).length))
-    }
+  async #scan<File extends { diskSize: number }>(
+    phase: string,
+    top: Entered | undefined,
+    job: Job<ScanRequest, ShardScan<File> | undefined>,
+    addLeaf: (leaf: Folder, files: File[]) => unknown,
+  ): Promise<void> {
+    if (!top) return
+    const { ledger, options } = this
+    const { batches, files } = await planBatches(pathOf(top.folder), top.names)
+    const advance = track(options, phase, 'items', batches.length)
+    const whole = Boolean(options.filter ?? options.onEntry)
+    const shards = new Map<string, Folder>()
+    expectWork(files * MS_PER_ENTRY, options)
+    await forEach(batches, BATCHES_UNDER_WAY, async batch => {
+      const scan = await runJob(job, { ...batch, survey: this.#id, whole }, options)
+      if (!scan) return this.#addStrays((batch.digit ?? '0') === '0' ? [batch.folder] : [], top.folder)
+      const shard = shards.get(batch.folder) ?? ledger.addFolder(basename(batch.folder), top.folder, scan.diskSize)
+      shards.set(batch.folder, shard)
+      if (scan.strays.length > 0) await this.#addStrays(scan.strays, shard)
+      for (const { name, diskSize, files, strays } of scan.leaves) {
+        const leaf = ledger.addFolder(name, shard, diskSize)
+        for (const file of files) ledger.found += file.diskSize
+        if (strays.length > 0) await this.#addStrays(strays, leaf)
+        await addLeaf(leaf, files)
+      }
+      advance()
+    })
+  }
 
-    this.buckets.push(bucket)
-    return gather(keys, current =>
-      after(this.#neededBy(current[0]), needed => [
-        (bucket.entries[keys.indexOf(current)] = this.#entryOf(bucket, current, needed)),
-      ]),
-    )
+  async #addBucket(leaf: Folder, scan: BucketScan): Promise<void> {
+    const keys = scan.keys.map(current => this.usable(current))
+    const needs = []
+    for (const [record] of keys) {
+      const blob = record.digests.length === 1 && !record.fields.tree ? this.blobs.find(record.digests[0]) : undefined
+      needs.push(blob === undefined ? await this.#lookUpNeeded(record) : [blob])
+    }
+    const hasLostVariant = keys.some((current, slot) => current.length < scan.keys[slot].length)
+    // With no wait in between, so that a bucket's entries are neighbours.
+    const bucket = this.buckets.add(leaf, scan, hasLostVariant ? 'stale' : scan.state, this.entries.length)
+    for (let slot = 0; slot < keys.length; slot++) this.#addEntry(bucket, keys[slot], needs[slot])
   }
 
   /** The blobs that make the record's value; `undefined` if any is missing. */
-  #neededBy(record: IndexRecord): Awaitable<Blob[] | undefined> {
-    const blob = record.digests.length === 1 && !record.fields.tree && this.blobs.find(record.digests[0])
-    return blob ? [blob] : this.#lookUpNeeded(record)
-  }
-
-  async #lookUpNeeded(record: IndexRecord): Promise<Blob[] | undefined> {
+  async #lookUpNeeded(record: IndexRecord): Promise<number[] | undefined> {
     if (record.digests.length === 0) return []
     const files = await treeFilesOf(this.root, record)
     if (!files) return undefined
     const needed = []
     for (const choices of [strongest(record.digests), ...files.map(file => [file])]) {
       const [blob] = this.#known(choices)
-      if (blob) needed.push(blob)
+      if (blob !== undefined) needed.push(blob)
       // It may have been published since the content was listed.
       else if (!(await findBlob(this.root, choices))) return undefined
     }
@@ -206,7 +205,7 @@ export class Survey {
   }
 
   /** Even an entry that is to go knows its blobs: it may yet be spared, and must then keep them all. */
-  #entryOf(bucket: Bucket, current: IndexRecord[], needed: Blob[] | undefined): Entry {
+  #addEntry(bucket: number, current: IndexRecord[], needed: number[] | undefined): void {
     const [record] = current
     const listed = record.digests.length > 0
     const { filter, onEntry } = this.options
@@ -214,12 +213,19 @@ export class Survey {
     if (isExpired(record.fields)) reason = 'expired'
     else if (listed && filter && !filter(record)) reason = 'filtered'
     else if (!needed) reason = 'damaged'
-    const own = this.#known(current.length === 1 ? record.digests : current.flatMap(({ digests }) => digests))
-    const blobs = (needed ?? []).concat(own.filter(blob => blob !== needed?.[0]))
-    const lastUse = own.reduce((latest, blob) => Math.max(latest, blob.lastUse), Number(record.fields.time) || 0)
-    const entry: Entry = { bucket, blobs, needed: needed?.length ?? 0, lastUse, listed, reason }
+    const isPlain = needed && current.length === 1 && record.digests.length === 1 && !record.fields.tree
+    const own = isPlain ? needed : this.#known(current.flatMap(({ digests }) => digests))
+    const blobs = isPlain ? needed : (needed ?? []).concat(own.filter(blob => blob !== needed?.[0]))
+    let lastUse = Number(record.fields.time) || 0
+    for (const blob of own) lastUse = Math.max(lastUse, this.blobs.lastUse.get(blob))
+    const facts = { bucket, blobs, needed: needed?.length ?? 0, lastUse, listed }
+    const entry = this.entries.add(facts, reason)
     if (!reason) this.keep(entry)
-    if (!reason && listed) onEntry?.(entry, record)
-    return entry
+    if (!reason && listed) onEntry?.(facts, record, this.blobs)
   }
+}
+
+interface Entered {
+  folder: Folder
+  names: string[]
 }

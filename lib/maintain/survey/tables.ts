@@ -1,59 +1,193 @@
-import type { Stats } from 'node:fs'
+// What a survey knows of each blob, bucket and entry. Each is a row number, and all three take about 200 bytes together.
+import { sep } from 'node:path'
+import { Column, HexColumn } from '../../base/column'
 import type { Digest } from '../../content/digest'
-import { lastUseOf } from '../../content/read'
-import { diskSizeOf } from '../../files/files'
-import type { Item } from './ledger'
+import { breathe } from '../../files/pacer'
+import { type Folder, Ledger, pathOf } from './ledger'
+import type { BlobScan, BucketScan } from './scan'
 
-export interface Blob extends Item {
-  readonly parent: Item
-  readonly size: number
-  readonly lastUse: number
-  state: 'unchecked' | 'sound' | 'corrupt'
-  /** A writer is using it, so it stays whatever else is true of it. */
-  claimed: boolean
+export type Reason = 'expired' | 'filtered' | 'damaged' | 'maxAge' | 'maxSize'
+
+/** Rows between two looks at the clock, in a loop that makes no file call. */
+const ROWS_PER_BREATH = 1024
+
+export async function eachRow(count: number, visit: (row: number) => unknown): Promise<void> {
+  for (let row = 0; row < count; row++) {
+    visit(row)
+    if (row % ROWS_PER_BREATH === ROWS_PER_BREATH - 1) await breathe()
+  }
 }
 
-function folderId(leaf: Item): { algorithm: string; prefix: string } {
-  const shard = leaf.parent as Item
-  return { algorithm: (shard.parent as Item).name, prefix: shard.name + leaf.name }
+export async function rowsWhere(count: number, test: (row: number) => boolean): Promise<Uint32Array> {
+  // Memory that is never written to costs nothing.
+  const rows = new Uint32Array(count)
+  let found = 0
+  await eachRow(count, row => test(row) && (rows[found++] = row))
+  return rows.subarray(0, found)
 }
 
-export function digestOfBlob(blob: Blob): Digest {
-  const { algorithm, prefix } = folderId(blob.parent)
-  return { algorithm, hex: prefix + blob.name }
+/** A column of words from a short list. */
+class Choice<Word> {
+  readonly #codes = new Column(Uint8Array)
+
+  constructor(private readonly words: readonly Word[]) {}
+
+  push(word: Word): void {
+    this.#codes.push(this.words.indexOf(word))
+  }
+
+  get(row: number): Word {
+    return this.words[this.#codes.get(row)]
+  }
+
+  set(row: number, word: Word): void {
+    this.#codes.set(row, this.words.indexOf(word))
+  }
 }
 
-/** The blobs on disk, by folder. A Map stops at 2^24 entries, and this one has at most 2^16 for each algorithm. */
-export class BlobTable {
-  readonly #byFolder = new Map<string, Blob[]>()
+/** Files in leaf folders, and how many things hold each. */
+export class FileTable {
+  readonly diskSize = new Column(Float64Array)
+  readonly holds = new Column(Uint32Array)
+  protected readonly names = new HexColumn()
+  readonly #leaf = new Column(Uint32Array)
 
-  add(leaf: Item, name: string, stat: Stats): Blob {
-    const { size } = stat
-    const lastUse = lastUseOf(stat)
-    const blob: Blob = {
-      name,
-      parent: leaf,
-      diskSize: diskSizeOf(stat),
-      holds: 0,
-      size,
-      lastUse,
-      state: 'unchecked',
-      claimed: false,
+  constructor(private readonly ledger: Ledger) {}
+
+  get length(): number {
+    return this.holds.length
+  }
+
+  protected addFile(leaf: Folder, name: string, diskSize: number): number {
+    this.names.push(name)
+    this.#leaf.push(leaf.id)
+    this.diskSize.push(diskSize)
+    return this.holds.push(0)
+  }
+
+  leafOf(row: number): Folder {
+    return this.ledger.folders[this.#leaf.get(row)]
+  }
+
+  pathOf(row: number): string {
+    return pathOf(this.leafOf(row)) + sep + this.names.get(row)
+  }
+
+  /** The whole hash that the file's path spells. */
+  hexOf(row: number): string {
+    const leaf = this.leafOf(row)
+    return (leaf.parent as Folder).name + leaf.name + this.names.get(row)
+  }
+
+  hold(row: number): void {
+    if (this.holds.add(row, 1) > 1) return
+    this.ledger.held += this.diskSize.get(row)
+    this.ledger.hold(this.leafOf(row))
+  }
+
+  release(row: number): void {
+    if (this.holds.add(row, -1) > 0) return
+    this.ledger.held -= this.diskSize.get(row)
+    this.ledger.release(this.leafOf(row))
+  }
+}
+
+const algorithmOf = (leaf: Folder): string => leaf.parent?.parent?.name as string
+
+export class BlobTable extends FileTable {
+  readonly size = new Column(Float64Array)
+  readonly lastUse = new Column(Float64Array)
+  readonly state = new Choice(['unchecked', 'sound', 'corrupt'] as const)
+  /** 1 if a writer is using it, so that it stays whatever else is true of it. */
+  readonly claimed = new Column(Uint8Array)
+  /** For each algorithm, the first row and the end of each leaf. */
+  readonly #ranges = new Map<string, Uint32Array>()
+
+  /** All the blobs of one leaf. */
+  addLeaf(leaf: Folder, blobs: readonly BlobScan[]): void {
+    const ranges = this.#ranges.get(algorithmOf(leaf)) ?? new Uint32Array(2 * 2 ** 16)
+    this.#ranges.set(algorithmOf(leaf), ranges)
+    ranges.set([this.length, this.length + blobs.length], 2 * parseInt(leaf.parent?.name + leaf.name, 16))
+    for (const { name, diskSize, size, lastUse } of blobs) {
+      this.addFile(leaf, name, diskSize)
+      this.size.push(size)
+      this.lastUse.push(lastUse)
+      this.state.push('unchecked')
+      this.claimed.push(0)
     }
-    const { algorithm, prefix } = folderId(leaf)
-    const neighbours = this.#byFolder.get(prefix + algorithm)
-    this.#byFolder.set(prefix + algorithm, neighbours ? neighbours.concat(blob) : [blob])
-    return blob
   }
 
-  find({ algorithm, hex }: Digest): Blob | undefined {
-    const name = hex.slice(4)
-    return this.#byFolder.get(hex.slice(0, 4) + algorithm)?.find(blob => blob.name === name)
+  find({ algorithm, hex }: Digest): number | undefined {
+    const ranges = this.#ranges.get(algorithm)
+    const at = 2 * parseInt(hex.slice(0, 4), 16)
+    return ranges && this.names.find(hex.slice(4), ranges[at], ranges[at + 1])
   }
 
-  where(test: (blob: Blob) => boolean): Blob[] {
-    const found = []
-    for (const blobs of this.#byFolder.values()) for (const blob of blobs) if (test(blob)) found.push(blob)
-    return found
+  digestOf(row: number): Digest {
+    return { algorithm: algorithmOf(this.leafOf(row)), hex: this.hexOf(row) }
+  }
+}
+
+/** 'untidy': it has records or bytes that no longer matter. 'stale': they are many, or name content that may go. */
+export type BucketState = 'tidy' | 'untidy' | 'stale'
+
+export class BucketTable extends FileTable {
+  readonly state = new Choice<BucketState>(['tidy', 'untidy', 'stale'])
+  /** Of its bytes when surveyed. A bucket that has changed since is left alone. */
+  readonly checksum = new Column(Float64Array)
+  /** Its entries are the rows from this to the next bucket's. */
+  readonly firstEntry = new Column(Uint32Array)
+
+  add(leaf: Folder, scan: BucketScan, state: BucketState, firstEntry: number): number {
+    this.state.push(state)
+    this.checksum.push(scan.checksum)
+    this.firstEntry.push(firstEntry)
+    return this.addFile(leaf, scan.name, state === 'stale' ? scan.tidySize : scan.diskSize)
+  }
+}
+
+export interface EntryFacts {
+  bucket: number
+  /** The first `needed` make its value: its content, then a tree's files. The others it only keeps alive. */
+  blobs: readonly number[]
+  needed: number
+  lastUse: number
+  /** False for a record without content, which `ls` does not show. */
+  listed: boolean
+}
+
+/** One row for each key. The key itself is not kept: it may be 64 KiB long. */
+export class EntryTable {
+  readonly bucket = new Column(Uint32Array)
+  readonly needed = new Column(Uint32Array)
+  readonly lastUse = new Column(Float64Array)
+  readonly listed = new Column(Uint8Array)
+  /** 1 once its records are gone. */
+  readonly removed = new Column(Uint8Array)
+  /** Why it is to go. Only entries without a reason hold anything. */
+  readonly reason = new Choice<Reason | undefined>([undefined, 'expired', 'filtered', 'damaged', 'maxAge', 'maxSize'])
+  readonly #blobs = new Column(Uint32Array)
+  readonly #endOfBlobs = new Column(Uint32Array)
+
+  get length(): number {
+    return this.bucket.length
+  }
+
+  add({ bucket, blobs, needed, lastUse, listed }: EntryFacts, reason: Reason | undefined): number {
+    for (const blob of blobs) this.#blobs.push(blob)
+    this.#endOfBlobs.push(this.#blobs.length)
+    this.needed.push(needed)
+    this.lastUse.push(lastUse)
+    this.listed.push(Number(listed))
+    this.removed.push(0)
+    this.reason.push(reason)
+    return this.bucket.push(bucket)
+  }
+
+  blobsOf(row: number): number[] {
+    const blobs = []
+    const end = this.#endOfBlobs.get(row)
+    for (let at = row === 0 ? 0 : this.#endOfBlobs.get(row - 1); at < end; at++) blobs.push(this.#blobs.get(at))
+    return blobs
   }
 }

@@ -1,0 +1,127 @@
+// The one runner for bulk jobs. It places each batch: on a worker thread where one is free, and otherwise inline.
+import { statSync } from 'node:fs'
+import { availableParallelism } from 'node:os'
+import { performance } from 'node:perf_hooks'
+import { clearTimeout, setTimeout } from 'node:timers'
+import { MINUTE, SECOND } from '../base/units'
+import { isIntercepted } from './io'
+import { WORKER_SOURCE } from './worker-source'
+import { type Answer, type Job, WorkerThread } from './worker-thread'
+
+/** Past this many threads, the disk is the limit. */
+const MAX_THREADS = 4
+const THREADS = Math.min(availableParallelism(), MAX_THREADS)
+/** A worker takes 30 to 70 ms to start, and compiles the code again. For less work than this, it makes a job slower. */
+const WORTH_HELP_MS = 300
+/** From here on it pays to give every core a worker, and leave the event loop free. */
+const WORTH_ALL_CORES_MS = 1500
+/** A worker that has a second batch waiting need not pause between two. */
+const BATCHES_PER_WORKER = 2
+const INLINE_BESIDE_WORKERS = 2
+/** An idle worker holds about 15 MiB. A cache that is full needs it again sooner than this. */
+const IDLE_MS = 5 * SECOND
+const RETRY_START_MS = MINUTE
+
+/** Batches that a caller should keep under way, so that no thread waits for its next. */
+export const BATCHES_UNDER_WAY = THREADS * BATCHES_PER_WORKER + INLINE_BESIDE_WORKERS
+
+export interface Placement {
+  signal?: AbortSignal
+  /** Leave this thread, and one core, to the program's own calls. */
+  background?: boolean
+  /** The batch takes so long that none should queue behind it. */
+  long?: boolean
+}
+
+interface Task extends Placement {
+  start(worker?: WorkerThread): void
+}
+
+let workers: WorkerThread[] = []
+let failedAt = -Infinity
+let runningInline = 0
+let idleTimer: NodeJS.Timeout | undefined
+const waiting: Task[] = []
+
+/** A worker sees the real disk, with all rights. A test may have mocked the first, and a sandbox taken the second. */
+function mayUseWorkers(): boolean {
+  try {
+    return WORKER_SOURCE !== '' && !isIntercepted() && !process.permission && statSync(process.execPath).size > 0
+  } catch {
+    return false
+  }
+}
+
+function freeWorker({ long }: Placement): WorkerThread | undefined {
+  const [least] = workers.filter(({ isReady }) => isReady).sort((a, b) => a.load - b.load)
+  return least?.load < (long ? 1 : BATCHES_PER_WORKER) ? least : undefined
+}
+
+function mayRunInline({ background, long }: Placement): boolean {
+  if (workers.length === 0) return true
+  if (background || (long ? workers : workers.filter(({ isReady }) => isReady)).length >= THREADS) return false
+  return runningInline < (long ? 1 : INLINE_BESIDE_WORKERS)
+}
+
+function dispatch(): void {
+  if (workers.some(({ hasEnded }) => hasEnded)) failedAt = performance.now()
+  workers = workers.filter(({ hasEnded }) => !hasEnded)
+  for (let at = 0; at < waiting.length;) {
+    const worker = freeWorker(waiting[at])
+    if (worker || mayRunInline(waiting[at])) waiting.splice(at, 1)[0].start(worker)
+    else at++
+  }
+  for (const worker of workers) worker.keepAlive(worker.load > 0 || waiting.length > 0)
+  clearTimeout(idleTimer)
+  if (workers.length > 0) idleTimer = setTimeout(endIdleWorkers, IDLE_MS).unref()
+}
+
+function endIdleWorkers(): void {
+  if (waiting.length === 0 && workers.every(({ load }) => load === 0))
+    for (const worker of workers.splice(0)) worker.end()
+}
+
+/** Says that work of about this many milliseconds is coming, and so starts the workers that it will pay for. */
+export function expectWork(ms: number, { background }: Placement = {}): void {
+  const helpers = background ? Math.max(1, THREADS - 1) : THREADS - 1
+  const wanted = ms < WORTH_HELP_MS ? 0 : ms < WORTH_ALL_CORES_MS || background || THREADS === 1 ? helpers : THREADS
+  if (workers.length >= wanted || performance.now() - failedAt < RETRY_START_MS || !mayUseWorkers()) return
+  try {
+    while (workers.length < wanted) workers.push(new WorkerThread(dispatch))
+  } catch {
+    failedAt = performance.now()
+  }
+  dispatch()
+}
+
+export function hasFreeWorker(): boolean {
+  return waiting.length === 0 && freeWorker({}) !== undefined
+}
+
+/** Runs one batch. It settles only when the batch has stopped, so the caller can clean up behind it. */
+export async function runJob<Input, Output>(
+  job: Job<Input, Output>,
+  input: Input,
+  placement: Placement = {},
+): Promise<Output> {
+  const { signal, background, long } = placement
+  signal?.throwIfAborted()
+  if (workers.length === 0 || !mayUseWorkers()) return job.run(input, signal)
+  let isInline = false
+  const answer = await new Promise<Answer>(resolve => {
+    const start = (worker?: WorkerThread): void => {
+      isInline = !worker
+      if (isInline) runningInline++
+      resolve(worker?.run(job.name, input, signal))
+    }
+    waiting.push({ background, long, start })
+    dispatch()
+  })
+  try {
+    signal?.throwIfAborted()
+    return answer ? (answer.output as Output) : await job.run(input, signal)
+  } finally {
+    if (isInline) runningInline--
+    if (isInline) dispatch()
+  }
+}

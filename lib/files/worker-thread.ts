@@ -1,0 +1,107 @@
+// Both ends of a worker thread that runs jobs. It only ever speeds things up: on any trouble it gives no answer.
+import { Worker, parentPort } from 'node:worker_threads'
+import { onAbort } from '../base/wait'
+import { blockOnFileCalls } from './io'
+import { WORKER_SOURCE } from './worker-source'
+
+/**
+ * One batch of a bulk job: a function from plain data to plain data. It makes its file calls through `io`, which on a
+ * worker simply blocks. A batch that fails on a worker runs again inline, so it must be safe to repeat.
+ */
+export interface Job<Input, Output> {
+  /** As `lib/worker.ts` knows it. */
+  readonly name: string
+  run(input: Input, signal?: AbortSignal): Promise<Output>
+}
+
+interface Request {
+  name: string
+  input: unknown
+  /** Set to 1 when the caller's signal aborts. */
+  stopped?: Uint8Array
+}
+
+export type Answer = { output: unknown } | undefined
+
+/** Batches make little that lasts, and V8's default would cost each thread 48 MiB. */
+const YOUNG_HEAP_MIB = 4
+
+export class WorkerThread {
+  /** It has started, and not ended. */
+  isReady = false
+  hasEnded = false
+  readonly #worker: Worker
+  /** For the batches that it has been sent, oldest first. */
+  readonly #unanswered: ((answer: Answer) => void)[] = []
+
+  /** Throws if no thread can be made. `onChange` is called when it can take more, or has ended. */
+  constructor(onChange: () => void) {
+    const resourceLimits = { maxYoungGenerationSizeMb: YOUNG_HEAP_MIB }
+    this.#worker = new Worker(WORKER_SOURCE, { eval: true, execArgv: [], env: {}, resourceLimits })
+    const onAnswer = (answer?: Answer): void => {
+      if (this.isReady) this.#unanswered.shift()?.(answer)
+      this.isReady = !this.hasEnded
+      onChange()
+    }
+    this.#worker.on('message', onAnswer).on('messageerror', () => onAnswer())
+    // An exit follows.
+    this.#worker.on('error', () => {})
+    this.#worker.on('exit', () => {
+      this.isReady = false
+      this.hasEnded = true
+      for (const answer of this.#unanswered.splice(0)) answer(undefined)
+      onChange()
+    })
+    this.#worker.unref()
+  }
+
+  get load(): number {
+    return this.#unanswered.length
+  }
+
+  /** It keeps the process alive only while somebody waits for it. */
+  keepAlive(isAwaited: boolean): void {
+    if (isAwaited) this.#worker.ref()
+    else this.#worker.unref()
+  }
+
+  async run(name: string, input: unknown, signal?: AbortSignal): Promise<Answer> {
+    const stopped = signal && new Uint8Array(new SharedArrayBuffer(1))
+    this.#worker.postMessage({ name, input, stopped } satisfies Request)
+    const stopWatching = onAbort(signal, () => stopped && Atomics.store(stopped, 0, 1))
+    return new Promise<Answer>(resolve => this.#unanswered.push(resolve)).finally(stopWatching)
+  }
+
+  /** Only when it has no load. */
+  end(): void {
+    this.isReady = false
+    this.hasEnded = true
+    void this.#worker.terminate()
+  }
+}
+
+/** A batch never yields to its thread's event loop, so it must look for the abort itself. */
+function signalOf(stopped: Uint8Array): AbortSignal {
+  const throwIfAborted = (): void => {
+    if (Atomics.load(stopped, 0)) throw new Error('stopped')
+  }
+  return Object.assign(new AbortController().signal, { throwIfAborted })
+}
+
+/** The worker's end. */
+export function serveJobs(jobs: Job<never, unknown>[]): void {
+  blockOnFileCalls()
+  const serve = async ({ name, input, stopped }: Request): Promise<void> => {
+    try {
+      const job = jobs.find(each => each.name === name) as Job<unknown, unknown>
+      const output = await job.run(input, stopped && signalOf(stopped))
+      parentPort?.postMessage({ output } satisfies Answer, output instanceof ArrayBuffer ? [output] : [])
+    } catch {
+      // The caller runs it again, and meets the cause itself.
+      parentPort?.postMessage(undefined)
+    }
+  }
+  let last = Promise.resolve()
+  parentPort?.on('message', (request: Request) => (last = last.then(() => serve(request))))
+  parentPort?.postMessage(undefined)
+}

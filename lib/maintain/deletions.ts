@@ -1,0 +1,75 @@
+// The sweep's bulk jobs. Each does the plain case. It leaves all else, failures included, for the sweep to look into.
+import { unless } from '../base/awaitable'
+import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
+import { lastUseOf } from '../content/read'
+import { readBucket } from '../entries/bucket-file'
+import { currentRecords } from '../entries/current'
+import type { RecordFields } from '../entries/record'
+import { bestEffort, removeFile, removeIfEmpty } from '../files/files'
+import { io, pooledIo } from '../files/io'
+import type { Job } from '../files/worker-thread'
+import { Lock } from '../locks/lock'
+import { checksumOf } from './survey/scan'
+
+/** What the removal of an entry is reported with. */
+export type Removed = Pick<RecordFields, 'key' | 'size'>
+
+export interface DoomedBucket {
+  path: string
+  checksum: number
+  /** For an entry that goes for lack of use: its content, and the last use that the survey saw. */
+  unused?: { path: string; lastUse: number }
+}
+
+interface Batch<Item> {
+  /** The claim of the lock that is held for the batch. */
+  claim?: string
+  items: Item[]
+}
+
+function eachOrUndefined<Item, Result>(
+  items: Item[],
+  work: (item: Item) => Promise<Result | undefined>,
+): Promise<(Result | undefined)[]> {
+  return mapAll(items, FILE_CONCURRENCY, async item => (await bestEffort(() => work(item))) as Result | undefined)
+}
+
+export async function deleteFile(path: string, lock: Lock | undefined): Promise<true> {
+  await removeFile(lock ? await lock.takeAway(path) : path, pooledIo)
+  return true
+}
+
+export async function wasUsedSince(unused: DoomedBucket['unused']): Promise<boolean> {
+  const stat = unused && (await io.stat(unused.path))
+  return Boolean(unused && stat && lastUseOf(stat) > unused.lastUse)
+}
+
+const lockOf = ({ claim }: Batch<unknown>): Lock | undefined => (claim === undefined ? undefined : new Lock(claim))
+
+/** For buckets of one key, which is to go. */
+export const deleteBucketsJob: Job<Batch<DoomedBucket>, (Removed | undefined)[]> = {
+  name: 'deleteBuckets',
+  run: batch =>
+    eachOrUndefined(batch.items, async ({ path, checksum, unused }) => {
+      const content = await readBucket(path)
+      if (checksumOf(content) !== checksum || (await wasUsedSince(unused))) return undefined
+      const { key, size } = currentRecords(content.records)[0][0].fields
+      await deleteFile(path, lockOf(batch))
+      return { key, size }
+    }),
+}
+
+export const deleteBlobsJob: Job<Batch<string>, (true | undefined)[]> = {
+  name: 'deleteBlobs',
+  run: batch => eachOrUndefined(batch.items, path => deleteFile(path, lockOf(batch))),
+}
+
+/** False for a folder that is not empty. A symlink to a folder is somebody's arrangement, and stays too. */
+export async function deleteFolder(path: string): Promise<boolean> {
+  return Boolean(await unless(['ENOTDIR'], () => removeIfEmpty(path, pooledIo)))
+}
+
+export const deleteFoldersJob: Job<string[], (boolean | undefined)[]> = {
+  name: 'deleteFolders',
+  run: paths => eachOrUndefined(paths, deleteFolder),
+}

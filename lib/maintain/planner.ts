@@ -1,0 +1,69 @@
+// Decides which entries of a survey are to go, and in what order.
+import { breathe } from '../files/pacer'
+import { Survey } from './survey/survey'
+import { eachRow, rowsWhere } from './survey/tables'
+
+export interface Limits {
+  maxSize?: number
+  /** Evict only above this size, and then down to `maxSize`. The newest entry stays whatever its size. */
+  evictAbove?: number
+  maxAge?: number
+  /** Orphans younger than this stay. */
+  grace: number
+}
+
+/** A heap, since sorting millions would block the event loop, and most are never asked for. */
+async function oldestFirst({ entries }: Survey): Promise<{ left: number; take(): number }> {
+  const rows = await rowsWhere(entries.length, entry => !entries.reason.get(entry))
+  const isOlder = (a: number, b: number): boolean => entries.lastUse.get(rows[a]) < entries.lastUse.get(rows[b])
+  const sink = (at: number): void => {
+    for (let child = 2 * at + 1; child < heap.left; at = child, child = 2 * at + 1) {
+      if (child + 1 < heap.left && isOlder(child + 1, child)) child++
+      if (!isOlder(child, at)) return
+      ;[rows[at], rows[child]] = [rows[child], rows[at]]
+    }
+  }
+  const take = (): number => {
+    const [oldest] = rows
+    rows[0] = rows[--heap.left]
+    sink(0)
+    return oldest
+  }
+  const heap = { left: rows.length, take }
+  await eachRow(rows.length, step => sink(rows.length - 1 - step))
+  return heap
+}
+
+/** Stock npm publishes content before its record, and pins nothing. */
+async function holdYoungOrphans({ entries, blobs }: Survey, since: number): Promise<void> {
+  const isNamed = new Uint8Array(blobs.length)
+  await eachRow(entries.length, entry => {
+    if (entries.reason.get(entry)) for (const blob of entries.blobsOf(entry)) isNamed[blob] = 1
+  })
+  await eachRow(blobs.length, blob => {
+    if (blobs.holds.get(blob) === 0 && blobs.lastUse.get(blob) > since && !isNamed[blob]) blobs.hold(blob)
+  })
+}
+
+/** Applies the limits to a survey. Each call of the result drops more entries, and is false once none had to go. */
+export async function plan(survey: Survey, limits: Limits): Promise<() => Promise<boolean>> {
+  const { ledger, entries } = survey
+  const { maxSize = Infinity, maxAge = Infinity, grace, evictAbove } = limits
+  const now = Date.now()
+  if (grace > 0) await holdYoungOrphans(survey, now - grace)
+  await eachRow(entries.length, entry => {
+    if (!entries.reason.get(entry) && now - entries.lastUse.get(entry) > maxAge) survey.drop(entry, 'maxAge')
+  })
+  const candidates = ledger.held > (evictAbove ?? maxSize) ? await oldestFirst(survey) : undefined
+  const spared = evictAbove === undefined ? 0 : 1
+  const dropMore = async (): Promise<boolean> => {
+    const before = candidates?.left
+    while (candidates && ledger.held > maxSize && candidates.left > spared) {
+      survey.drop(candidates.take(), 'maxSize')
+      if (candidates.left % 256 === 0) await breathe()
+    }
+    return candidates?.left !== before
+  }
+  await dropMore()
+  return dropMore
+}

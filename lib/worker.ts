@@ -1,0 +1,16 @@
+// What runs on a worker thread. The build bundles this file into `files/worker-source`.
+import { listShardJob } from './entries/list'
+import { serveJobs } from './files/worker-thread'
+import { checkContentJob } from './maintain/check-content'
+import { deleteBlobsJob, deleteBucketsJob, deleteFoldersJob } from './maintain/deletions'
+import { scanContentJob, scanIndexJob } from './maintain/survey/scan'
+
+serveJobs([
+  listShardJob,
+  scanContentJob,
+  scanIndexJob,
+  checkContentJob,
+  deleteBucketsJob,
+  deleteBlobsJob,
+  deleteFoldersJob,
+])
