@@ -1,4 +1,5 @@
 // What runs on a worker thread. The build bundles this file into `files/worker-source`.
+import { hashFileJob, readCheckedJob } from './content/hashing'
 import { listShardJob } from './entries/list'
 import { serveJobs } from './files/worker-thread'
 import { checkContentJob } from './maintain/check-content'
@@ -13,4 +14,6 @@ serveJobs([
   deleteBucketsJob,
   deleteBlobsJob,
   deleteFoldersJob,
+  readCheckedJob,
+  hashFileJob,
 ])

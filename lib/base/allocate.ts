@@ -22,3 +22,22 @@ export function allocate(size: number): Buffer {
   used += Math.ceil(size / ALIGNMENT) * ALIGNMENT
   return slab.subarray(start, start + size)
 }
+
+/** Of each size, so many are kept for the next borrower. */
+const SPARES_KEPT = 24
+
+/** Buffers that are used again. Touching new memory costs several times what copying into it does. */
+export class SpareBuffers {
+  readonly #spare: Buffer[] = []
+
+  constructor(readonly size: number) {}
+
+  borrow(): Buffer {
+    return this.#spare.pop() ?? Buffer.allocUnsafeSlow(this.size)
+  }
+
+  /** Nothing may still read or write it. A buffer of another size is ignored. */
+  giveBack(buffer: Buffer): void {
+    if (buffer.length === this.size && this.#spare.length < SPARES_KEPT) this.#spare.push(buffer)
+  }
+}

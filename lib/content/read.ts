@@ -1,14 +1,17 @@
 // The one way that content leaves the cache: checked against its digest.
-import { createHash, hash } from 'node:crypto'
+import { createHash } from 'node:crypto'
 import { type Stats, constants } from 'node:fs'
 import { type Awaitable, after, orElse, unless } from '../base/awaitable'
 import { codedError, hasCode } from '../base/errors'
 import { bufferFor } from '../base/memory-limits'
+import { runJob } from '../files/bulk'
 import { closeAndThrow, closing, openFile } from '../files/descriptors'
 import { bestEffort, readAt } from '../files/files'
 import { INLINE_BYTES, io } from '../files/io'
-import { LongFile, fileChunks } from '../files/long-file'
+import { CHUNK_BYTES, LongFile, fileChunks } from '../files/long-file'
+import { drain } from '../streams/source'
 import { type Digest, formatIntegrity, strongest, toSsriHash } from './digest'
+import { hashFileJob, hashOf, isWorthReadingOnWorker, readCheckedJob } from './hashing'
 import { blobPath, contentFolder } from './path'
 
 /** Uses closer together than this are recorded once. Longer, and a busy small cache would evict what is being read. */
@@ -81,10 +84,12 @@ function readOpened(fd: number, stat: Stats, digest: Digest, path: string, acces
   const reading = closing(fd, () =>
     after(readAt(fd, 0, size), bytes => after(recordAccess(fd, stat, access), () => bytes)),
   )
-  return after(reading, bytes => {
-    if (hash(digest.algorithm, bytes) !== digest.hex) throw corruptContent(digest, path)
-    return { digest, path, size, mode, bytes }
-  })
+  return after(reading, bytes =>
+    after(hashOf(digest.algorithm, bytes), hex => {
+      if (hex !== digest.hex) throw corruptContent(digest, path)
+      return { digest, path, size, mode, bytes }
+    }),
+  )
 }
 
 function openOne(root: string, digest: Digest, access: Access): Awaitable<OpenBlob> {
@@ -108,6 +113,14 @@ export function openBlob(root: string, digests: readonly Digest[], access: Acces
   )
 }
 
+async function wholeFromWorker({ digest, path, size }: OpenBlob, file: LongFile): Promise<Buffer> {
+  const bytes = await file
+    .use(fd => runJob(readCheckedJob, { fd, size, digest }, { background: true }))
+    .finally(() => file.close())
+  if (!bytes) throw corruptContent(digest, path)
+  return Buffer.from(bytes)
+}
+
 /** The blob's bytes. The last chunk is held back until the check has passed, so wrong content never arrives whole. */
 export async function* blobChunks(blob: OpenBlob, range: Range = {}, into?: Buffer): AsyncGenerator<Buffer> {
   const { start = 0, end = blob.size, verify = true } = range
@@ -116,6 +129,11 @@ export async function* blobChunks(blob: OpenBlob, range: Range = {}, into?: Buff
     return
   }
   if (!verify) return yield* fileChunks(blob.file, start, Math.min(end, blob.size))
+  if (!into && isWorthReadingOnWorker(blob.size)) {
+    const wanted = (await wholeFromWorker(blob, blob.file)).subarray(start, end)
+    for (let at = 0; at < wanted.length; at += CHUNK_BYTES) yield wanted.subarray(at, at + CHUNK_BYTES)
+    return
+  }
   const hasher = createHash(blob.digest.algorithm)
   let position = 0
   let held: Buffer | undefined
@@ -131,22 +149,21 @@ export async function* blobChunks(blob: OpenBlob, range: Range = {}, into?: Buff
   if (held) yield held
 }
 
-/** Reads the blob to its end, for the check alone or to fill `into`. */
-export async function checkBlob(blob: OpenBlob, signal?: AbortSignal, into?: Buffer): Promise<void> {
-  if (blob.bytes) return
-  const chunks = blobChunks(blob, {}, into)
-  try {
-    while (!(await chunks.next()).done) signal?.throwIfAborted()
-  } finally {
-    await chunks.return(undefined)
-  }
+/** Reads the blob to its end, for the check alone. */
+export async function checkBlob({ digest, path, file }: OpenBlob, signal?: AbortSignal): Promise<void> {
+  if (!file) return
+  const hex = await file
+    .use(fd => hashFileJob.run({ fd, algorithm: digest.algorithm }, signal))
+    .finally(() => file.close())
+  if (hex !== digest.hex) throw corruptContent(digest, path)
 }
 
 export async function blobBytes(blob: OpenBlob, signal?: AbortSignal): Promise<Buffer> {
   if (blob.bytes) return blob.bytes
   try {
+    if (isWorthReadingOnWorker(blob.size)) return await wholeFromWorker(blob, blob.file)
     const bytes = bufferFor(blob.size)
-    await checkBlob(blob, signal, bytes)
+    await drain(blobChunks(blob, {}, bytes), () => signal?.throwIfAborted())
     return bytes
   } finally {
     await blob.file.close()

@@ -1,14 +1,24 @@
-import { type Hash, createHash, hash } from 'node:crypto'
+import { type Hash, createHash } from 'node:crypto'
 import { constants } from 'node:fs'
-import { allocate } from '../base/allocate'
+import { SpareBuffers, allocate } from '../base/allocate'
+import { KiB } from '../base/units'
+import { runJob } from '../files/bulk'
 import { bestEffort, writeAt } from '../files/files'
 import { ioFor, pooledIo } from '../files/io'
-import { CHUNKS_UNDER_WAY, CHUNK_BYTES, LongFile, fileChunks } from '../files/long-file'
+import { CHUNKS_UNDER_WAY, CHUNK_BYTES, LongFile, SPARE_CHUNKS } from '../files/long-file'
 import { newTempPath, openTempFile, removeTempFile } from '../files/temp'
 import { type Writer, fillFile, giveFile } from '../files/writer'
 import type { Digest } from './digest'
+import { hashFileJob, hashOf, isWorthWorker } from './hashing'
 
 const EMPTY = Buffer.alloc(0)
+const SMALL_BYTES = 4 * KiB
+const MEDIUM = new SpareBuffers(64 * KiB)
+
+function giveBack(buffer: Buffer): void {
+  MEDIUM.giveBack(buffer)
+  SPARE_CHUNKS.giveBack(buffer)
+}
 
 /**
  * Takes in content, hashes it, and ends as a temp file. It works on its own copy of the bytes, so what it hashed is
@@ -24,7 +34,7 @@ export class Spool {
   #file: LongFile | undefined
   readonly #hashers = new Map<string, Hash>()
 
-  /** `algorithms` are hashed on the way in. Any other costs a second pass. */
+  /** `algorithms` are hashed on the way in, unless a worker is free to hash the file. Any other costs a second pass. */
   constructor(
     private readonly writer: Writer,
     private readonly algorithms: readonly string[],
@@ -47,8 +57,12 @@ export class Spool {
   #makeRoom(more: number): void {
     const wanted = this.#file ? CHUNK_BYTES : Math.min(this.#filled + more, CHUNK_BYTES)
     if (wanted <= this.#filling.length) return
-    const larger = allocate(Math.min(Math.max(wanted, this.#filling.length * 2), CHUNK_BYTES))
+    const larger =
+      wanted <= SMALL_BYTES && this.#filled === 0
+        ? allocate(wanted)
+        : (wanted <= MEDIUM.size ? MEDIUM : SPARE_CHUNKS).borrow()
     if (this.#filled > 0) this.#filling.copy(larger, 0, 0, this.#filled)
+    giveBack(this.#filling)
     this.#filling = larger
   }
 
@@ -60,7 +74,8 @@ export class Spool {
     const path = this.#newPath()
     this.#file = new LongFile(path, constants.O_RDWR, await openTempFile(this.writer, path))
     await this.#file.use(fd => giveFile(this.writer, fd))
-    for (const algorithm of this.algorithms) this.#hashers.set(algorithm, createHash(algorithm))
+    if (!isWorthWorker(CHUNK_BYTES))
+      for (const algorithm of this.algorithms) this.#hashers.set(algorithm, createHash(algorithm))
     return this.#file
   }
 
@@ -74,27 +89,28 @@ export class Spool {
     writing.catch(() => {})
     this.#writing.push(writing)
     for (const hasher of this.#hashers.values()) hasher.update(chunk)
-    this.#filling = this.#writing.length < CHUNKS_UNDER_WAY ? EMPTY : await (this.#writing.shift() as Promise<Buffer>)
+    this.#filling = EMPTY
     this.#filled = 0
+    if (this.#writing.length >= CHUNKS_UNDER_WAY) giveBack(await (this.#writing.shift() as Promise<Buffer>))
   }
 
   /** Ends the input, and gives one digest for each of `algorithms`, which must differ. */
-  async end(algorithms: readonly string[]): Promise<Digest[]> {
-    if (!this.#file) return algorithms.map(algorithm => ({ algorithm, hex: hash(algorithm, this.#held()) }))
-    await this.#spill()
-    await Promise.all(this.#writing)
+  async end(algorithms: readonly string[], signal?: AbortSignal): Promise<Digest[]> {
     const digests = []
+    if (!this.#file) {
+      for (const algorithm of algorithms) digests.push({ algorithm, hex: await hashOf(algorithm, this.#held()) })
+      return digests
+    }
+    await this.#spill()
+    for (const buffer of await Promise.all(this.#writing)) giveBack(buffer)
     for (const algorithm of algorithms) {
-      const hasher = this.#hashers.get(algorithm) ?? (await this.#hashAgain(this.#file, algorithm))
-      digests.push({ algorithm, hex: hasher.digest('hex') })
+      const placement = { signal, background: this.#hashers.size === 0 }
+      const hex =
+        this.#hashers.get(algorithm)?.digest('hex') ??
+        (await this.#file.use(fd => runJob(hashFileJob, { fd, algorithm }, placement)))
+      digests.push({ algorithm, hex })
     }
     return digests
-  }
-
-  async #hashAgain(file: LongFile, algorithm: string): Promise<Hash> {
-    const hasher = createHash(algorithm)
-    for await (const chunk of fileChunks(file, 0, this.size)) hasher.update(chunk)
-    return hasher
   }
 
   #held(): Buffer {
@@ -110,6 +126,8 @@ export class Spool {
     }
     const path = this.#newPath()
     await fillFile(this.writer, await openTempFile(this.writer, path), this.#held())
+    giveBack(this.#filling)
+    this.#filling = EMPTY
     return path
   }
 

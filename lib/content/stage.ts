@@ -58,7 +58,7 @@ export async function stage(writer: Writer, data: Data, options: StageOptions): 
     await (isStreamed(data) ? drain(data, take, signal) : take(toBuffer(data)))
     const attested = attestation && (await abortable(signal, () => attestation))
     const attestedAlgorithms = attested && unique(attested.digests.map(digest => digest.algorithm))
-    const actual = await spool.end(attestedAlgorithms ? unique([...hashed, ...attestedAlgorithms]) : hashed)
+    const actual = await spool.end(attestedAlgorithms ? unique([...hashed, ...attestedAlgorithms]) : hashed, signal)
     const digestBy = (algorithm: string): Digest => actual.find(digest => digest.algorithm === algorithm) as Digest
 
     checkSize(options.size, spool.size)

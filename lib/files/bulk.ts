@@ -94,8 +94,16 @@ export function expectWork(ms: number, { background }: Placement = {}): void {
   dispatch()
 }
 
+/** For single calls that keep this thread busy: starts a worker for each of the other cores. */
+export function expectHelp(): void {
+  expectWork(WORTH_HELP_MS)
+}
+
+export const workersAreBusy = (): boolean => workers.some(({ load }) => load > 0)
+
+/** Whether a batch with `background` would soon have a worker. */
 export function hasFreeWorker(): boolean {
-  return waiting.length === 0 && freeWorker({}) !== undefined
+  return waiting.length < workers.length * BATCHES_PER_WORKER * 2
 }
 
 /** Runs one batch. It settles only when the batch has stopped, so the caller can clean up behind it. */

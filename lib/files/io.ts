@@ -3,7 +3,7 @@ import fs = require('node:fs')
 import type { Awaitable } from '../base/awaitable'
 import { KiB } from '../base/units'
 import { withOwner } from './denial'
-import { pace, stopPacing } from './pacer'
+import { enterPool, leavePool, pace, stopPacing } from './pacer'
 
 /** The calls of `node:fs`, by the same names. */
 export interface Io {
@@ -105,10 +105,12 @@ function pooledForm(name: keyof Io): (args: unknown[]) => Promise<unknown> {
   return args =>
     new Promise((resolve, reject) => {
       nodeCalls[name](...args, (error: NodeJS.ErrnoException | null, result: unknown) => {
+        leavePool()
         if (!error) resolve(result)
         else if (isStat(name) && error.code === 'ENOENT') resolve(undefined)
         else reject(withOwner(error))
       })
+      enterPool()
     })
 }
 

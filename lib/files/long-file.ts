@@ -1,3 +1,4 @@
+import { SpareBuffers } from '../base/allocate'
 import { type Awaitable, orElse } from '../base/awaitable'
 import { readAhead } from '../base/concurrency'
 import { KiB } from '../base/units'
@@ -10,6 +11,8 @@ import { breathe } from './pacer'
 export const CHUNK_BYTES = 512 * KiB
 /** Keeps the pool at work while this thread hashes, and cannot give it more. */
 export const CHUNKS_UNDER_WAY = 4
+
+export const SPARE_CHUNKS = new SpareBuffers(CHUNK_BYTES)
 
 /**
  * A file that stays open between uses, for as long as a stream lasts. It gives up its descriptor when others are

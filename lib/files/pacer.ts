@@ -16,6 +16,7 @@ const POOLED_MS = 500
 
 let sliceEnd: number | undefined
 let slowness = 0
+let onPool = 0
 let pooledUntil = 0
 const waiting = new Fifo<() => void>()
 
@@ -46,6 +47,15 @@ function timed<Args, T>(call: (args: Args) => T, args: Args, start: number): T {
       pooledUntil = end + POOLED_MS
     }
   }
+}
+
+/** Counts a call that is on the pool until `leavePool`. */
+export const enterPool = (): void => void onPool++
+export const leavePool = (): void => void onPool--
+
+/** Whether this thread has other calls to get on with, were one to move to the pool. A call may have one of its own there. */
+export function othersAreBusy(): boolean {
+  return waiting.length > 0 || onPool > 1
 }
 
 export function stopPacing(): void {
