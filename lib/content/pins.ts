@@ -6,7 +6,7 @@
 // deletions, and the writer waits out a batch that began too early to see its line.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
-import { unless } from '../base/awaitable'
+import { type Awaitable, after, unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { TEMP_PATIENCE } from '../files/claim'
 import { withFile } from '../files/descriptors'
@@ -29,7 +29,7 @@ export function contentLock(maintenanceClaim: string, digit: string): LockName {
   return { name: `content-${digit}`, patience: BRIEF, within: maintenanceClaim }
 }
 
-const pinSuffix = ({ algorithm, hex }: Digest): string => `.pin.${algorithm}.${hex}`
+export const pinSuffix = ({ algorithm, hex }: Digest): string => `.pin.${algorithm}.${hex}`
 
 function parsePin(name: string): Digest[] {
   const match = /\.pin\.([a-z0-9]+)\.([0-9a-f]+)$/.exec(name)
@@ -54,13 +54,23 @@ export class Pins {
 
   /** From now until `release`, no sweep deletes this blob. Linking to a `temp` file is the cheapest way to make a pin. */
   async add(digest: Digest, temp?: string, via = io): Promise<void> {
-    const { root } = this.writer
-    const path = newTempPath(root, '', pinSuffix(digest))
+    const path = newTempPath(this.writer.root, '', pinSuffix(digest))
     this.#pins.push({ path, via })
     if (!temp || !(await tryLink(temp, path))) {
       await fillFile({ ...this.writer, durable: false }, await openTempFile(this.writer, path), NOTHING)
     }
-    if (await mayBeLocked(root, MAINTENANCE_LOCK)) await rescue(root, digest)
+    await this.#tellSweep(digest)
+  }
+
+  /** `add` for a temp file that already has a pin's name. It is removed with the pins. */
+  adopt(digest: Digest, path: string, via: Io): Awaitable<void> {
+    this.#pins.push({ path, via })
+    return this.#tellSweep(digest)
+  }
+
+  #tellSweep(digest: Digest): Awaitable<void> {
+    const { root } = this.writer
+    return after(mayBeLocked(root, MAINTENANCE_LOCK), isLocked => (isLocked ? rescue(root, digest) : undefined))
   }
 
   /** Hands the pins to a new holder, for work that outlasts this one. */

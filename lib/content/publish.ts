@@ -3,35 +3,52 @@ import { constants } from 'node:fs'
 import { unless } from '../base/awaitable'
 import { letGo } from '../files/claim'
 import { withDescriptor } from '../files/descriptors'
-import { inWholeBlocks } from '../files/files'
+import { inWholeBlocks, tryLink } from '../files/files'
 import { io, ioFor } from '../files/io'
 import { moveIntoPlace, newTempPath, removeTempFile } from '../files/temp'
-import { creatingInShard, givePath, syncFile, syncFolders } from '../files/writer'
+import { type Writer, creatingInShard, givePath, syncFile, syncFolders } from '../files/writer'
 import type { Data } from '../streams/source'
 import type { Digest } from './digest'
 import { blobPath } from './path'
-import type { Pins } from './pins'
+import { type Pins, pinSuffix } from './pins'
 import { isIntact } from './read'
 import { type StageOptions, type Staged, stage } from './stage'
 
 /** A copy that cannot be read is of no use, and the writer has a good one. */
 export const UNREADABLE = ['EACCES', 'EPERM', 'EIO']
 
-async function place(pins: Pins, temp: string, digest: Digest, size: number): Promise<void> {
+async function isSoundAt(writer: Writer, path: string, digest: Digest, size: number): Promise<boolean> {
+  if ((await io.stat(path))?.size !== size || !(await unless(UNREADABLE, () => isIntact(writer.root, digest))))
+    return false
+  if (writer.durable) await syncFile(path)
+  return true
+}
+
+/** The quickest way in, for a temp file that is its own pin. False if a rename is needed after all. */
+async function linkIntoPlace(pins: Pins, temp: string, path: string, digest: Digest, size: number): Promise<boolean> {
   const { writer } = pins
-  const path = blobPath(writer.root, digest)
+  await pins.adopt(digest, temp, ioFor(size))
+  const linked = await unless(['EEXIST'], () => creatingInShard(writer, 'content', path, () => tryLink(temp, path)))
+  if (linked) writer.grown += inWholeBlocks(size)
+  return linked ?? isSoundAt(writer, path, digest, size)
+}
+
+async function renameIntoPlace(pins: Pins, temp: string, path: string, digest: Digest, size: number): Promise<void> {
+  const { writer } = pins
   const via = ioFor(size)
   await pins.add(digest, temp, via)
-  // A sound blob is never replaced: it may have been synced, and this copy may not be. A damaged one is.
-  if ((await io.stat(path))?.size === size && (await unless(UNREADABLE, () => isIntact(writer.root, digest)))) {
-    if (writer.durable) await syncFile(path)
-    await removeTempFile(temp, via)
-  } else {
-    await creatingInShard(writer, 'content', path, () => moveIntoPlace(writer, temp, path, via))
-    letGo(temp)
-    writer.grown += inWholeBlocks(size)
-  }
-  if (writer.durable) await syncFolders(writer, path)
+  if (await isSoundAt(writer, path, digest, size)) return removeTempFile(temp, via)
+  await creatingInShard(writer, 'content', path, () => moveIntoPlace(writer, temp, path, via))
+  letGo(temp)
+  writer.grown += inWholeBlocks(size)
+}
+
+/** A sound blob is never replaced: it may have been synced, and this copy may not be. A damaged one is. */
+async function place(pins: Pins, temp: string, digest: Digest, size: number): Promise<void> {
+  const path = blobPath(pins.writer.root, digest)
+  const isLinked = temp.endsWith(pinSuffix(digest)) && (await linkIntoPlace(pins, temp, path, digest, size))
+  if (!isLinked) await renameIntoPlace(pins, temp, path, digest, size)
+  if (pins.writer.durable) await syncFolders(pins.writer, path)
 }
 
 async function placeCopy(pins: Pins, staged: Staged, digest: Digest): Promise<void> {
@@ -64,7 +81,7 @@ export async function publish(pins: Pins, staged: Staged): Promise<void> {
 
 /** Stages and publishes content that a later record will refer to. */
 export async function storeContent(pins: Pins, data: Data, options: StageOptions): Promise<Staged> {
-  const staged = await stage(pins.writer, data, options)
+  const staged = await stage(pins.writer, data, options, true)
   await publish(pins, staged)
   return staged
 }

@@ -66,8 +66,8 @@ export class Spool {
     this.#filling = larger
   }
 
-  #newPath(): string {
-    return (this.#path = newTempPath(this.writer.root, this.tempPrefix))
+  #newPath(suffix?: string): string {
+    return (this.#path = newTempPath(this.writer.root, this.tempPrefix, suffix))
   }
 
   async #open(): Promise<LongFile> {
@@ -117,14 +117,14 @@ export class Spool {
     return this.#filled === this.#filling.length ? this.#filling : this.#filling.subarray(0, this.#filled)
   }
 
-  /** After `end`: the complete, closed temp file, which is the caller's to move or remove. */
-  async toFile(): Promise<string> {
+  /** After `end`: the complete, closed temp file, which is the caller's to move or remove. A new one's name ends in `suffix`. */
+  async toFile(suffix?: string): Promise<string> {
     if (this.#file) {
       if (this.writer.durable) await this.#file.use(fd => pooledIo.fsync(fd))
       await this.#file.close()
       return this.#file.path
     }
-    const path = this.#newPath()
+    const path = this.#newPath(suffix)
     await fillFile(this.writer, await openTempFile(this.writer, path), this.#held())
     giveBack(this.#filling)
     this.#filling = EMPTY

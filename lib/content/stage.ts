@@ -4,6 +4,7 @@ import type { Writer } from '../files/writer'
 import { type Data, drain, isStreamed, toBuffer } from '../streams/source'
 import { type SizeLimit, checkChecksum, checkIntegrity, checkLimit, checkSize } from './checks'
 import { type Digest, strongest } from './digest'
+import { pinSuffix } from './pins'
 import { Spool } from './spool'
 
 /** What somebody else measured of the same bytes. */
@@ -43,8 +44,8 @@ export interface Staged {
 
 const unique = (names: (string | undefined)[]): string[] => [...new Set(names)].filter(name => name !== undefined)
 
-/** Leaves nothing behind if it fails. */
-export async function stage(writer: Writer, data: Data, options: StageOptions): Promise<Staged> {
+/** Leaves nothing behind if it fails. For content that is published at once, `asPin` lets the temp file be its pin too. */
+export async function stage(writer: Writer, data: Data, options: StageOptions, asPin = false): Promise<Staged> {
   const { algorithms, checksum, limit, signal, attestation } = options
   const wanted = options.integrity && strongest(options.integrity)
   const hashed = wanted || checksum ? unique([...algorithms, wanted?.[0].algorithm, checksum?.algorithm]) : algorithms
@@ -76,7 +77,12 @@ export async function stage(writer: Writer, data: Data, options: StageOptions): 
       (digest, index) => index === 0 || digest === best || algorithms.includes(digest.algorithm),
     )
     signal?.throwIfAborted()
-    return { temp: await spool.toFile(), size: spool.size, digests, stored }
+    return {
+      temp: await spool.toFile(asPin && !options.tempPrefix && !writer.durable ? pinSuffix(stored[0]) : undefined),
+      size: spool.size,
+      digests,
+      stored,
+    }
   } catch (error) {
     await spool.discard()
     throw error

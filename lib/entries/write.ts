@@ -14,7 +14,7 @@ import { type Draft, type IndexRecord, newRecord } from './record'
 
 /** Stores the content and makes its record, which the caller must add before it releases the pins. */
 export async function prepareEntry(pins: Pins, draft: Draft, data: Data, options: StageOptions): Promise<IndexRecord> {
-  const record = await publishEntry(pins, draft, await stage(pins.writer, data, options))
+  const record = await publishEntry(pins, draft, await stage(pins.writer, data, options, true))
   options.signal?.throwIfAborted()
   return record
 }

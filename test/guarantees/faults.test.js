@@ -117,13 +117,13 @@ t.test('a busy rename or unlink is tried again, a bounded number of times', asyn
     const left = { rename: 3, unlink: 3 }
     await intercepting(
       (name, args, proceed) => (left[name]-- > 0 ? Promise.reject(systemError(code)) : proceed()),
-      () => hashkeep.put(dir, 'k', code),
+      () => hashkeep.put(dir, 'k', code, { durable: true }),
     )
     t.same([await valueIn(dir), tempIn(dir)], [code, []])
   }
   const always = call => (name, args, proceed) => (name === call ? Promise.reject(systemError('EPERM')) : proceed())
   await t.rejects(
-    intercepting(always('rename'), () => hashkeep.put(dir, 'k', 'never')),
+    intercepting(always('rename'), () => hashkeep.put(dir, 'k', 'never', { durable: true })),
     { code: 'EPERM' },
   )
   await intercepting(always('unlink'), () => hashkeep.put(dir, 'k', 'stuck temp'))
