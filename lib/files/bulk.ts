@@ -13,6 +13,8 @@ const MAX_THREADS = 4
 const THREADS = Math.min(availableParallelism(), MAX_THREADS)
 /** A worker takes 30 to 70 ms to start, and compiles the code again. For less work than this, it makes a job slower. */
 const WORTH_HELP_MS = 300
+/** Work in the background comes again and again, and its worker stays for the next time. */
+const WORTH_BACKGROUND_MS = 50
 /** From here on it pays to give every core a worker, and leave the event loop free. */
 const WORTH_ALL_CORES_MS = 1500
 /** A worker that has a second batch waiting need not pause between two. */
@@ -84,7 +86,12 @@ function endIdleWorkers(): void {
 /** Says that work of about this many milliseconds is coming, and so starts the workers that it will pay for. */
 export function expectWork(ms: number, { background }: Placement = {}): void {
   const helpers = background ? Math.max(1, THREADS - 1) : THREADS - 1
-  const wanted = ms < WORTH_HELP_MS ? 0 : ms < WORTH_ALL_CORES_MS || background || THREADS === 1 ? helpers : THREADS
+  const wanted =
+    ms < (background ? WORTH_BACKGROUND_MS : WORTH_HELP_MS)
+      ? 0
+      : ms < WORTH_ALL_CORES_MS || background || THREADS === 1
+        ? helpers
+        : THREADS
   if (workers.length >= wanted || performance.now() - failedAt < RETRY_START_MS || !mayUseWorkers()) return
   try {
     while (workers.length < wanted) workers.push(new WorkerThread(dispatch))

@@ -136,9 +136,11 @@ export const io = implement(name => {
   return args => pace(inline, pooled, args)
 })
 
-/** For a worker thread, which has nothing else to do: every call blocks until it is done. */
+/** For a worker thread, which has nothing else to do: calls block. Deletions may wait for the device, and so still overlap. */
 export function blockOnFileCalls(): void {
-  for (const each of [io, pooledIo]) Object.assign(each, implement(inlineForm))
+  const { unlink, rmdir } = pooledIo
+  Object.assign(io, implement(inlineForm))
+  Object.assign(pooledIo, io, { unlink, rmdir })
   stopPacing()
 }
 

@@ -15,6 +15,7 @@ export interface Job<Input, Output> {
 }
 
 interface Request {
+  id: number
   name: string
   input: unknown
   /** Set to 1 when the caller's signal aborts. */
@@ -22,6 +23,12 @@ interface Request {
 }
 
 export type Answer = { output: unknown } | undefined
+
+interface Reply {
+  /** 0 says that the thread has started. */
+  id: number
+  answer?: Answer
+}
 
 /** Batches make little that lasts, and V8's default would cost each thread 48 MiB. */
 const YOUNG_HEAP_MIB = 4
@@ -31,32 +38,35 @@ export class WorkerThread {
   isReady = false
   hasEnded = false
   readonly #worker: Worker
-  /** For the batches that it has been sent, oldest first. */
-  readonly #unanswered: ((answer: Answer) => void)[] = []
+  readonly #unanswered = new Map<number, (answer: Answer) => void>()
+  #sent = 0
 
   /** Throws if no thread can be made. `onChange` is called when it can take more, or has ended. */
   constructor(onChange: () => void) {
     const resourceLimits = { maxYoungGenerationSizeMb: YOUNG_HEAP_MIB }
     this.#worker = new Worker(WORKER_SOURCE, { eval: true, execArgv: [], env: {}, resourceLimits })
-    const onAnswer = (answer?: Answer): void => {
-      if (this.isReady) this.#unanswered.shift()?.(answer)
+    this.#worker.on('message', ({ id, answer }: Reply) => {
+      this.#unanswered.get(id)?.(answer)
+      this.#unanswered.delete(id)
       this.isReady = !this.hasEnded
       onChange()
-    }
-    this.#worker.on('message', onAnswer).on('messageerror', () => onAnswer())
+    })
+    // Nothing tells which batch that reply was for.
+    this.#worker.on('messageerror', () => this.end())
     // An exit follows.
     this.#worker.on('error', () => {})
     this.#worker.on('exit', () => {
       this.isReady = false
       this.hasEnded = true
-      for (const answer of this.#unanswered.splice(0)) answer(undefined)
+      for (const answer of this.#unanswered.values()) answer(undefined)
+      this.#unanswered.clear()
       onChange()
     })
     this.#worker.unref()
   }
 
   get load(): number {
-    return this.#unanswered.length
+    return this.#unanswered.size
   }
 
   /** It keeps the process alive only while somebody waits for it. */
@@ -67,12 +77,12 @@ export class WorkerThread {
 
   async run(name: string, input: unknown, signal?: AbortSignal): Promise<Answer> {
     const stopped = signal && new Uint8Array(new SharedArrayBuffer(1))
-    this.#worker.postMessage({ name, input, stopped } satisfies Request)
+    const id = ++this.#sent
+    this.#worker.postMessage({ id, name, input, stopped } satisfies Request)
     const stopWatching = onAbort(signal, () => stopped && Atomics.store(stopped, 0, 1))
-    return new Promise<Answer>(resolve => this.#unanswered.push(resolve)).finally(stopWatching)
+    return new Promise<Answer>(resolve => this.#unanswered.set(id, resolve)).finally(stopWatching)
   }
 
-  /** Only when it has no load. */
   end(): void {
     this.isReady = false
     this.hasEnded = true
@@ -91,17 +101,15 @@ function signalOf(stopped: Uint8Array): AbortSignal {
 /** The worker's end. */
 export function serveJobs(jobs: Job<never, unknown>[]): void {
   blockOnFileCalls()
-  const serve = async ({ name, input, stopped }: Request): Promise<void> => {
+  const serve = async ({ id, name, input, stopped }: Request): Promise<void> => {
     try {
       const job = jobs.find(each => each.name === name) as Job<unknown, unknown>
       const output = await job.run(input, stopped && signalOf(stopped))
-      parentPort?.postMessage({ output } satisfies Answer, output instanceof ArrayBuffer ? [output] : [])
+      parentPort?.postMessage({ id, answer: { output } } satisfies Reply, output instanceof ArrayBuffer ? [output] : [])
     } catch {
       // The caller runs it again, and meets the cause itself.
-      parentPort?.postMessage(undefined)
+      parentPort?.postMessage({ id } satisfies Reply)
     }
   }
-  let last = Promise.resolve()
-  parentPort?.on('message', (request: Request) => (last = last.then(() => serve(request))))
-  parentPort?.postMessage(undefined)
+  parentPort?.on('message', serve).postMessage({ id: 0 } satisfies Reply)
 }

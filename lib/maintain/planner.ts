@@ -45,8 +45,14 @@ async function holdYoungOrphans({ entries, blobs }: Survey, since: number): Prom
   })
 }
 
-/** Applies the limits to a survey. Each call of the result drops more entries, and is false once none had to go. */
-export async function plan(survey: Survey, limits: Limits): Promise<() => Promise<boolean>> {
+/**
+ * Drops up to `most` entries for `maxSize`, and is false once none had to go. `written` is what others have added
+ * since the survey began.
+ */
+export type DropMore = (most?: number, written?: number) => Promise<boolean>
+
+/** Applies all the limits but `maxSize` to a survey, and gives what applies that. */
+export async function plan(survey: Survey, limits: Limits): Promise<DropMore> {
   const { ledger, entries } = survey
   const { maxSize = Infinity, maxAge = Infinity, grace, evictAbove } = limits
   const now = Date.now()
@@ -56,14 +62,14 @@ export async function plan(survey: Survey, limits: Limits): Promise<() => Promis
   })
   const candidates = ledger.held > (evictAbove ?? maxSize) ? await oldestFirst(survey) : undefined
   const spared = evictAbove === undefined ? 0 : 1
-  const dropMore = async (): Promise<boolean> => {
-    const before = candidates?.left
-    while (candidates && ledger.held > maxSize && candidates.left > spared) {
+  return async (most = Infinity, written = 0) => {
+    // What was written may be garbage by now, which this survey cannot know. So it does not get all the room.
+    const target = Math.max(maxSize - written, maxSize / 2)
+    let dropped = 0
+    for (; candidates && ledger.held > target && candidates.left > spared && dropped < most; dropped++) {
       survey.drop(candidates.take(), 'maxSize')
-      if (candidates.left % 256 === 0) await breathe()
+      if (dropped % 256 === 255) await breathe()
     }
-    return candidates?.left !== before
+    return dropped > 0
   }
-  await dropMore()
-  return dropMore
 }

@@ -50,6 +50,9 @@ export interface PrunePolicy extends LongCallOptions, Limits, Pick<Placement, 'b
 /** Deletions allowed in the first pass without locks, and how that grows while the disk stays full. */
 const FIRST_RATION = 16
 const RATION_GROWTH = 8
+/** Each round of a trim takes 32 locks, and looks at every row of the survey. */
+const LEAST_PER_ROUND = 1024
+const MOST_ROUNDS = 24
 
 /** One call of prune. It may take several passes if the disk is full. */
 export class Pruning {
@@ -83,7 +86,9 @@ export class Pruning {
     const survey = await new Survey(root, this.policy).run()
     survey.claim(claimed)
     await this.#measure(survey)
-    await plan(survey, this.policy)
+    await (
+      await plan(survey, this.policy)
+    )()
     const { entries, blobs } = survey
     await eachRow(entries.length, entry => entries.listed.get(entry) && this.#countEntry(entries.reason.get(entry)))
     this.report.removedContent = (await rowsWhere(blobs.length, blob => blobs.holds.get(blob) === 0)).length
@@ -104,18 +109,27 @@ export class Pruning {
     }
     report.failures = []
     this.#countLeftovers(await removeLeftovers(writer, policy.tempGrace, options.onFailure))
-    const counted = await readCounter(writer.root)
+    let counted = await readCounter(writer.root)
     const sweep = await Sweep.begin(writer, lockOrRation, options)
     await this.#measure(sweep.survey)
+    if (counted !== undefined) counted += sweep.survey.freshSize
     const dropMore = await plan(sweep.survey, policy)
+    // A trim frees space in rounds, so that writers can use it at once, and one survey serves for as long as they go on.
+    const perRound = policy.background ? Math.max(LEAST_PER_ROUND, sweep.survey.entries.length / MOST_ROUNDS) : Infinity
+    let written = 0
+    await dropMore(perRound)
     // An entry that turns out to be in use stays, and the next oldest goes in its place.
-    do await sweep.removeRecords(state => state === 'stale')
-    while (!sweep.cutShort && (await dropMore()))
-    await sweep.removeBlobs()
-    await sweep.removeEmptyFolders()
+    do {
+      await sweep.removeRecords(state => state === 'stale')
+      await sweep.removeBlobs()
+      await sweep.removeEmptyFolders()
+      const { held } = sweep.survey.ledger
+      const added = counted === undefined ? 0 : await correctCounter(writer, counted, held)
+      if (counted !== undefined) counted = held
+      if (policy.background) written = added
+    } while (!sweep.cutShort && (await dropMore(perRound, written)))
     await removeOrphanCheckouts(writer.root, options.onFailure)
     await this.#conclude(sweep.survey)
-    if (counted !== undefined) await correctCounter(writer, counted, report.sizeAfter)
     return !sweep.cutShort
   }
 

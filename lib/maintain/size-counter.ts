@@ -48,18 +48,19 @@ export async function startCounter(writer: Writer): Promise<void> {
   })
 }
 
-/** Replaces the estimate with a measurement, plus what writers have added since the counter read `atStart`. */
-export async function correctCounter(writer: Writer, atStart: number, measured: number): Promise<void> {
+/** Replaces the estimate with a measurement, plus what writers have added since the counter read `atStart`. Returns what they added. */
+export async function correctCounter(writer: Writer, atStart: number, measured: number): Promise<number> {
+  let added = 0
   const path = counterPath(writer.root)
   const correct = async (fd: number): Promise<number | undefined> => {
-    const added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
+    added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
     const length = Math.ceil((measured + added) / UNIT)
     await io.ftruncate(fd, length)
     const now = Date.now() / 1000
     return (await unless(['EPERM'], () => after(io.futimes(fd, now, now), () => true))) ? undefined : length
   }
   const length = await unless(['ENOENT'], () => withFile(path, constants.O_WRONLY, correct))
-  if (length === undefined) return
+  if (length === undefined) return added
   // Only a file's owner may set its times, so another user's counter is replaced by one of our own.
   const temp = newTempPath(writer.root)
   try {
@@ -68,4 +69,5 @@ export async function correctCounter(writer: Writer, atStart: number, measured: 
   } finally {
     await removeTempFile(temp)
   }
+  return added
 }

@@ -39,7 +39,6 @@ const BATCH = 64
 
 /** Locks held at once, so that one batch is deleted while the next lock is taken. */
 const LANES = 3
-const BACKGROUND_LANES = 2
 /** To delete a file or a folder, on one core. */
 const MS_PER_DELETION = 0.05
 export const DISK_FULL = ['ENOSPC', 'EDQUOT']
@@ -101,10 +100,9 @@ export class Sweep {
   async removeRecords(isDue: (state: BucketState) => boolean): Promise<void> {
     const { survey } = this
     const { buckets, entries } = survey
-    const due = await rowsWhere(
-      buckets.length,
-      bucket => isDue(buckets.state.get(bucket)) || this.#doomedIn(bucket).length > 0,
-    )
+    const hasDoomed = new Uint8Array(buckets.length)
+    await eachRow(entries.length, entry => this.#isDoomed(entry) && (hasDoomed[entries.bucket.get(entry)] = 1))
+    const due = await rowsWhere(buckets.length, bucket => hasDoomed[bucket] === 1 || isDue(buckets.state.get(bucket)))
     await this.#inBatches('removing records', buckets, due, {
       lockFor: indexLock,
       inBulk: async (rows, lock) => {
@@ -131,10 +129,13 @@ export class Sweep {
     const { blobs } = survey
     const isCorrupt = (blob: number): boolean => blobs.state.get(blob) === 'corrupt'
     const isGarbage = (blob: number): boolean =>
-      !blobs.claimed.get(blob) && (blobs.holds.get(blob) === 0 || isCorrupt(blob))
+      (blobs.holds.get(blob) === 0 || isCorrupt(blob)) &&
+      !blobs.claimed.get(blob) &&
+      blobs.state.get(blob) !== 'removed'
     const noteRemoval = (blob: number): void => {
       announceChange(survey.root, blobs.digestOf(blob))
       this.options.onRemovedBlob(blobs.size.get(blob), isCorrupt(blob))
+      blobs.state.set(blob, 'removed')
     }
     // One read of the log at a time, each begun under its own batch's lock.
     const logReader = pLimit(1)
@@ -159,13 +160,13 @@ export class Sweep {
   /** Needs no lock: only an empty folder can be removed, and a writer that loses one makes it again. */
   async removeEmptyFolders(): Promise<void> {
     const { ledger, drafts } = this.survey
-    for (const draft of drafts) await attempt(draft, this.options.onFailure, () => removeTree(draft))
+    for (const draft of drafts.splice(0)) await attempt(draft, this.options.onFailure, () => removeTree(draft))
     const depthOf = (folder: Folder): number => (folder.parent ? depthOf(folder.parent) + 1 : 0)
     const byDepth: Folder[][] = [[], [], [], []]
-    await eachRow(
-      ledger.folders.length,
-      id => ledger.folders[id].holds || byDepth[depthOf(ledger.folders[id])].push(ledger.folders[id]),
-    )
+    await eachRow(ledger.folders.length, id => {
+      const folder = ledger.folders[id]
+      if (folder.holds === 0 && !folder.isRemoved) byDepth[depthOf(folder)].push(folder)
+    })
     const advance = track(this.options, 'removing folders', 'items', byDepth.flat().length)
     for (const folders of byDepth.reverse()) {
       await forEach(inBatches(folders, BATCH), BATCHES_UNDER_WAY, async batch => {
@@ -173,6 +174,7 @@ export class Sweep {
         const results = await runJob(deleteFoldersJob, unheld.map(pathOf), this.#placement)
         for (const [at, folder] of unheld.entries()) {
           const spare = (): void => ledger.hold(folder)
+          folder.isRemoved = true
           if (results[at] === false) spare()
           if (results[at] === undefined)
             await this.#attempt(pathOf(folder), spare, async () => (await deleteFolder(pathOf(folder))) || spare())
@@ -210,7 +212,7 @@ export class Sweep {
       if (byDigit.get(digit)?.push(rows[at]) === undefined) byDigit.set(digit, [rows[at]])
     })
     expectWork(rows.length * MS_PER_DELETION, options)
-    await forEach([...byDigit], options.background ? BACKGROUND_LANES : LANES, async ([digit, group]) => {
+    await forEach([...byDigit], LANES, async ([digit, group]) => {
       for (let left of inBatches(group, BATCH)) {
         const count = left.length
         // It runs again if its lock is taken from it.
@@ -233,10 +235,14 @@ export class Sweep {
     })
   }
 
-  /** The bucket's entries that are to go, and have not yet. */
-  #doomedIn(bucket: number): number[] {
+  /** It is to go, and has not yet. */
+  #isDoomed(entry: number): boolean {
     const { entries } = this.survey
-    return this.survey.entriesOf(bucket).filter(entry => entries.reason.get(entry) && !entries.removed.get(entry))
+    return entries.reason.get(entry) !== undefined && !entries.removed.get(entry)
+  }
+
+  #doomedIn(bucket: number): number[] {
+    return this.survey.entriesOf(bucket).filter(entry => this.#isDoomed(entry))
   }
 
   #spare(bucket: number): void {

@@ -1,11 +1,12 @@
 // Keeps a cache within a size as it is written.
+import { performance } from 'node:perf_hooks'
 import { Fifo } from '../base/fifo'
 import { MINUTE } from '../base/units'
-import { abortable } from '../base/wait'
+import { abortable, sleep } from '../base/wait'
 import { MAINTENANCE_LOCK } from '../content/pins'
 import { folderSizeLike } from '../files/files'
 import { type Writer, writerFor } from '../files/writer'
-import { type Lock, ifUnlocked, waitOut } from '../locks/lock'
+import { type Lock, ifUnlocked, liveClaims } from '../locks/lock'
 import { type PrunePolicy, Pruning } from './prune'
 import { ENTRY_OVERHEAD, addToCounter, readCounter, startCounter } from './size-counter'
 
@@ -13,9 +14,13 @@ import { ENTRY_OVERHEAD, addToCounter, readCounter, startCounter } from './size-
 const TRIM_TO = 0.75
 /** If removing garbage alone gets below this, no entry is evicted. */
 const EVICT_ABOVE = 0.95
-/** Above this, writers wait for the trim. The rest of the promised 25% is for writes under way. */
-const WAIT_ABOVE = 1.1
+/** Between the cap and this, writers slow down. Above it they wait. The rest of the promised 25% is for writes under way. */
+const WAIT_ABOVE = 1.16
 const IN_FLIGHT = 0.05
+/** The room above the cap is first expected to last as long as it takes to survey the cache at this speed. */
+const SURVEYED_BYTES_PER_MS = 2e6
+const MAX_PAUSE_MS = 150
+const POLL_MS = 20
 /** Other programs add to the cache without counting, so it is measured again this often while it is written. */
 const REMEASURE_MS = 10 * MINUTE
 const FOREIGN_TEMP_GRACE_MS = 5 * MINUTE
@@ -25,6 +30,8 @@ const WAITS = 3
 export class Trimmer {
   #trimming: Promise<void> | undefined
   #inFlight = 0
+  /** While the cache is over its cap: since when, and until when the writes so far have paid for their room. */
+  #overfull: { since: number; paidUntil: number } | undefined
   #folderSize: number | undefined
   readonly #waiting = new Fifo<{ cost: number; start: () => void }>()
 
@@ -66,19 +73,47 @@ export class Trimmer {
   async wrote({ grown, newFolders }: Writer): Promise<void> {
     try {
       this.#folderSize ??= await folderSizeLike(this.root)
-      const counter = await addToCounter(this.root, grown + newFolders * this.#folderSize)
+      const size = grown + newFolders * this.#folderSize
+      const counter = await addToCounter(this.root, size)
       if (!counter) await startCounter(writerFor(this.root, { umask: this.umask }))
       let estimate = counter?.estimate ?? 0
       if (!counter || estimate > this.maxSize || Math.abs(Date.now() - counter.measuredAt) > REMEASURE_MS)
         void this.#trim()
-      for (let waits = 0; estimate > this.maxSize * WAIT_ABOVE && waits < WAITS; waits++) {
-        await this.#trim()
-        await waitOut(this.root, MAINTENANCE_LOCK)
-        estimate = (await readCounter(this.root)) ?? 0
-      }
+      const pause = this.#pauseFor(size, estimate)
+      if (pause >= 1) await sleep(pause)
+      for (let trims = 0; estimate > this.maxSize * WAIT_ABOVE && trims < WAITS; trims++)
+        estimate = await this.#waitForRoom()
     } catch (error) {
       process.emitWarning(error as Error)
     }
+  }
+
+  /** Waits until a trim, ours or another's, has made room or has ended. Returns the estimate. */
+  async #waitForRoom(): Promise<number> {
+    const trimming = this.#trim()
+    for (;;) {
+      const hasEnded = await Promise.race([trimming.then(() => true), sleep(POLL_MS).then(() => false)])
+      const isOthers = hasEnded && (await liveClaims(this.root, MAINTENANCE_LOCK)).length > 0
+      const estimate = (await readCounter(this.root)) ?? 0
+      if (estimate <= this.maxSize * WAIT_ABOVE || (hasEnded && !isOthers)) return estimate
+      if (isOthers) await sleep(POLL_MS)
+    }
+  }
+
+  /**
+   * Paces writers so that the room above the cap outlasts the trim, and none has to stop for it. Nobody knows how long
+   * the trim will take, so the room that is left is always spread over as much time again as has passed.
+   */
+  #pauseFor(size: number, estimate: number): number {
+    const room = this.maxSize * WAIT_ABOVE - estimate
+    if (estimate <= this.maxSize) this.#overfull = undefined
+    if (estimate <= this.maxSize || room <= 0) return 0
+    const now = performance.now()
+    const overfull = (this.#overfull ??= { since: now, paidUntil: now })
+    const span = this.maxSize / SURVEYED_BYTES_PER_MS + now - overfull.since
+    // A writer that has been idle has no credit beyond the moment that a timer cannot measure.
+    overfull.paidUntil = Math.min(Math.max(overfull.paidUntil, now - 1) + (size / room) * span, now + MAX_PAUSE_MS)
+    return overfull.paidUntil - now
   }
 
   /** Waits for the trim under way, and runs one more if writes have overtaken it. */
@@ -98,9 +133,10 @@ export class Trimmer {
       grace: 0,
       tempGrace: FOREIGN_TEMP_GRACE_MS,
       onRemoved,
+      background: true,
     }
     const ifFree = (pass: (lock: Lock) => Promise<boolean>): Promise<unknown> =>
-      ifUnlocked(writer, MAINTENANCE_LOCK, pass)
+      ifUnlocked(writer, MAINTENANCE_LOCK, lock => pass(lock).finally(() => (this.#overfull = undefined)))
     return (this.#trimming ??= new Pruning(writer, policy)
       .run(ifFree)
       .catch((error: Error) => process.emitWarning(error))

@@ -31,7 +31,7 @@ async function clean(hashkeep, dir, how) {
     if (how === 'refused') throw new Error('No threads here')
     const worker = new Worker(...args)
     starts.push(require('node:events').once(worker, 'message'))
-    return worker.on('message', answer => answer && ++answers === 100 && how === 'killed' && worker.terminate())
+    return worker.on('message', ({ answer }) => answer && ++answers === 100 && how === 'killed' && worker.terminate())
   }
   const awake = setInterval(() => {}, 1000)
   expectWork(Infinity)

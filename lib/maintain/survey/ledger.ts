@@ -8,6 +8,7 @@ export interface Folder {
   readonly parent: Folder | undefined
   readonly diskSize: number
   holds: number
+  isRemoved: boolean
   /** Its place in the ledger's list. */
   readonly id: number
 }
@@ -25,7 +26,7 @@ export class Ledger {
   readonly folders: Folder[] = []
 
   addFolder(name: string, parent: Folder | undefined, diskSize: number): Folder {
-    const folder = { name, parent, diskSize, holds: 0, id: this.folders.length }
+    const folder = { name, parent, diskSize, holds: 0, isRemoved: false, id: this.folders.length }
     this.found += diskSize
     this.folders.push(folder)
     return folder

@@ -41,6 +41,9 @@ export class Survey {
   readonly entries = new EntryTable()
   /** What dead writers left beside the place that they were about to fill. */
   readonly drafts: string[] = []
+  /** Disk use of the entries that were written since the survey began, which the size counter has heard of too. */
+  freshSize = 0
+  readonly #began = Date.now()
   readonly #id = surveys++
 
   constructor(
@@ -186,7 +189,10 @@ export class Survey {
     const hasLostVariant = keys.some((current, slot) => current.length < scan.keys[slot].length)
     // With no wait in between, so that a bucket's entries are neighbours.
     const bucket = this.buckets.add(leaf, scan, hasLostVariant ? 'stale' : scan.state, this.entries.length)
+    const heldBefore = this.ledger.held
     for (let slot = 0; slot < keys.length; slot++) this.#addEntry(bucket, keys[slot], needs[slot])
+    if (scan.state === 'tidy' && keys[0][0].fields.time > this.#began && keys[0][0].fields.time <= Date.now())
+      this.freshSize += this.ledger.held - heldBefore
   }
 
   /** The blobs that make the record's value; `undefined` if any is missing. */

@@ -97,7 +97,7 @@ const algorithmOf = (leaf: Folder): string => leaf.parent?.parent?.name as strin
 export class BlobTable extends FileTable {
   readonly size = new Column(Float64Array)
   readonly lastUse = new Column(Float64Array)
-  readonly state = new Choice(['unchecked', 'sound', 'corrupt'] as const)
+  readonly state = new Choice(['unchecked', 'sound', 'corrupt', 'removed'] as const)
   /** 1 if a writer is using it, so that it stays whatever else is true of it. */
   readonly claimed = new Column(Uint8Array)
   /** For each algorithm, the first row and the end of each leaf. */
