@@ -9,7 +9,7 @@ import { remoteSettings } from './remote/options'
 
 const VARIABLE = /\$(\$?)\{([^}]*)\}?/g
 /** A variable's value is text. For these settings, it stands for what the text spells. */
-const FLAGS = ['memoize', 'durable', 'readOnly', 'writeOnly', 'refresh', 'compress', 'read', 'write']
+const FLAGS = ['memoize', 'copy', 'durable', 'readOnly', 'writeOnly', 'refresh', 'compress', 'read', 'write']
 const NUMBERS = ['retries']
 /** A file is typed by hand, so a bare number for one of these is read as text is: with a warning. */
 const AMOUNTS = {
@@ -120,7 +120,7 @@ export function loadSettings<T extends object>(file: string | URL, env: Env, che
 
 export function loadConfig(file: string | URL, env: Env = process.env): CacheOptions {
   return loadSettings<CacheOptions>(file, env, options => {
-    if (typeof options.memoize === 'object') throw problem('memoize must be true or false')
+    if (typeof options.memoize === 'object') throw problem('memoize must be true, false or fresh')
     settingsOf(options).remotes.forEach(remoteSettings)
   })
 }

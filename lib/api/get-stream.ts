@@ -17,7 +17,7 @@ import { type GetOptions, checkExpectedDigest, checkExpectedSize, readOrFail, wa
 
 function memoizedChunks(memoized: Memoized, options: GetOptions): Buffer[] {
   checkExpectedSize(options, memoized.data.length)
-  return [dataOf(memoized)]
+  return [dataOf(memoized, options.copy)]
 }
 
 async function* diskChunks(
@@ -39,9 +39,9 @@ export function getStream<Metadata = unknown>(cache: string, key: string, option
     async stream => {
       const folder = cacheFolderOf(cache)
       const { root } = folder
-      const memoized = recall(folder, checkKey(key), given.memoize)
+      const memoized = await recall(folder, checkKey(key), given)
       if (memoized) {
-        const record = recordOf(memoized)
+        const record = recordOf(memoized, given.copy)
         checkExpectedDigest(given, record)
         announceRecord(stream, record)
         return memoizedChunks(memoized, given)
@@ -55,7 +55,7 @@ export function getStream<Metadata = unknown>(cache: string, key: string, option
         return { record, blob }
       }
       // The record can change until its content is open. As in cacache, it is announced even if that fails.
-      const { record, blob } = await readOrFail(cache, key, open).finally(
+      const { record, blob } = await readOrFail(cache, root, key, open).finally(
         () => latest && announceRecord(stream, latest),
       )
       return diskChunks(blob, given, memoizer, record)
@@ -72,7 +72,7 @@ export function getStreamByDigest(cache: string, integrity: IntegrityLike, optio
       const folder = cacheFolderOf(cache)
       const { root } = folder
       const digests = wantedDigests(integrity, given)
-      const memoized = recall(folder, digests[0], given.memoize)
+      const memoized = await recall(folder, digests[0], given)
       if (memoized) {
         announceDigest(stream, digests[0])
         return memoizedChunks(memoized, given)

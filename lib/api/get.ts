@@ -1,7 +1,7 @@
 import type { Stats } from 'node:fs'
-import { type Awaitable, after } from '../base/awaitable'
+import { type Awaitable, after, isPromise } from '../base/awaitable'
 import { Gate } from '../base/gate'
-import { optionsForLater } from '../base/options'
+import { NO_OPTIONS, optionsForLater } from '../base/options'
 import { checkChecksum, checkSize } from '../content/checks'
 import { copyBlob } from '../content/copy'
 import {
@@ -22,11 +22,9 @@ import { NotFoundError } from '../entries/not-found'
 import { findRecord, withRecord } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
 import { type CacheFolder, absolutePath, cacheFolderOf, checkPath, rootOf } from '../files/paths'
-import { type Memoize, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
+import { type MemoOptions, type Memoized, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
 
-export interface GetOptions {
-  /** Where to keep the value, and to look for it. Default: look in the shared memo, and keep nothing. */
-  memoize?: Memoize
+export interface GetOptions extends MemoOptions {
   /** Fail with EBADSIZE unless the content has this many bytes. Anything but a number is ignored. Default: any size. */
   size?: number | string | null
   /** Fail with EBADCHECKSUM unless the entry has this hex digest. Default: any digest. */
@@ -69,10 +67,11 @@ export function checkExpectedDigest({ digest, hashAlgorithm }: GetOptions, { dig
 /** `read` runs again if the key is overwritten, and its old content collected, while it reads. */
 export async function readOrFail<T>(
   cache: string,
+  root: string,
   key: string,
   read: (record: IndexRecord) => Awaitable<T>,
 ): Promise<T> {
-  const result = await withRecord(rootOf(cache), key, 'use', read)
+  const result = await withRecord(root, key, 'use', read)
   if (result === undefined) throw new NotFoundError(cache, key)
   return result
 }
@@ -107,6 +106,28 @@ async function getFromDisk<Metadata>(
   return result
 }
 
+function getInTurn<Metadata>(
+  cache: string,
+  folder: CacheFolder,
+  key: string,
+  options: GetOptions,
+): Promise<GetResult<Metadata>> {
+  const given = reads.isFull ? optionsForLater(options) : options
+  return reads.run((getFromDisk<Metadata>).bind(undefined, cache, folder, key, given), given.signal)
+}
+
+function memoizedResult<Metadata>(item: Memoized, options: GetOptions): GetResult<Metadata> {
+  return resultOf(recordOf(item, options.copy), dataOf(item, options.copy), options)
+}
+
+async function getOnceRecalled<Metadata>(
+  recalling: Promise<Memoized | undefined>,
+  ...call: Parameters<typeof getInTurn>
+): Promise<GetResult<Metadata>> {
+  const item = await recalling
+  return item ? memoizedResult(item, call[3]) : getInTurn(...call)
+}
+
 /** The key's content, checked. Fails with ENOENT for a miss, and EINTEGRITY for damage. */
 export function get<Metadata = unknown>(
   cache: string,
@@ -116,10 +137,11 @@ export function get<Metadata = unknown>(
   try {
     const folder = cacheFolderOf(cache)
     options?.signal?.throwIfAborted()
-    const memoized = recall(folder, checkKey(key), options?.memoize)
-    if (memoized) return Promise.resolve(resultOf(recordOf(memoized), dataOf(memoized), options ?? {}))
-    const given = reads.isFull ? optionsForLater(options) : (options ?? {})
-    return reads.run((getFromDisk<Metadata>).bind(undefined, cache, folder, key, given), given.signal)
+    const given = options ?? NO_OPTIONS
+    const recalled = recall(folder, checkKey(key), given)
+    if (!recalled) return getInTurn(cache, folder, key, given)
+    if (!isPromise(recalled)) return Promise.resolve(memoizedResult(recalled, given))
+    return getOnceRecalled(recalled, cache, folder, key, given)
   } catch (error) {
     return Promise.reject(error)
   }
@@ -137,8 +159,8 @@ export async function getByDigest(cache: string, integrity: IntegrityLike, optio
   const { root } = folder
   const digests = wantedDigests(integrity, options)
   signal?.throwIfAborted()
-  const memoized = recall(folder, digests[0], memoize)
-  let data = memoized && dataOf(memoized)
+  const memoized = await recall(folder, digests[0], options)
+  let data = memoized && dataOf(memoized, options.copy)
   if (!data) {
     const memoizer = memoize ? new Memoizer(folder, digests[0], memoize) : undefined
     const blob = await openBlob(root, digests, 'use')
@@ -158,8 +180,9 @@ export async function getInfo<Metadata = unknown>(
 ): Promise<IndexEntry<Metadata> | null> {
   const folder = cacheFolderOf(cache)
   const { root } = folder
-  const memoized = recall(folder, checkKey(key), options?.memoize)
-  if (memoized) return toIndexEntry<Metadata>(folder.spelling, recordOf(memoized))
+  // It gives no bytes, so it need not ask whether a reader has changed them.
+  const memoized = await recall(folder, checkKey(key), { memoize: options?.memoize, copy: false })
+  if (memoized) return toIndexEntry<Metadata>(folder.spelling, recordOf(memoized, options?.copy))
   return reads.run(async () => {
     const record = await findRecord(root, key)
     return record ? toIndexEntry<Metadata>(folder.spelling, record) : null
@@ -188,7 +211,7 @@ export async function copy<Metadata = unknown>(
 ): Promise<CopyResult<Metadata>> {
   const path = absolutePath(checkPath(dest, 'The destination'))
   const root = rootOf(cache)
-  const record = await readOrFail(cache, checkKey(key), async record => {
+  const record = await readOrFail(cache, root, checkKey(key), async record => {
     checkExpectedDigest(options ?? {}, record)
     await copyBlob(await openBlob(root, record.digests, 'use'), path, { signal: options?.signal })
     return record

@@ -69,3 +69,14 @@ export function toLooseJson(value: unknown, code: JsonCode, what: string): strin
 export function toJson(value: unknown, code: JsonCode, what: string, maxDepth = Infinity): string {
   return stringify(value, code, what, guard(maxDepth))
 }
+
+/** A deep copy of what `JSON.parse` gave, in a fraction of the time that parsing takes. */
+export function copyOfJson(value: unknown): unknown {
+  if (typeof value !== 'object' || value === null) return value
+  if (Array.isArray(value)) return value.map(copyOfJson)
+  // Spreading makes even `__proto__` a field of the copy, which is then safe to assign to.
+  const copy: Record<string, unknown> = { ...value }
+  for (const name in copy)
+    if (typeof copy[name] === 'object' && Object.hasOwn(copy, name)) copy[name] = copyOfJson(copy[name])
+  return copy
+}

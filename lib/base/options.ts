@@ -75,9 +75,9 @@ export function optionsOf<Options extends object>(options: Options | undefined):
   return options ?? undefined
 }
 
-const NO_OPTIONS = Object.freeze({})
+export const NO_OPTIONS = Object.freeze({})
 
 /** For a call that must wait: the options as they are now, since a caller may use one object for many calls. */
 export function optionsForLater<Options extends object>(options: Options | undefined): Options {
-  return options ? { ...options } : (NO_OPTIONS as Options)
+  return options && options !== NO_OPTIONS ? { ...options } : (NO_OPTIONS as Options)
 }

@@ -22,8 +22,10 @@ export interface CacheOptions {
   maxEntrySize?: Size
   /** The hash for new content. Default: 'sha512'. */
   algorithm?: string
-  /** Keep values in memory. Other processes' writes can then go unseen for three minutes. Default: false. */
+  /** Keep values in memory. Other processes' writes can then go unseen for three minutes, unless it is `'fresh'`, which costs a `stat` for each hit. Default: false. */
   memoize?: Memoize
+  /** False lets the memo's hits share one Buffer and one metadata object, which saves copying them. Default: true. */
+  copy?: boolean
   /** Sync files and folders, so that writes survive a power cut. Costs several disk flushes each. Default: false. */
   durable?: boolean
   /** The umask for all that is made in the cache folder; `0o002` shares it with a group. Costs a few calls for each new file and folder. Default: the process's. */
@@ -44,6 +46,7 @@ export interface Settings {
   limit: SizeLimit | undefined
   algorithm: string
   memoize: Memoize
+  copy: boolean
   durable: boolean
   umask: number | undefined
   readOnly: boolean
@@ -59,6 +62,7 @@ const OPTIONS = [
   'maxEntrySize',
   'algorithm',
   'memoize',
+  'copy',
   'durable',
   'umask',
   'readOnly',
@@ -72,6 +76,11 @@ function limitOf(maxSize: number | undefined, maxEntrySize: number | undefined):
   return maxSize === undefined ? undefined : { bytes: maxSize, name: 'maxSize' }
 }
 
+function checkMemoize(memoize: Memoize | undefined): Memoize {
+  if (memoize == null || memoize === 'fresh' || ['boolean', 'object'].includes(typeof memoize)) return memoize ?? false
+  throw badOption('memoize', "true, false or 'fresh'", memoize)
+}
+
 export function settingsOf(options: CacheOptions): Settings {
   if (typeof options !== 'object' || options === null) throw badOption('The options', 'an object', options)
   refuseUnknown(options, OPTIONS, 'openCache')
@@ -83,7 +92,8 @@ export function settingsOf(options: CacheOptions): Settings {
     maxSize: maxSize === Infinity ? undefined : maxSize,
     limit: limitOf(maxSize, optionalSize(options.maxEntrySize, 'maxEntrySize')),
     algorithm: checkAlgorithm(options.algorithm ?? DEFAULT_ALGORITHM),
-    memoize: (typeof options.memoize === 'object' && options.memoize) || checkFlag(options.memoize, 'memoize'),
+    memoize: checkMemoize(options.memoize),
+    copy: checkFlag(options.copy ?? true, 'copy'),
     durable: checkFlag(options.durable, 'durable'),
     umask: checkUmask(options.umask),
     readOnly: checkFlag(options.readOnly, 'readOnly'),

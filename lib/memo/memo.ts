@@ -1,12 +1,16 @@
 // Values kept in memory. Each carries a stamp, so the memo never serves what this thread has since replaced.
 import { LRUCache } from 'lru-cache'
 import { allocate } from '../base/allocate'
+import { type Awaitable, after } from '../base/awaitable'
+import { copyOfJson } from '../base/json'
+import { hexDigestOf } from '../base/memory-limits'
 import { MINUTE, MiB, SECOND } from '../base/units'
 import { type Digest, formatIntegrity, strongest } from '../content/digest'
 import { markUsed } from '../content/read'
 import { toIndexEntry } from '../entries/entry'
 import { type IndexRecord, isExpired, parseRecord } from '../entries/record'
 import type { CacheFolder } from '../files/paths'
+import { type SeenBucket, isNewest, seenBucketOf } from './fresh'
 import { type Stamp, findStamp, stampOf, versionOf } from './stamps'
 
 const SHARED_BYTES = 50 * MiB
@@ -23,8 +27,18 @@ export interface MemoStore {
   set(key: string, value: unknown): unknown
 }
 
-/** `true` for the shared memo, or your own store: a Map, or a plain object. `false` bypasses the memo. */
-export type Memoize = boolean | MemoStore | object
+/**
+ * `true` for the shared memo, or your own store: a Map, or a plain object. `false` bypasses the memo.
+ * `'fresh'` is the shared memo, with a look at the disk on each hit, so that it sees other processes' writes.
+ */
+export type Memoize = boolean | 'fresh' | MemoStore | object
+
+export interface MemoOptions {
+  /** Where to keep the value, and to look for it. Default: look in the shared memo, and keep nothing. */
+  memoize?: Memoize
+  /** False lets the hits of a memo share one Buffer and one metadata object, which saves copying them. Default: true. */
+  copy?: boolean
+}
 
 export interface Memoized {
   readonly spelling: string
@@ -37,11 +51,17 @@ export interface Memoized {
   readonly keptAt: number
   readonly life: number
   markedAt: number
+  /** The record that readers without a copy of their own share. */
+  lentRecord: IndexRecord | undefined
+  isLent: boolean
+  seen: SeenBucket | undefined
 }
 
 let shared: LRUCache<Stamp, Memoized> | undefined
 /** For the values in callers' stores, which have cacache's names and shapes. */
 const itemOfValue = new WeakMap<object, Memoized>()
+/** Bytes that a reader was given without a copy, and so may have changed. */
+const lent = new WeakSet<Buffer>()
 
 function sharedMemo(): LRUCache<Stamp, Memoized> {
   return (shared ??= new LRUCache({
@@ -68,48 +88,70 @@ function valueOf(item: Memoized): object {
   return item.record ? { entry: toIndexEntry(item.spelling, recordOf(item)), data } : data
 }
 
-function isCurrent(item: Memoized, now: number): boolean {
+function isCurrent(item: Memoized, now: number, life = item.life): boolean {
   return (
     versionOf(item.stamp) === item.version &&
-    Math.abs(now - item.keptAt) < item.life &&
+    Math.abs(now - item.keptAt) < life &&
     !(item.record && isExpired(item.record.fields, now))
   )
 }
 
-/** Readers get their own copy, so a change to one result cannot reach the next. */
-export function dataOf({ data }: Memoized): Buffer {
-  const copy = allocate(data.length)
-  copy.set(data)
-  return copy
+/** Unless `copy` is false, readers get their own copy, so a change to one result cannot reach the next. */
+export function dataOf(item: Memoized, copy?: boolean): Buffer {
+  const { data } = item
+  if (copy === false) {
+    item.isLent ||= Boolean(lent.add(data))
+    return data
+  }
+  const own = allocate(data.length)
+  own.set(data)
+  return own
 }
 
-/** For an item that was memoized by key. The metadata is the reader's own copy. */
-export function recordOf(item: Memoized): IndexRecord {
-  return detached(item.record as IndexRecord)
+/** For an item that was memoized by key. Unless `copy` is false, the metadata is the reader's own copy. */
+export function recordOf(item: Memoized, copy?: boolean): IndexRecord {
+  const record = item.record as IndexRecord
+  return copy === false ? (item.lentRecord ??= detached(record)) : detached(record)
 }
 
 function detached(record: IndexRecord): IndexRecord {
-  return typeof record.fields.metadata === 'object' ? (parseRecord(record.json) as IndexRecord) : record
+  const { fields, digests, json } = record
+  if (typeof fields.metadata !== 'object') return record
+  try {
+    return { fields: { ...fields, metadata: copyOfJson(fields.metadata) }, digests, json }
+  } catch {
+    // It is nested deeper than the stack allows, which the parser does not mind.
+    return parseRecord(json) as IndexRecord
+  }
 }
 
-/** As in cacache, a read looks in the shared memo unless it is told not to. */
+const isUnharmed = ({ data, digests }: Memoized): boolean =>
+  !lent.has(data) || digests.some(({ algorithm, hex }) => hexDigestOf(algorithm, data) === hex)
+
+/** As in cacache, a read looks in the shared memo unless it is told not to. Only `'fresh'` may have to wait. */
 export function recall(
   { root, spelling }: CacheFolder,
   subject: string | Digest,
-  memoize: Memoize | undefined,
+  { memoize, copy }: MemoOptions,
   markUsedEvery = MARK_USED_EVERY_MS,
-): Memoized | undefined {
+): Awaitable<Memoized | undefined> {
   const stamp = memoize === false ? undefined : findStamp(root, subject)
   if (!stamp) return undefined
   const store = ownStore(memoize)
   const item = store ? itemOfValue.get(store.get(nameOf(spelling, subject)) as object) : shared?.get(stamp)
   const now = Date.now()
-  if (item?.stamp !== stamp || !isCurrent(item, now)) return undefined
+  if (item?.stamp !== stamp || !isCurrent(item, now, memoize === 'fresh' ? Infinity : item.life)) return undefined
+  if (copy !== false && !isUnharmed(item)) return undefined
   if (Math.abs(now - item.markedAt) >= markUsedEvery) {
     item.markedAt = now
     void markUsed(root, item.digests)
   }
-  return item
+  return memoize === 'fresh' && item.record ? ifNewest(root, item, item.record) : item
+}
+
+function ifNewest(root: string, item: Memoized, record: IndexRecord): Awaitable<Memoized | undefined> {
+  item.seen ??= seenBucketOf(root, record.fields.key)
+  return after(isNewest(root, record, item.seen), isStill => (isStill ? item : undefined))
 }
 
 /** Gathers one value on its way to or from the disk. Make it before the first file call. */
@@ -165,7 +207,20 @@ export class Memoizer {
     const now = Date.now()
     const life = this.#store ? Infinity : SHARED_LIFE_MS
     const { spelling } = this.folder
-    const item = { spelling, data, record, digests, stamp, version: versionOf(stamp), keptAt: now, life, markedAt: now }
+    const item = {
+      spelling,
+      data,
+      record,
+      digests,
+      stamp,
+      version: versionOf(stamp),
+      keptAt: now,
+      life,
+      markedAt: now,
+      lentRecord: undefined,
+      isLent: false,
+      seen: undefined,
+    }
     if (!this.#store) return void sharedMemo().set(stamp, item)
     const value = valueOf(item)
     itemOfValue.set(value, item)

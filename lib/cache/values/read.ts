@@ -34,14 +34,14 @@ export function valueReader<T>(keyspace: Keyspace, decode: Decode<T>, signal?: A
   const {
     root,
     access,
-    settings: { memoize, readOnly, maxSize },
+    settings: { memoize, copy, readOnly, maxSize },
   } = shared
   const markUsedEvery = readOnly ? Infinity : maxSize === undefined ? undefined : MARK_USED_UNDER_LIMIT_MS
   return async key => {
-    const memoized = recall(shared, key, memoize, markUsedEvery)
+    const memoized = memoize ? await recall(shared, key, shared.settings, markUsedEvery) : undefined
     const memoizer = memoize && !memoized ? new Memoizer(shared, key, memoize) : undefined
     const entry = memoized
-      ? withData(keyspace, recordOf(memoized), dataOf(memoized))
+      ? withData(keyspace, recordOf(memoized, copy), dataOf(memoized, copy))
       : await readLocal(shared, key, record =>
           after(readContent(root, record.digests, access, signal), data => {
             memoizer?.add(data)
