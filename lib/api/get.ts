@@ -117,7 +117,12 @@ function getInTurn<Metadata>(
 }
 
 function memoizedResult<Metadata>(item: Memoized, options: GetOptions): GetResult<Metadata> {
-  return resultOf(recordOf(item, options.copy), dataOf(item, options.copy), options)
+  const { copy, size, digest } = options
+  const isShared = copy === false && size == null && digest == null
+  if (isShared && item.lentResult) return item.lentResult as GetResult<Metadata>
+  const result = resultOf<Metadata>(recordOf(item, copy), dataOf(item, copy), options)
+  // Giving an object its two hidden fields takes longer than all the rest of a hit, so these readers share that too.
+  return isShared ? (item.lentResult = Object.freeze(result)) : result
 }
 
 async function getOnceRecalled<Metadata>(

@@ -36,7 +36,7 @@ export type Memoize = boolean | 'fresh' | MemoStore | object
 export interface MemoOptions {
   /** Where to keep the value, and to look for it. Default: look in the shared memo, and keep nothing. */
   memoize?: Memoize
-  /** False lets the hits of a memo share one Buffer and one metadata object, which saves copying them. Default: true. */
+  /** False lets the hits of a memo share one Buffer, one metadata object and one frozen result, which saves copying them. Default: true. */
   copy?: boolean
 }
 
@@ -53,6 +53,8 @@ export interface Memoized {
   markedAt: number
   /** The record that readers without a copy of their own share. */
   lentRecord: IndexRecord | undefined
+  /** What `get` gives those readers. */
+  lentResult: object | undefined
   isLent: boolean
   seen: SeenBucket | undefined
 }
@@ -218,6 +220,7 @@ export class Memoizer {
       life,
       markedAt: now,
       lentRecord: undefined,
+      lentResult: undefined,
       isLent: false,
       seen: undefined,
     }

@@ -18,6 +18,8 @@ t.test('with copy: false, hits share their Buffer and metadata', async t => {
   t.equal((await hashkeep.get.info(cache.dir, 'k', options)).metadata, first.metadata)
   t.equal(await hashkeep.get.byDigest(cache.dir, sri('value'), options), first.data)
   t.equal((await hashkeep.get.stream(cache.dir, 'k', options).collect())[0], first.data)
+  t.match([Object.isFrozen(others[1]), others[1].hashAlgorithm], [true, 'sha512'])
+  await t.rejects(hashkeep.get(cache.dir, 'k', { ...options, size: 9 }), { code: 'EBADSIZE' })
   first.data.fill('x')
   first.metadata.tags.push('changed')
   t.same(
