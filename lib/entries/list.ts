@@ -43,7 +43,7 @@ export async function* listRecords(root: string, access: Access = 'use'): AsyncG
   const { batches, files } = await planBatches(index, (await listFolder(index)).filter(isShardName))
   expectWork(files * MS_PER_ENTRY)
   for await (const records of readAhead(batches.length, BATCHES_UNDER_WAY, at => runJob(listShardJob, batches[at]))) {
-    for (let start = 0, end = 0; start < records.length; start = end) {
+    for (let start = 0, end: number; start < records.length; start = end) {
       end = Math.min(start + RECORDS_PER_YIELD, records.length)
       while (end < records.length && hashKey(records[end].fields.key) === hashKey(records[end - 1].fields.key)) end++
       yield records.slice(start, end)

@@ -30,9 +30,9 @@ import {
   wasUsedSince,
 } from './deletions'
 import { type Folder, pathOf } from './survey/ledger'
-import { checksumOf } from './survey/scan'
+import { type BucketState, checksumOf } from './survey/scan'
 import { Survey, type SurveyOptions } from './survey/survey'
-import { type BucketState, FileTable, type Reason, eachRow, rowsWhere } from './survey/tables'
+import { FileTable, type Reason, eachRow, rowsWhere } from './survey/tables'
 
 /** Deletions under one hold of a lock: a few milliseconds, which is what a writer may have to wait. */
 const BATCH = 64

@@ -1,9 +1,8 @@
 // Options and values that are nearly right.
 const fs = require('node:fs')
-const path = require('node:path')
 const t = require('tap')
 const hashkeep = require('../..')
-const { all, keysOf, newCache, textOf } = require('../support/cache')
+const { keysOf, newCache, textOf } = require('../support/cache')
 const { fingerprint, tempDir, writeFiles } = require('../support/files')
 const { catchWarnings } = require('../support/hooks')
 const { script, sleep } = require('../support/processes')

@@ -12,7 +12,6 @@ import { type ShardBatch, leavesOf, namesIn } from '../../entries/shards'
 import { NO_FILE, diskSizeOf, inWholeBlocks } from '../../files/files'
 import { io } from '../../files/io'
 import type { Job } from '../../files/worker-thread'
-import type { BucketState } from './tables'
 
 /** A folder with no more names than this takes the least that a folder can. */
 const SMALL_FOLDER = 16
@@ -39,6 +38,9 @@ export interface BlobScan {
   size: number
   lastUse: number
 }
+
+/** 'untidy': it has records or bytes that no longer matter. 'stale': they are many, or name content that may go. */
+export type BucketState = 'tidy' | 'untidy' | 'stale'
 
 export interface BucketScan {
   name: string

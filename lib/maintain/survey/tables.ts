@@ -4,7 +4,7 @@ import { Column, HexColumn } from '../../base/column'
 import type { Digest } from '../../content/digest'
 import { breathe } from '../../files/pacer'
 import { type Folder, Ledger, pathOf } from './ledger'
-import type { BlobScan, BucketScan } from './scan'
+import type { BlobScan, BucketScan, BucketState } from './scan'
 
 export type Reason = 'expired' | 'filtered' | 'damaged' | 'maxAge' | 'maxSize'
 
@@ -127,9 +127,6 @@ export class BlobTable extends FileTable {
     return { algorithm: algorithmOf(this.leafOf(row)), hex: this.hexOf(row) }
   }
 }
-
-/** 'untidy': it has records or bytes that no longer matter. 'stale': they are many, or name content that may go. */
-export type BucketState = 'tidy' | 'untidy' | 'stale'
 
 export class BucketTable extends FileTable {
   readonly state = new Choice<BucketState>(['tidy', 'untidy', 'stale'])
