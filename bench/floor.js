@@ -50,18 +50,6 @@ function put(dir, key, data) {
   creating(bucket, () => fs.appendFileSync(bucket, `\n${json.length}\n${hash('sha1', json)}\t${json}`))
 }
 
-function remove(dir, key) {
-  const bucket = bucketOf(dir, key)
-  for (const file of [bucket, `${dir}/content-v2/sha512/${sharded(hexOf(newestIn(bucket).integrity))}`]) {
-    fs.unlinkSync(file)
-    try {
-      fs.rmdirSync(dirname(file))
-    } catch {
-      // Another entry is in it.
-    }
-  }
-}
-
 const ls = dir =>
   Object.fromEntries(
     filesBelow(`${dir}/index-v5`, 2)
@@ -77,7 +65,7 @@ function verify(dir) {
 
 module.exports = {
   put,
-  remove,
+
   get: (dir, key) => ({ data: contentOf(dir, newestIn(bucketOf(dir, key))) }),
   index: { compact: (dir, key) => [newestIn(bucketOf(dir, key))] },
   ls,

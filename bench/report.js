@@ -49,7 +49,11 @@ function tableLine({ row, ours, rival, others, slow, ratio }) {
     formatTime(ours) + share(ours),
     named(rival),
     `${ratio < 10 ? ratio.toFixed(2) : round(ratio)}x`,
-    row.target ? flagged(`${row.target}x`, ratio >= row.target) : '',
+    row.target
+      ? flagged(`${row.target}x`, ratio >= row.target)
+      : row.maxMs
+        ? flagged(`${row.maxMs} ms`, ours.ms <= row.maxMs)
+        : '',
     others.map(named).join('; '),
     slow
       ? flagged(`${round(ours.loopP99)} (${round(slow.loopP99)})`, Math.max(ours.loopP99, slow.loopP99) < LOOP_LIMIT_MS)

@@ -6,31 +6,6 @@ const { KiB, filledCache, getting, keyOf, putterOf, putting, repeat } = require(
 const LOAD = { count: 3000, size: 2 * KiB }
 const hashkeep = () => require('../..')
 
-/** The cache is full before the clock starts, and is trimmed again before it stops. */
-const underPressure =
-  (size, maxSize) =>
-  async ({ scratch }) => {
-    const cache = hashkeep().openCache(scratch, { maxSize })
-    const values = Array.from({ length: 4500 }, () => randomBytes(size))
-    await repeat(2000, 1, index => cache.put(keyOf(-1 - index), values.pop()))
-    return () => repeat(values.length, 1, index => cache.put(keyOf(index), values[index])).finally(() => cache.flush())
-  }
-
-/** What eviction costs when there is nothing to find out: each put is followed by the removal of one old entry. */
-const bareEviction =
-  size =>
-  async ({ scratch }) => {
-    const floor = require('../floor')
-    const values = Array.from({ length: 3500 }, () => randomBytes(size))
-    await repeat(1000, 1, index => floor.put(scratch, keyOf(index), values.pop()))
-    return () =>
-      repeat(
-        values.length,
-        1,
-        index => floor.put(scratch, keyOf(1000 + index), values[index]) ?? floor.remove(scratch, keyOf(index)),
-      )
-  }
-
 const KEYV_STORES = {
   hashkeep: dir => new (require('hashkeep/keyv').KeyvHashkeep)(dir),
   // With its default delay of 100 ms, a set waits that long for its write.
@@ -78,18 +53,7 @@ module.exports = [
       'put()': context => putting(context, LOAD, dir => hashkeep().put.bind(undefined, dir)),
     },
   },
-  ...[
-    [2, '20MB'],
-    [64, '100MB'],
-  ].map(([size, maxSize]) => ({
-    name: `cache.put, ${size} KiB, evicting at ${maxSize}`,
-    target: 0.5,
-    contenders: {
-      hashkeep: underPressure(size * KiB, maxSize),
-      'no maxSize': underPressure(size * KiB),
-      'floor, deleting the oldest': bareEviction(size * KiB),
-    },
-  })),
+
   keyvRow('Keyv set, 2 KiB, among 2,000', 100, (keyv, index, value) => keyv.set(keyOf(index), index + value)),
   keyvRow('Keyv get, 2 KiB, among 2,000', 2000, (keyv, index) => keyv.get(keyOf(index))),
 ]

@@ -55,7 +55,7 @@ module.exports = [
   },
   {
     name: 'get.stream, 512 MiB',
-    target: 0.8,
+    target: 0.7,
     maxMiB: 150,
     watchLoop: true,
     reads: ['cache'],

@@ -1,7 +1,9 @@
 // The real npm, and the cache that it fills when it installs this project's own tools from a registry on loopback.
+const { hash } = require('node:crypto')
 const fs = require('node:fs')
 const path = require('node:path')
-const { contenders } = require('../workload')
+const { Readable } = require('node:stream')
+const { contenders, repeat } = require('../workload')
 
 const support = () => require('../../test/support/npm')
 const PACKAGES = ['tap', 'eslint', 'typescript-eslint', '@aws-sdk/client-s3', 'fast-check', 'cacache', 'publint']
@@ -69,7 +71,55 @@ const installing =
     return { ms, note: `${packages} packages`, share: cacheShare(profile) }
   }
 
+const CHUNK = 64 * 1024
+
+const entriesIn = async cache =>
+  Object.values(await require('cacache').ls(path.join(cache, '_cacache'))).filter(({ size }) => size > 0)
+
+const putStreaming =
+  lanes =>
+  async (lib, { cache, scratch }) => {
+    const entries = (await entriesIn(cache)).map(entry => ({ ...entry, data: fs.readFileSync(entry.path) }))
+    // So that no contender pays for the first touch of this memory.
+    for (const { data } of entries) hash('sha1', data)
+    const put = ({ key, metadata, data }) => {
+      const chunks = Array.from({ length: Math.ceil(data.length / CHUNK) }, (_, at) =>
+        data.subarray(at * CHUNK, (at + 1) * CHUNK),
+      )
+      return Readable.from(chunks)
+        .pipe(lib.put.stream(scratch, key, { metadata }))
+        .promise()
+    }
+    return () => repeat(entries.length, lanes, index => put(entries[index]))
+  }
+
+const getStreaming =
+  lanes =>
+  async (lib, { cache }) => {
+    const entries = await entriesIn(cache)
+    const get = ({ key }) =>
+      lib.get
+        .stream(path.join(cache, '_cacache'), key)
+        .on('data', () => {})
+        .promise()
+    return () => repeat(entries.length, lanes, index => get(entries[index]))
+  }
+
 module.exports = [
+  ...[
+    ['put.stream', 1, 2.2, putStreaming],
+    ['put.stream', 16, 1.8, putStreaming],
+    ['get.stream', 1, 2.5, getStreaming],
+    ['get.stream', 16, 2.2, getStreaming],
+  ].map(([call, lanes, target, streaming]) => ({
+    name: `${call}, a real npm cache${lanes > 1 ? `, ${lanes} at once` : ''}`,
+    target,
+    headline: true,
+    bulky: true,
+    prepare,
+    reads: ['cache'],
+    contenders: contenders(['hashkeep', 'cacache'], streaming(lanes)),
+  })),
   {
     name: 'verify, a real npm cache',
     target: 5,

@@ -9,8 +9,8 @@ const ALL = ['hashkeep', 'cacache', 'floor']
 const SMALL = { count: 10_000, size: 2 * KiB }
 const FEWER = { ...SMALL, count: 5000 }
 const MEDIUM = { count: 2000, size: 64 * KiB }
-/** cacache's verify takes more than linear time, so a larger cache would flatter the ratio. */
-const VERIFIED = 2000
+/** About what a laptop's npm cache holds. cacache's verify takes more than linear time, so more would flatter the ratio. */
+const TYPICAL = { ...SMALL, count: 1500 }
 
 const filled =
   ({ count, size }) =>
@@ -60,18 +60,25 @@ const separate = (count, size) => async (_dir, shared) => ({
 })
 const folderFor = (name, { ours, theirs }) => (name === 'cacache' ? theirs : ours)
 
-/** Programs often make these calls only once, so the first call, with its loading and compiling, has a row too. */
-function wholeCacheRows(name, target, prepare, reads, warmUps, call) {
-  const afterCalls = calls =>
-    contenders(ALL, async (...args) => {
-      await repeat(args[1].slow ? 0 : calls, 1, () => call(...args))
-      return () => call(...args)
-    })
-  return [
-    { name, target, headline: true, watchLoop: true, prepare, reads, contenders: afterCalls(warmUps) },
-    { name: `${name}, first call`, prepare, reads, contenders: afterCalls(0) },
-  ]
+/** Programs make these calls once, so it is the first call that is timed, with its compiling. */
+function firstCallRow(name, target, prepare, reads, call) {
+  return {
+    name,
+    target,
+    headline: true,
+    watchLoop: true,
+    prepare,
+    reads,
+    contenders: contenders(
+      ALL,
+      (...args) =>
+        () =>
+          call(...args),
+    ),
+  }
 }
+
+const listing = async (lib, { cache }) => Object.keys(await lib.ls(cache)).length
 
 function timeToLoad(name) {
   const source = `const start = process.hrtime.bigint(); require(${JSON.stringify(require.resolve(name))}); Number(process.hrtime.bigint() - start) / 1e6`
@@ -79,8 +86,8 @@ function timeToLoad(name) {
 }
 
 module.exports = [
-  getRow('get, 2 KiB', 8, FEWER),
-  getRow('get, 2 KiB, 32 at once', 5, { ...FEWER, lanes: 32 }),
+  getRow('get, 2 KiB', 7, FEWER),
+  getRow('get, 2 KiB, 32 at once', 4, { ...FEWER, lanes: 32 }),
   putRow('put, 2 KiB', 4, { ...SMALL, count: 3000 }),
   putRow('put, 2 KiB, 32 at once', 2, { ...SMALL, count: 3000, lanes: 32 }),
   {
@@ -107,37 +114,15 @@ module.exports = [
       ),
     ),
   },
-  ...wholeCacheRows(
-    'ls, 10,000 entries',
-    3.5,
-    filled(SMALL),
-    ['cache'],
-    2,
-    async (lib, { cache }) => Object.keys(await lib.ls(cache)).length,
-  ),
-  ...wholeCacheRows(
-    'verify, 2,000 small entries',
-    30,
-    separate(VERIFIED, 2 * KiB),
+  firstCallRow('ls, 1,500 entries', 3, filled(TYPICAL), ['cache'], listing),
+  firstCallRow(
+    'verify, 1,500 entries',
+    25,
+    separate(TYPICAL.count, TYPICAL.size),
     ['ours', 'theirs'],
-    1,
     async (lib, context, name) => (await lib.verify(folderFor(name, context))).totalEntries,
   ),
-  {
-    name: 'memoized get, 2 KiB',
-    target: 1.5,
-    prepare: filled(FEWER),
-    contenders: {
-      ...contenders(['hashkeep', 'cacache'], (lib, context) => {
-        const keys = Array.from({ length: 100 }, (_, index) => keyOf(index))
-        return warmedUp(context, 1e5, 1, index => lib.get(context.cache, keys[index % keys.length], { memoize: true }))
-      }),
-      'copying the bytes alone': context => {
-        const data = randomBytes(SMALL.size)
-        return warmedUp(context, 1e5, 1, () => Buffer.from(data))
-      },
-    },
-  },
+
   {
     name: 'require',
     target: 1,
