@@ -5,6 +5,9 @@ import { serveJobs } from './files/worker-thread'
 import { checkContentJob } from './maintain/check-content'
 import { deleteBlobsJob, deleteBucketsJob, deleteFoldersJob } from './maintain/deletions'
 import { scanContentJob, scanIndexJob } from './maintain/survey/scan'
+import { compareFilesJob } from './trees/compare'
+import { placeFilesJob } from './trees/lay-out'
+import { storeFilesJob } from './trees/snapshot'
 
 serveJobs([
   listShardJob,
@@ -16,4 +19,7 @@ serveJobs([
   deleteFoldersJob,
   readCheckedJob,
   hashFileJob,
+  storeFilesJob,
+  placeFilesJob,
+  compareFilesJob,
 ])

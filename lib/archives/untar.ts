@@ -63,7 +63,7 @@ export async function untar(archive: string, folder: string, maxSize: number, op
       if (await io.lstat(path)) await io.unlink(path)
       if (member.type === 'hardlink') return io.link(pathIn(folder, member.linkTarget), path)
       const content = member.size > INLINE_BYTES ? member.body : await collect(member.body)
-      await writeNewFile(path, content, { executable: member.executable, onBytes: advance })
+      await writeNewFile(path, content, { mode: member.executable ? 0o777 : 0o666, onBytes: advance })
     },
     options.signal,
   )

@@ -11,7 +11,7 @@ import type { Usage } from '../maintain/usage'
 import type { VerifyStats } from '../maintain/verify'
 import type { RemotePruneReport } from '../remote/prune'
 import type { Data } from '../streams/source'
-import type { RestoreOptions } from '../trees/lay-out'
+import type { RestoreOptions } from '../trees/attributes'
 import { EVENTS, type Listener } from './events'
 import type { ArchiveReport, ExportOptions } from './folders/archives'
 import type { Build, Lease, UseOptions } from './folders/leases'
@@ -177,7 +177,7 @@ export class Cache implements AsyncDisposable {
   }
 
   /** Restores a folder, every file checked. After a miss, `dest` is as it was. */
-  copyTree(key: string, dest: string, options?: RestoreOptions): Promise<Entry | undefined> {
+  async copyTree(key: string, dest: string, options?: RestoreOptions): Promise<Entry | undefined> {
     return trees.copyTree(this.#keyspace, key, dest, this.#keyspace.options('copyTree', options))
   }
 
@@ -192,7 +192,7 @@ export class Cache implements AsyncDisposable {
   }
 
   /** Resolves a hash URL to a checked path. */
-  load(url: string, options?: LoadOptions): Promise<string | undefined> {
+  async load(url: string, options?: LoadOptions): Promise<string | undefined> {
     return urls.load(this.#keyspace, url, this.#keyspace.options('load', options))
   }
 

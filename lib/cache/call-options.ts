@@ -8,7 +8,8 @@ const WRITE = ['ttl', 'metadata', ...LONG]
 const VALUE = [...WRITE, 'integrity', 'size']
 const CONDITIONS = ['ifAbsent', 'ifPresent']
 const PUT = [...VALUE, ...CONDITIONS]
-const RESTORE = ['mode', ...LONG]
+const RESTORE = ['mode', 'clean', 'modes', 'times', ...LONG]
+const SELECT = ['include', 'exclude']
 
 const HARMLESS = {
   put: PUT,
@@ -25,10 +26,10 @@ const HARMLESS = {
   fetch: VALUE,
   touch: ['ttl', ...LONG],
   transaction: READ,
-  putTree: [...WRITE, ...CONDITIONS],
+  putTree: [...WRITE, ...CONDITIONS, ...SELECT],
   copyTree: RESTORE,
   listTree: ['recursive', ...LONG],
-  store: ['name', 'algorithm', ...WRITE],
+  store: ['name', 'algorithm', ...WRITE, ...SELECT],
   load: ['dest', ...RESTORE],
   import: LONG,
   usage: LONG,
@@ -53,7 +54,8 @@ export function checkCallOptions<Options extends object>(
   warned: Set<string>,
 ): Options | undefined {
   const options = optionsOf(given)
-  if (options && call in DELETING) refuseNearMisses(options, KNOWN[call], call)
+  if (options && (call in DELETING || (options as { clean?: unknown }).clean === true))
+    refuseNearMisses(options, KNOWN[call], call)
   if (options) warnOfUnknown(options, KNOWN[call], call, warned)
   return options
 }

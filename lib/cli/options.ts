@@ -1,8 +1,12 @@
 // Options that several commands take, and how their text is read.
+import { existsSync } from 'node:fs'
+import { join } from 'node:path'
 import { InvalidArgumentError, Option } from 'commander'
 import { messageOf } from '../base/errors'
 import { type Duration, parseDuration, parseSize } from '../base/units'
 import type { KeyFilter } from '../cache/types'
+import { tidyPath } from '../entries/manifest'
+import type { RestoreOptions } from '../trees/attributes'
 
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value]
 
@@ -79,8 +83,43 @@ export function entryOptionsOf({ ttl, metadata }: EntryOptions): { ttl?: Duratio
 
 export const dryRunOption = (): Option => new Option('--dry-run', 'report what would be done, and change nothing')
 
-export const linkOption = (): Option =>
-  new Option('--link', 'restore a tree with hard links; a write to one then damages the cache')
+export interface RestoreFlags extends Pick<RestoreOptions, 'clean' | 'modes' | 'times'> {
+  link?: boolean
+}
+
+export const restoreOptions = (): Option[] => [
+  new Option('--clean', 'remove what the tree lacks, within what it was stored from'),
+  new Option('--modes', "restore a tree's exact permissions"),
+  new Option('--times', "restore a tree's modification times"),
+  new Option(
+    '--link',
+    'restore a tree with hard links; a write to one then damages the cache, and their times are old',
+  ),
+]
+
+export function restoreOptionsOf({ link, clean, modes, times }: RestoreFlags): RestoreOptions {
+  return { mode: link ? 'link' : 'copy', clean, modes, times }
+}
+
+export interface SelectFlags {
+  include?: string[]
+  exclude?: string[]
+}
+
+export const selectOptions = (): Option[] => [
+  new Option('--include <pattern>', 'of a folder, only this path or glob; may be repeated').argParser(repeated),
+  new Option('--exclude <pattern>', 'of a folder, not this path or glob; may be repeated').argParser(repeated),
+]
+
+/** Patterns start from the folder. One that starts with the folder's own name, as tar would have it, is understood too. */
+export function selectOptionsOf(folder: string, { include, exclude }: SelectFlags): SelectFlags {
+  const start = `${tidyPath(folder)}/`
+  const fromFolder = (pattern: string): string =>
+    tidyPath(pattern).startsWith(start) && !existsSync(join(folder, pattern))
+      ? tidyPath(pattern).slice(start.length)
+      : pattern
+  return { include: include?.map(fromFolder), exclude: exclude?.flatMap(pattern => [pattern, fromFolder(pattern)]) }
+}
 
 export const leaseOptions = (): Option[] => [
   new Option('--name <name>', "the shared folder's name").makeOptionMandatory(),

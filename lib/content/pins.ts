@@ -36,41 +36,71 @@ function parsePin(name: string): Digest[] {
   return match ? [{ algorithm: match[1], hex: match[2] }] : []
 }
 
-async function rescue(root: string, digest: Digest): Promise<void> {
-  const line = Buffer.from(`\n${pinSuffix(digest)}\n`)
+async function rescue(root: string, digests: readonly Digest[]): Promise<void> {
   for (const claim of await liveClaims(root, MAINTENANCE_LOCK)) {
+    const lines = Buffer.from(`\n${digests.map(pinSuffix).join('\n')}\n`)
     // Without a log, that sweep has either ended or not yet listed the pins.
     const append = constants.O_WRONLY | constants.O_APPEND
-    await unless(['ENOENT'], () => withFile(claim + sep + RESCUE_LOG, append, fd => appendWhole(fd, line)))
-    const batch = contentLock(claim, digest.hex[0])
-    if (await mayBeLocked(root, batch)) await waitOut(root, batch)
+    await unless(['ENOENT'], () => withFile(claim + sep + RESCUE_LOG, append, fd => appendWhole(fd, lines)))
+    for (const digit of new Set(digests.map(({ hex }) => hex[0]))) {
+      const batch = contentLock(claim, digit)
+      if (await mayBeLocked(root, batch)) await waitOut(root, batch)
+    }
   }
 }
 
+/** Something other than a pin that a sweep will find, and that keeps content alive. */
+export interface Hold {
+  assertHeld(): Promise<void>
+  release(): Promise<void>
+}
+
 export class Pins {
+  #holds: Hold[] = []
   #pins: { path: string; via: Io }[] = []
 
   constructor(readonly writer: Writer) {}
 
   /** From now until `release`, no sweep deletes this blob. Linking to a `temp` file is the cheapest way to make a pin. */
   async add(digest: Digest, temp?: string, via = io): Promise<void> {
-    const path = newTempPath(this.writer.root, '', pinSuffix(digest))
-    this.#pins.push({ path, via })
-    if (!temp || !(await tryLink(temp, path))) {
-      await fillFile({ ...this.writer, durable: false }, await openTempFile(this.writer, path), NOTHING)
-    }
-    await this.#tellSweep(digest)
+    await this.#make(digest, temp, via)
+    await this.#tellSweep([digest])
+  }
+
+  async addAll(digests: readonly Digest[]): Promise<void> {
+    let model: string | undefined
+    for (const digest of digests) model = await this.#make(digest, model, io)
+    await this.#tellSweep(digests)
   }
 
   /** `add` for a temp file that already has a pin's name. It is removed with the pins. */
   adopt(digest: Digest, path: string, via: Io): Awaitable<void> {
     this.#pins.push({ path, via })
-    return this.#tellSweep(digest)
+    return this.#tellSweep([digest])
   }
 
-  #tellSweep(digest: Digest): Awaitable<void> {
+  /** `addAll` for content that `hold` keeps already. It is released with the pins. */
+  adoptHold(digests: readonly Digest[], hold: Hold): Awaitable<void> {
+    this.#holds.push(hold)
+    return this.#tellSweep(digests)
+  }
+
+  async #make(digest: Digest, temp: string | undefined, via: Io): Promise<string> {
+    const path = newTempPath(this.writer.root, '', pinSuffix(digest))
+    this.#pins.push({ path, via })
+    if (temp && (await tryLink(temp, path))) return temp
+    await fillFile({ ...this.writer, durable: false }, await openTempFile(this.writer, path), NOTHING)
+    return path
+  }
+
+  #tellSweep(digests: readonly Digest[]): Awaitable<void> {
     const { root } = this.writer
-    return after(mayBeLocked(root, MAINTENANCE_LOCK), isLocked => (isLocked ? rescue(root, digest) : undefined))
+    return after(mayBeLocked(root, MAINTENANCE_LOCK), isLocked => (isLocked ? rescue(root, digests) : undefined))
+  }
+
+  /** A hold can be taken from a process that is frozen, as a lock can. */
+  assertHeld(): Awaitable<unknown> {
+    return this.#holds.length > 0 && Promise.all(this.#holds.map(hold => hold.assertHeld()))
   }
 
   /** Hands the pins to a new holder, for work that outlasts this one. */
@@ -81,16 +111,25 @@ export class Pins {
   }
 
   release(): Promise<void> {
+    const hold = this.#holds.pop()
+    if (hold) return hold.release().then(() => this.release())
     const pins = this.#pins.splice(0)
     if (pins.length === 1) return removeTempFile(pins[0].path, pins[0].via)
     return forEach(pins, FILE_CONCURRENCY, pin => removeTempFile(pin.path, pin.via))
   }
 }
 
+/** For bulk writes, whose content is held all at once afterwards. What a sweep took in between is then stored again. */
+export class NoPins extends Pins {
+  override async add(): Promise<void> {}
+}
+
 export async function withPins<T>(writer: Writer, work: (pins: Pins) => Promise<T>): Promise<T> {
   const pins = new Pins(writer)
   try {
-    return await work(pins)
+    const result = await work(pins)
+    await pins.assertHeld()
+    return result
   } finally {
     await pins.release()
   }

@@ -6,11 +6,11 @@ import { withDescriptor } from '../files/descriptors'
 import { inWholeBlocks, tryLink } from '../files/files'
 import { io, ioFor } from '../files/io'
 import { moveIntoPlace, newTempPath, removeTempFile } from '../files/temp'
-import { type Writer, creatingInShard, givePath, syncFile, syncFolders } from '../files/writer'
+import { type Writer, creatingInShard, givePath, syncFile, syncFolders, writerFor } from '../files/writer'
 import type { Data } from '../streams/source'
 import type { Digest } from './digest'
 import { blobPath } from './path'
-import { type Pins, pinSuffix } from './pins'
+import { NoPins, type Pins, pinSuffix } from './pins'
 import { isIntact } from './read'
 import { type StageOptions, type Staged, stage } from './stage'
 
@@ -81,7 +81,27 @@ export async function publish(pins: Pins, staged: Staged): Promise<void> {
 
 /** Stages and publishes content that a later record will refer to. */
 export async function storeContent(pins: Pins, data: Data, options: StageOptions): Promise<Staged> {
-  const staged = await stage(pins.writer, data, options, true)
+  const staged = await stage(pins.writer, data, options, !(pins instanceof NoPins))
   await publish(pins, staged)
   return staged
+}
+
+/** What a bulk job has added to the cache, for the writer on whose behalf it ran. */
+export type Growth = Pick<Writer, 'grown' | 'newFolders'>
+
+/** Stores content without a pin, for a bulk job. */
+export async function storeUnpinned(
+  writer: Writer,
+  data: Data,
+  algorithm: string,
+  signal?: AbortSignal,
+): Promise<Growth & { digest: Digest; size: number }> {
+  const own = writerFor(writer.root, writer)
+  const { digests, size } = await storeContent(new NoPins(own), data, { algorithms: [algorithm], signal })
+  return { digest: digests[0], size, grown: own.grown, newFolders: own.newFolders }
+}
+
+export function addGrowth(writer: Writer, { grown, newFolders }: Growth): void {
+  writer.grown += grown
+  writer.newFolders += newFolders
 }

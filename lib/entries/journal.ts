@@ -5,11 +5,12 @@ import { sep } from 'node:path'
 import { performance } from 'node:perf_hooks'
 import { unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
+import type { Hold } from '../content/pins'
 import { withFile } from '../files/descriptors'
-import { appendWhole, moveFile, readFile } from '../files/files'
+import { appendWhole, bestEffort, moveFile, readFile } from '../files/files'
 import { io } from '../files/io'
 import { type Writer, asCacheOwner, createFile, syncFolders, writerFor } from '../files/writer'
-import { LASTING, type Lock, type LockName, ifUnlocked, stateFolder, withLock } from '../locks/lock'
+import { LASTING, type Lock, type LockName, ifUnlocked, stateFolder, tryLock, withLock } from '../locks/lock'
 import { readNewest } from './bucket-file'
 import { type IndexRecord, parseRecord } from './record'
 import { appendAtomically } from './rewrite'
@@ -61,6 +62,16 @@ async function apply(writer: Writer, lock: Lock, journal: Journal, isRecovery: b
   await lock.takeAway(path)
 }
 
+async function writeJournal(writer: Writer, lock: Lock, steps: Step[]): Promise<Journal> {
+  const journal = { durable: writer.durable, umask: writer.umask, steps }
+  const json = JSON.stringify(journal)
+  const draft = lock.path('journal')
+  const owner = { ...(await asCacheOwner(writer)), durable: writer.durable }
+  await lock.guard(() => createFile(owner, draft, Buffer.from(`${hash('sha1', json)}\t${json}\n`)))
+  await lock.guard(() => moveFile(draft, journalPath(writer.root)))
+  return journal
+}
+
 async function finishLeftover(writer: Writer, lock: Lock): Promise<void> {
   const journal = await readJournal(writer.root)
   if (journal) await apply(writer, lock, journal, true)
@@ -80,12 +91,7 @@ export function commitRecords(writer: Writer, records: readonly IndexRecord[], s
         replaces: checksumOf(await readNewest(writer.root, fields.key)),
         json,
       }))
-      const journal = { durable: writer.durable, umask: writer.umask, steps }
-      const json = JSON.stringify(journal)
-      const draft = lock.path('journal')
-      const owner = { ...(await asCacheOwner(writer)), durable: writer.durable }
-      await lock.guard(() => createFile(owner, draft, Buffer.from(`${hash('sha1', json)}\t${json}\n`)))
-      await lock.guard(() => moveFile(draft, journalPath(writer.root)))
+      const journal = await writeJournal(writer, lock, steps)
       try {
         if (writer.durable) await syncFolders(writer, journalPath(writer.root))
         await apply(writer, lock, journal, false)
@@ -95,6 +101,31 @@ export function commitRecords(writer: Writer, records: readonly IndexRecord[], s
     },
     signal,
   )
+}
+
+/** No user's key. */
+const HOLD_KEY = '\0hashkeep: a tree that was being stored'
+
+/**
+ * Keeps all the files of a tree in one step, because every version's sweep spares what the journal names. The record
+ * there has expired, so it gives no value to anybody who finishes it after a crash. `undefined` if the journal is in use.
+ */
+export async function holdInJournal(writer: Writer, { fields: { integrity } }: IndexRecord): Promise<Hold | undefined> {
+  const lock = await tryLock(writer, COMMIT_LOCK)
+  if (!lock) return undefined
+  try {
+    await finishLeftover(writer, lock)
+    const json = JSON.stringify({ key: HOLD_KEY, integrity, time: 1, expires: 1, tree: true })
+    await writeJournal({ ...writer, durable: false }, lock, [{ replaces: null, json }])
+  } catch (error) {
+    await lock.release()
+    throw error
+  }
+  const release = async (): Promise<void> => {
+    await bestEffort(() => lock.takeAway(journalPath(writer.root)))
+    await lock.release()
+  }
+  return { assertHeld: () => lock.assertHeld(), release }
 }
 
 /** Finishes a commit whose process died. One that is under way, or that this process may not write, is left alone. */

@@ -56,9 +56,11 @@ function canonical(item: TreeItem): TreeItem | undefined {
   return { path, type, integrity: formatIntegrity(digests), size: item.size, executable: item.executable === true }
 }
 
-/** Equal folders give equal bytes on any machine: no times or owners, fixed field order, paths in code-unit order. */
-export function encodeManifest(items: readonly TreeItem[]): Buffer {
-  const entries = items.toSorted((a, b) => (a.path < b.path ? -1 : 1)).map(canonical)
+/**
+ * Equal folders give equal bytes on any machine: no times or owners, and a fixed order. The items must have their
+ * fields in the order of `TreeItem`, and their paths in code-unit order.
+ */
+export function encodeManifest(entries: readonly TreeItem[]): Buffer {
   return Buffer.from(JSON.stringify({ hashkeepTree: VERSION, entries }))
 }
 

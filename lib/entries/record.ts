@@ -26,6 +26,8 @@ export interface RecordFields {
   expires?: number
   /** The content is a tree's manifest. */
   tree?: true
+  /** A tree's modes, times and selection. */
+  attributes?: string
 }
 
 export interface IndexRecord {

@@ -8,7 +8,7 @@ import { type StageOptions, type Staged, stage } from '../content/stage'
 import type { Writer } from '../files/writer'
 import type { Data } from '../streams/source'
 import { appendRecord } from './append'
-import { recover } from './journal'
+import { holdInJournal, recover } from './journal'
 import { contentOf } from './manifest'
 import { type Draft, type IndexRecord, newRecord } from './record'
 
@@ -42,6 +42,23 @@ export function putEntry(writer: Writer, draft: Draft, data: Data, options: Stag
   return withPins(writer, async pins => addRecord(writer, await prepareEntry(pins, draft, data, options)))
 }
 
+/** A pin for each of fewer files than this costs less than the journal. */
+const WORTH_JOURNAL = 64
+
+/**
+ * Keeps a tree's files from every sweep until the pins are released. Its manifest must be pinned. The journal serves
+ * one tree at a time and holds up commits, so for a `long` time each file gets a pin.
+ */
+export async function holdTree(
+  pins: Pins,
+  record: IndexRecord,
+  files: readonly Digest[],
+  long: boolean,
+): Promise<void> {
+  const hold = long || files.length < WORTH_JOURNAL ? undefined : await holdInJournal(pins.writer, record)
+  await (hold ? pins.adoptHold(files, hold) : pins.addAll(files))
+}
+
 /**
  * All that a record needs; `undefined` if any of it is missing. Refuses an unsafe manifest.
  * With `pins`, it stays present until they are released.
@@ -49,7 +66,7 @@ export function putEntry(writer: Writer, draft: Draft, data: Data, options: Stag
 export async function presentContent(root: string, record: IndexRecord, pins?: Pins): Promise<Digest[] | undefined> {
   for (const digest of strongest(record.digests)) await pins?.add(digest)
   const content = await unless(['ENOENT', 'EINTEGRITY'], () => contentOf(root, record))
-  for (const file of content?.slice(0, -1) ?? []) await pins?.add(file)
+  if (content && content.length > 1) await pins?.addAll(content.slice(0, -1))
   for (const digest of content ?? []) if (!(await findBlob(root, [digest]))) return undefined
   return content
 }

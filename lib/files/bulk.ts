@@ -3,7 +3,8 @@ import { statSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
 import { performance } from 'node:perf_hooks'
 import { clearTimeout, setTimeout } from 'node:timers'
-import { MINUTE, SECOND } from '../base/units'
+import { mapAll } from '../base/concurrency'
+import { KiB, MINUTE, SECOND } from '../base/units'
 import { isIntercepted } from './io'
 import { WORKER_SOURCE } from './worker-source'
 import { type Answer, type Job, WorkerThread } from './worker-thread'
@@ -139,4 +140,38 @@ export async function runJob<Input, Output>(
     if (isInline) runningInline--
     if (isInline) dispatch()
   }
+}
+
+/** To open, read or write, and close a file, and to hash its bytes, on one core. */
+const MS_PER_FILE = 0.1
+const BYTES_PER_MS = 500 * KiB
+const BATCH_MS = 8
+
+export function msForFiles(files: readonly { size: number }[]): number {
+  return files.length < 2 ? 0 : files.reduce((total, { size }) => total + MS_PER_FILE + size / BYTES_PER_MS, 0)
+}
+
+/** Runs a job on each of these files, in batches that take about equally long. The results are in the files' order. */
+export async function runOnFiles<Context, File extends { size: number }, Result>(
+  job: Job<Context & { files: File[] }, Result[]>,
+  context: Context,
+  files: readonly File[],
+  { signal }: Placement,
+  onBytes?: (bytes: number) => void,
+): Promise<Result[]> {
+  const batches: { files: File[]; ms: number; size: number }[] = []
+  for (const file of files) {
+    if (batches.length === 0 || batches[batches.length - 1].ms >= BATCH_MS) batches.push({ files: [], ms: 0, size: 0 })
+    const batch = batches[batches.length - 1]
+    batch.files.push(file)
+    batch.ms += MS_PER_FILE + file.size / BYTES_PER_MS
+    batch.size += file.size
+  }
+  expectWork(msForFiles(files))
+  const results = await mapAll(batches, BATCHES_UNDER_WAY, async batch => {
+    const done = await runJob(job, { ...context, files: batch.files }, { signal, long: batch.ms > 10 * BATCH_MS })
+    onBytes?.(batch.size)
+    return done
+  })
+  return results.flat() as Result[]
 }

@@ -7,16 +7,23 @@ import { readAt } from './files'
 import { INLINE_BYTES, io } from './io'
 import { readSequentially } from './sequential'
 
-function largeFile(path: string, flags: number, before: Stats): AsyncGenerator<Buffer> {
+/** What tells whether a file is still the one that was listed. */
+export type FileFacts = Pick<Stats, 'size' | 'ino' | 'mtimeMs'>
+
+export function changedWhileRead(path: string): Error {
+  return codedError('EBADDATA', `${path} changed while it was being read`, { path })
+}
+
+function largeFile(path: string, flags: number, before: FileFacts): AsyncGenerator<Buffer> {
   const check = (after: Stats, size: number): void => {
     if (size === before.size && after.ino === before.ino && after.mtimeMs === before.mtimeMs) return
-    throw codedError('EBADDATA', `${path} changed while it was being read`, { path })
+    throw changedWhileRead(path)
   }
   return readSequentially(path, { flags, check })
 }
 
 /** A file of the user's as data, within the descriptor budget. `stat` is the file's own, just taken. */
-export async function fileData(path: string, stat: Stats, flags: number = constants.O_RDONLY): Promise<Data> {
+export async function fileData(path: string, stat: FileFacts, flags: number = constants.O_RDONLY): Promise<Data> {
   if (stat.size > INLINE_BYTES) return largeFile(path, flags, stat)
   return closing(await openFile(path, flags), async fd => {
     const bytes = await readAt(fd, 0, stat.size + 1)

@@ -6,6 +6,7 @@ import { type Awaitable, after, orElse, unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { codedError, hasCode } from '../base/errors'
 import { bufferFor } from '../base/memory-limits'
+import { SECOND } from '../base/units'
 import { backoff, sleep } from '../base/wait'
 import { withDescriptor, withFile } from './descriptors'
 import { INLINE_BYTES, type Io, io, ioFor } from './io'
@@ -95,6 +96,15 @@ export function listFolder(path: string, absent = ['ENOENT'], via = io): Awaitab
     unless(absent, () => withDescriptor(() => via.readdir(path))),
     names => names ?? [],
   )
+}
+
+/**
+ * Whether any write to the file after `time` is sure to change its stat. A file's times move in ticks of up to 10 ms,
+ * or of two seconds where they are whole seconds.
+ */
+export function hasSettled({ ctimeMs, mtimeMs }: Stats, time: number): boolean {
+  const isCoarse = ctimeMs % SECOND === 0 || (mtimeMs % SECOND === 0 && Math.abs(ctimeMs - mtimeMs) < 2 * SECOND)
+  return time - ctimeMs > (isCoarse ? 2 * SECOND : 0) + 20
 }
 
 /** Disk use as `du` counts it. */

@@ -35,6 +35,7 @@ export interface Io {
   copyFile(from: string, to: string, mode: number): Awaitable<void>
   unlink(path: string): Awaitable<void>
   utimes(path: string, atime: number, mtime: number): Awaitable<void>
+  lutimes(path: string, atime: number, mtime: number | Date): Awaitable<void>
   chmod(path: string, mode: number): Awaitable<void>
   lchown(path: string, uid: number, gid: number): Awaitable<void>
 }
@@ -65,6 +66,7 @@ const CALLS: (keyof Io)[] = [
   'copyFile',
   'unlink',
   'utimes',
+  'lutimes',
   'chmod',
   'lchown',
 ]

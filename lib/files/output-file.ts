@@ -14,8 +14,8 @@ export interface OutputOptions {
   signal?: AbortSignal
   /** Called with the length of each chunk. */
   onBytes?: (size: number) => void
-  /** For a new file; one that is replaced keeps its mode. */
-  executable?: boolean
+  /** For a new file, before the umask; one that is replaced keeps its mode. */
+  mode?: number
 }
 
 export type Content = Buffer | AsyncIterable<Buffer>
@@ -38,7 +38,7 @@ async function writeTo(path: string, mode: number, content: Content, options: Ou
   options.onBytes?.(content.length)
 }
 
-const modeFor = ({ executable }: OutputOptions): number => (executable ? 0o777 : 0o666)
+const modeFor = ({ mode = 0o666 }: OutputOptions): number => mode
 
 /** Fails if anything is at `path`, even a symlink. After any other failure the file holds a part of the content. */
 export function writeNewFile(path: string, content: Content, options: OutputOptions): Promise<void> {

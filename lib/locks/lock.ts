@@ -178,13 +178,17 @@ export async function withBriefLock<T>(writer: Writer, name: LockName, work: (lo
   }
 }
 
+/** Takes the lock only if it is free now. The caller releases it. */
+export async function tryLock(writer: Writer, name: LockName): Promise<Lock | undefined> {
+  return (await liveClaims(writer.root, name)).length > 0 ? undefined : contend(writer, name)
+}
+
 /** Runs `work` only if the lock is free now; `undefined` otherwise. */
 export async function ifUnlocked<T>(
   writer: Writer,
   name: LockName,
   work: (lock: Lock) => Promise<T>,
 ): Promise<T | undefined> {
-  if ((await liveClaims(writer.root, name)).length > 0) return undefined
-  const lock = await contend(writer, name)
+  const lock = await tryLock(writer, name)
   return lock && holding(lock, work)
 }

@@ -16,17 +16,18 @@ export function checkoutPath(root: string, { algorithm, hex }: Digest): string {
   return `${checkoutsFolder(root)}${sep}${algorithm}-${hex}`
 }
 
-async function listCheckouts(root: string): Promise<Digest[]> {
+/** With the lists of seen files, whose names add a suffix. */
+async function listCheckouts(root: string): Promise<{ digest: Digest; path: string }[]> {
   return (await listFolder(checkoutsFolder(root))).flatMap(name => {
-    const match = /^([a-z0-9]+)-([0-9a-f]{6,})$/.exec(name)
-    return match ? { algorithm: match[1], hex: match[2] } : []
+    const match = /^([a-z0-9]+)-([0-9a-f]{6,})(\.[0-9a-f]{32})?$/.exec(name)
+    return match ? { digest: { algorithm: match[1], hex: match[2] }, path: checkoutsFolder(root) + sep + name } : []
   })
 }
 
 /** Call it before anything holds the blobs. */
 export async function countCheckouts(root: string, blobs: BlobTable, ledger: Ledger): Promise<void> {
-  for (const digest of await listCheckouts(root)) {
-    const diskSize = await diskSizeOfTree(checkoutPath(root, digest))
+  for (const { digest, path } of await listCheckouts(root)) {
+    const diskSize = await diskSizeOfTree(path)
     const manifest = blobs.find(digest)
     if (manifest !== undefined) blobs.diskSize.add(manifest, diskSize)
     ledger.found += diskSize
@@ -34,8 +35,7 @@ export async function countCheckouts(root: string, blobs: BlobTable, ledger: Led
 }
 
 export async function removeOrphanCheckouts(root: string, onFailure: OnFailure): Promise<void> {
-  for (const digest of await listCheckouts(root)) {
-    const path = checkoutPath(root, digest)
+  for (const { digest, path } of await listCheckouts(root)) {
     if (!(await findBlob(root, [digest]))) await attempt(path, onFailure, () => removeTree(path))
   }
 }

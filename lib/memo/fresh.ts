@@ -1,14 +1,11 @@
 // Telling from one `stat` that no process has changed a key.
 import type { Stats } from 'node:fs'
 import { type Awaitable, after } from '../base/awaitable'
-import { SECOND } from '../base/units'
 import { bucketPath, hashKey } from '../entries/bucket'
 import { readNewest } from '../entries/bucket-file'
 import type { IndexRecord } from '../entries/record'
+import { hasSettled } from '../files/files'
 import { io } from '../files/io'
-
-/** A file's times move in ticks of up to 10 ms, or of two seconds where they are whole seconds. */
-const settleTime = ({ ctimeMs }: Stats): number => (ctimeMs % SECOND === 0 ? 2 * SECOND + 20 : 20)
 
 /** A bucket as it was when its newest record was last seen. */
 export interface SeenBucket {
@@ -28,7 +25,7 @@ export const seenBucketOf = (root: string, key: string): SeenBucket => ({ path: 
 export function isNewest(root: string, record: IndexRecord, seen: SeenBucket): Awaitable<boolean> {
   return after(io.stat(seen.path), stat => {
     if (!stat || (seen.stat && isSame(stat, seen.stat))) return stat !== undefined
-    const isSettled = Date.now() - stat.ctimeMs > settleTime(stat)
+    const isSettled = hasSettled(stat, Date.now())
     return after(readNewest(root, record.fields.key), newest => {
       if (newest?.json !== record.json) return false
       if (isSettled) seen.stat = stat

@@ -1,70 +1,117 @@
 // A tree's items become files in a new, empty folder.
-import { constants } from 'node:fs'
-import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
-import { hasCode } from '../base/errors'
-import { type LongCallOptions, track } from '../base/progress'
-import { type OpenBlob, blobChunks, checkBlob, openBlob } from '../content/read'
+import { type Stats, constants } from 'node:fs'
+import { codedError, describe, hasCode } from '../base/errors'
+import { track } from '../base/progress'
+import { type OpenBlob, checkBlob, openBlob } from '../content/read'
 import { type TreeFile, type TreeItem, digestOf, isFile, pathIn, sizeOfTree } from '../entries/manifest'
-import { withDescriptor } from '../files/descriptors'
-import { removeFile, tryLink } from '../files/files'
+import { expectWork, msForFiles, runOnFiles } from '../files/bulk'
+import { closing, openFile, withDescriptor } from '../files/descriptors'
+import { bestEffort, removeFile, tryLink, writeAt } from '../files/files'
 import { io, pooledIo } from '../files/io'
 import { LongFile } from '../files/long-file'
-import { writeNewFile } from '../files/output-file'
+import type { Job } from '../files/worker-thread'
+import { type Attributes, type PlacedItem, type RestoreOptions, allowedMode, setTime } from './attributes'
 
-const NO_REFLINKS = ['ENOTSUP', 'EOPNOTSUPP', 'ENOSYS', 'EXDEV', 'EINVAL', 'ENOTTY', 'EPERM']
+type PlacedFile = TreeFile & Attributes
 
-export interface RestoreOptions extends LongCallOptions {
-  /**
-   * 'copy' clones files where the file system can, and copies them otherwise. 'link' makes hard links, which is
-   * faster, but a write to a restored file then damages the cache's copy, and every other link to it. Default: 'copy'.
-   */
-  mode?: 'copy' | 'link'
+type Manner = Pick<RestoreOptions, 'mode' | 'modes' | 'times'>
+
+const allowedFor = (file: PlacedFile): number => allowedMode(file, !file.executable)
+
+/** A link shares its mode and time with the cache's copy, and every empty file would be one, which tools then append to. */
+function mayLink(file: PlacedFile, blob: OpenBlob, { mode, modes, times }: Manner): boolean {
+  if (mode !== 'link' || times || file.size === 0 || file.executable) return false
+  return modes && file.mode !== undefined
+    ? (blob.mode & 0o7777) === file.mode
+    : (blob.mode & 0o077 & ~allowedFor(file)) === 0
 }
 
-/** False if the file system cannot. It is the clone that gets checked, since that is what the user will read. */
-async function tryClone(blob: OpenBlob, path: string, file: TreeFile, signal?: AbortSignal): Promise<boolean> {
-  try {
-    await withDescriptor(() =>
-      pooledIo.copyFile(blob.path, path, constants.COPYFILE_FICLONE_FORCE | constants.COPYFILE_EXCL),
-    )
-  } catch (error) {
-    if (!hasCode(error, ...NO_REFLINKS)) throw error
-    await removeFile(path)
-    return false
-  }
+/** The system copies or clones it. It is the copy that gets checked, since that is what the user will read. */
+async function copyLarge(blob: OpenBlob, path: string, signal?: AbortSignal): Promise<void> {
+  // The copy takes on the blob's mode.
+  const { mode } = (await io.stat(path)) as Stats
+  await withDescriptor(() => pooledIo.copyFile(blob.path, path, constants.COPYFILE_FICLONE))
+  await io.chmod(path, mode & 0o777)
   await checkBlob({ ...blob, bytes: undefined, file: new LongFile(path, 'r') }, signal)
-  if (file.executable) await io.chmod(path, (blob.mode & 0o777) | ((blob.mode & 0o444) >> 2))
-  return true
 }
 
-/** Every file is checked. Symlinks come last, so that nothing can be written through one. */
+/** Adds the path to `made` as soon as it is. */
+async function placeFile(
+  root: string,
+  file: PlacedFile,
+  path: string,
+  manner: Manner,
+  made: string[],
+  signal?: AbortSignal,
+): Promise<void> {
+  // The manifest's last use stands for the whole tree.
+  const blob = await openBlob(root, [digestOf(file)], 'untouched')
+  try {
+    if (mayLink(file, blob, manner) && (await tryLink(blob.path, path))) {
+      made.push(path)
+      return await checkBlob(blob, signal)
+    }
+    const fd = await openFile(path, 'wx', allowedFor(file))
+    made.push(path)
+    await closing(fd, () => blob.bytes && writeAt(fd, null, blob.bytes))
+  } finally {
+    await blob.file?.close()
+  }
+  if (blob.file) await copyLarge(blob, path, signal)
+  if (manner.times) await setTime(path, file)
+  if (manner.modes && file.mode !== undefined) await io.chmod(path, file.mode)
+}
+
+export const placeFilesJob: Job<{ root: string; folder: string; manner: Manner; files: PlacedFile[] }, never[]> = {
+  name: 'placeFiles',
+  async run({ root, folder, manner, files }, signal) {
+    const made: string[] = []
+    try {
+      for (const file of files) await placeFile(root, file, pathIn(folder, file.path), manner, made, signal)
+      return []
+    } catch (error) {
+      // So that the batch can run again.
+      for (const path of made) await bestEffort(() => removeFile(path))
+      throw error
+    }
+  },
+}
+
+/** As a file system that ignores case, or the composition of accents, sees a path. */
+export const folded = (path: string): string => path.normalize('NFD').toUpperCase().toLowerCase()
+
+/** The folder started empty, so what is in the way is another item of the tree. */
+function explainClash(error: unknown, items: readonly TreeItem[], folder: string): unknown {
+  const { path, dest = path } = error as { path?: string; dest?: string }
+  const item = hasCode(error, 'EEXIST') && items.find(each => pathIn(folder, each.path) === dest)
+  const other = item && items.find(each => each !== item && folded(each.path) === folded(item.path))
+  if (!item || !other) return error
+  const message = `The tree has both ${describe(other.path)} and ${describe(item.path)}, which this file system takes for one name`
+  return codedError('EBADTREE', message, { path: item.path, cause: error })
+}
+
+/** Every file is checked. Folders are left open to their owner, and with the time at which they were filled. */
 export async function layOut(
   root: string,
-  items: readonly TreeItem[],
+  items: readonly PlacedItem[],
   folder: string,
   options: RestoreOptions,
 ): Promise<void> {
-  const { signal } = options
-  const files = items.filter(isFile)
+  const { mode, modes, times } = options
+  const files = items.filter(isFile) as PlacedFile[]
   const advance = track(options, 'restoring', 'bytes', sizeOfTree(files))
-  let mayClone = true
-
-  const place = async (file: TreeFile, blob: OpenBlob): Promise<void> => {
-    const path = pathIn(folder, file.path)
-    // Links share their mode, and every empty file would be the same one, which tools then append to.
-    if (options.mode === 'link' && blob.size > 0 && !file.executable && (await tryLink(blob.path, path)))
-      return checkBlob(blob, signal)
-    // A small file is in memory by now, and writing it is as quick as cloning it.
-    if (blob.file && mayClone && (mayClone = await tryClone(blob, path, file, signal))) return
-    await writeNewFile(path, blob.bytes ?? blobChunks(blob), { signal, executable: file.executable })
+  expectWork(msForFiles(files))
+  try {
+    for (const item of items)
+      if (item.type === 'directory') await io.mkdir(pathIn(folder, item.path), allowedMode(item, false))
+    await runOnFiles(placeFilesJob, { root, folder, manner: { mode, modes, times } }, files, options, advance)
+    // Last, so that nothing can be written through one.
+    for (const item of items) {
+      if (item.type !== 'symlink') continue
+      await io.symlink(item.target, pathIn(folder, item.path))
+      if (times) await setTime(pathIn(folder, item.path), item)
+    }
+  } catch (error) {
+    throw explainClash(error, items, folder)
   }
-
-  for (const item of items) if (item.type === 'directory') await io.mkdir(pathIn(folder, item.path))
-  await forEach(files, FILE_CONCURRENCY, async file => {
-    // The manifest's last use stands for the whole tree.
-    const blob = await openBlob(root, [digestOf(file)], 'untouched')
-    await (blob.file ? place(file, blob).finally(() => blob.file.close()) : place(file, blob))
-    advance(file.size)
-  })
-  for (const item of items) if (item.type === 'symlink') await io.symlink(item.target, pathIn(folder, item.path))
 }

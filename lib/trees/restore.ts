@@ -1,91 +1,166 @@
-// Restoring a tree: it is laid out and checked beside the destination, and only then moved in.
-import { dirname, join, resolve, sep } from 'node:path'
-import { after, unless } from '../base/awaitable'
-import { codedError } from '../base/errors'
-import type { TreeItem } from '../entries/manifest'
-import { newToken } from '../files/claim'
-import { bestEffort, listFolder, moveFile, removeFile, removeTree } from '../files/files'
+// Restoring a tree: what differs is laid out and checked beside the destination, and only then moved in.
+import type { Stats } from 'node:fs'
+import { basename, dirname, join, resolve, sep } from 'node:path'
+import { after, orElse, unless } from '../base/awaitable'
+import { badOption, hasCode } from '../base/errors'
+import { parentOf, pathIn } from '../entries/manifest'
+import { newDraftPath, newToken } from '../files/claim'
+import { listFolder, moveFile } from '../files/files'
 import { io } from '../files/io'
 import { followLinks } from '../files/output-file'
+import { realPathOf } from '../files/paths'
+import { removeTempTree } from '../files/temp'
 import { makeFolder, writerFor } from '../files/writer'
-import { type RestoreOptions, layOut } from './lay-out'
+import {
+  type Attributes,
+  type PlacedItem,
+  type RestoreOptions,
+  type Tree,
+  allowedMode,
+  setTime,
+  subtree,
+} from './attributes'
+import { Changes } from './changes'
+import { layOut } from './lay-out'
+import { type Plan, planRestore } from './plan'
 
-interface Move {
-  from: string
-  to: string
-  /** What a rename cannot replace. */
-  clear?: 'file' | 'empty folder'
-}
-
-/** Changes nothing, so that a conflict is found before the first move. A symlink in the way is replaced, never followed. */
-async function planMoves(staged: string, dest: string, moves: Move[]): Promise<Move[]> {
-  for (const name of await listFolder(staged)) {
-    const [from, to] = [staged + sep + name, dest + sep + name]
-    const there = await io.lstat(to)
-    const isFolder = there && (await io.lstat(from))?.isDirectory()
-    if (!there?.isDirectory()) moves.push({ from, to, clear: isFolder ? 'file' : undefined })
-    else if (isFolder) await planMoves(from, to, moves)
-    else if ((await listFolder(to)).length === 0) moves.push({ from, to, clear: 'empty folder' })
-    else
-      throw codedError('EBADTREE', `The tree has a file at ${to}, where there is a folder with other files`, {
-        path: to,
-      })
-  }
-  return moves
-}
-
-async function mergeInto(staged: string, dest: string): Promise<void> {
-  for (const { from, to, clear } of await planMoves(staged, dest, [])) {
-    if (clear) await (clear === 'file' ? removeFile(to) : io.rmdir(to))
-    await moveFile(from, to)
-  }
-}
+/** A rename finds a folder where there was none, if another restore is at work. */
+const TAKEN = ['ENOTEMPTY', 'EEXIST']
+const ATTEMPTS = 5
 
 async function nearestFolder(path: string): Promise<string> {
   return (await io.stat(path)) || dirname(path) === path ? path : nearestFolder(dirname(path))
 }
 
-/** A new folder on the destination's file system: beside it if that works, else inside it. */
-async function makeStaging(dest: string, destDevice: number | undefined): Promise<string> {
-  const name = `.${newToken()}`
-  const make = async (parent: string): Promise<string> => {
-    await io.mkdir(join(parent, name))
-    return join(parent, name)
-  }
-  const parent = await nearestFolder(dirname(dest))
-  if (destDevice === undefined) return make(parent)
-  const beside =
-    (await io.stat(parent))?.dev === destDevice && (await unless(['EACCES', 'EPERM', 'EROFS'], () => make(parent)))
-  return beside || make(dest)
+/** One disk may be mounted in several places, so only a rename can tell. The system checks that before it looks for the file. */
+async function canRename(from: string, to: string): Promise<boolean> {
+  const absent = `${sep}.${newToken()}`
+  return orElse(
+    () => after(io.rename(from + absent, to + absent), () => true),
+    error => hasCode(error, 'ENOENT'),
+  )
 }
 
-/** If any content is missing or corrupt it fails with ENOENT or EINTEGRITY, and `dest` is as it was. */
-export async function restore(
+/** A new folder on the destination's mount: beside it if that works, and otherwise inside. */
+async function makeStaging(dest: string, changes: Changes): Promise<string> {
+  const make = async (beside: string): Promise<string> => {
+    const staging = changes.scratchBeside(beside)
+    // Private, but with the setgid bit and default rights that its parent gives.
+    await io.mkdir(staging, 0o700)
+    return staging
+  }
+  const beside =
+    (await canRename(dirname(dest), dest)) && (await unless(['EACCES', 'EPERM', 'EROFS'], () => make(dest)))
+  return beside || make(join(dest, 'inside'))
+}
+
+/** The items with the folders that lead to them. */
+function withParents({ items }: Tree, wanted: readonly PlacedItem[]): PlacedItem[] {
+  const paths = new Set<string>()
+  for (let { path } of wanted) for (; path !== '' && !paths.has(path); path = parentOf(path)) paths.add(path)
+  return items.filter(({ path }) => paths.has(path))
+}
+
+async function merge(
   root: string,
-  items: readonly TreeItem[],
+  tree: Tree,
   dest: string,
+  plan: Plan,
+  changes: Changes,
   options: RestoreOptions,
 ): Promise<void> {
+  const { folders, toPlace, toRemove } = plan
+  const staging = toPlace.length === 0 ? '' : await makeStaging(dest, changes)
+  if (staging) await layOut(root, withParents(tree, toPlace), staging, options)
+  options.signal?.throwIfAborted()
+  for (const path of toRemove) await changes.remove(path)
+  for (const item of toPlace.filter(({ path }) => folders.has(parentOf(path)) && !folders.has(path))) {
+    const [to, isFolder] = [pathIn(dest, item.path), item.type === 'directory']
+    if (await unless(['EXDEV'], () => changes.place(pathIn(staging, item.path), to, isFolder).then(() => true)))
+      continue
+    // Something else is mounted inside the destination, so this part is laid out again there.
+    const [nearby, name] = [changes.scratchBeside(to), basename(to)]
+    const below = subtree(tree, item.path).items.map(each => ({ ...each, path: `${name}/${each.path}` }))
+    await io.mkdir(nearby, 0o700)
+    await layOut(root, [{ ...item, path: name }, ...below], nearby, options)
+    await changes.place(join(nearby, name), to, isFolder)
+  }
+}
+
+/** Last, and from the inside out: filling a folder changes its time, and its mode may shut us out. */
+async function finishFolders(
+  tree: Tree,
+  dest: string,
+  existing: Plan['folders'],
+  opened: Changes['opened'],
+  options: RestoreOptions,
+): Promise<void> {
+  // The folder that a selection was made from is not itself part of the tree.
+  const top = existing.has('') && tree.selection.verdictOn('') !== 'all' ? {} : tree.top
+  const folders = new Map<string, Attributes & { path?: string }>([...opened.keys()].map(path => [path, {}]))
+  folders.set(dest, { ...top, path: '' })
+  for (const item of tree.items) if (item.type === 'directory') folders.set(pathIn(dest, item.path), item)
+  for (const [path, folder] of [...folders].sort(([a], [b]) => b.length - a.length)) {
+    const stat = folder.path === undefined ? undefined : existing.get(folder.path)
+    const before = opened.get(path) ?? (stat && stat.mode & 0o7777)
+    const narrowed =
+      before === undefined || process.platform === 'win32' ? undefined : before & (0o7000 | allowedMode(folder, false))
+    const mode = options.modes ? (folder.mode ?? narrowed) : narrowed
+    // Another user's folder, such as a volume's root, keeps its time and mode. One that was opened may have been removed.
+    await unless(['EPERM', 'ENOENT'], async () => {
+      if (options.times) await setTime(path, folder)
+      if (mode !== undefined && (mode !== before || opened.has(path))) await io.chmod(path, mode)
+    })
+  }
+}
+
+/** False if somebody else has made the folder meanwhile. */
+async function restoreAnew(root: string, tree: Tree, dest: string, options: RestoreOptions): Promise<boolean> {
+  const staging = newDraftPath(join(await nearestFolder(dirname(dest)), 'beside'))
+  try {
+    await io.mkdir(staging, allowedMode(tree.top, false))
+    await layOut(root, tree.items, staging, options)
+    options.signal?.throwIfAborted()
+    await makeFolder(writerFor(root), dirname(dest))
+    return Boolean(await unless(TAKEN, () => after(moveFile(staging, dest), () => true)))
+  } finally {
+    await removeTempTree(staging)
+  }
+}
+
+async function restoreOver(root: string, tree: Tree, path: string, options: RestoreOptions): Promise<void> {
+  const dest = await io.realpath(path)
+  const cache = realPathOf(root)
+  if (options.clean && (dest + sep).startsWith(cache + sep))
+    throw badOption('With clean, the destination', 'outside the cache', path)
+  // As the folder's own paths spell it, so that a symlink on the way to the cache is spared too.
+  const spelt = root.startsWith(path + sep) ? dest + root.slice(path.length) : cache
+  const changes = new Changes()
+  const existing: Plan['folders'] = new Map()
+  try {
+    for (let attempt = 1; ; attempt++) {
+      const plan = await planRestore({ root: spelt, tree, dest, options, changes }, (await io.stat(dest)) as Stats)
+      for (const [folder, stat] of plan.folders) existing.set(folder, stat)
+      if (
+        await unless(attempt < ATTEMPTS ? TAKEN : [], () =>
+          merge(root, tree, dest, plan, changes, options).then(() => true),
+        )
+      )
+        break
+    }
+  } catch (error) {
+    await changes.takeBack()
+    throw error
+  }
+  await changes.keep()
+  await finishFolders(tree, dest, existing, changes.opened, options)
+}
+
+/** If content that it needs is missing or corrupt it fails with ENOENT or EINTEGRITY. After any failure, `dest` is as it was. */
+export async function restore(root: string, tree: Tree, dest: string, options: RestoreOptions): Promise<void> {
   const { path, stat } = await followLinks(resolve(dest))
   // Fails with the system's own ENOTDIR.
   if (stat && !stat.isDirectory()) await listFolder(path)
-  const staging = await makeStaging(path, stat?.dev)
-  try {
-    await layOut(root, items, staging, options)
-    options.signal?.throwIfAborted()
-    await makeFolder(writerFor(root), dirname(path))
-    // Somebody else may have made the folder meanwhile.
-    const moved = !stat && (await unless(['ENOTEMPTY', 'EEXIST'], () => after(moveFile(staging, path), () => true)))
-    if (!moved) await mergeInto(staging, path)
-  } finally {
-    await bestEffort(() => removeTree(staging))
-  }
-}
-
-/** The items below `subpath`, with paths relative to it. */
-export function subtree(items: readonly TreeItem[], subpath: string): TreeItem[] {
-  const prefix = subpath === '' ? '' : `${subpath}/`
-  return items
-    .filter(item => item.path.startsWith(prefix))
-    .map(item => ({ ...item, path: item.path.slice(prefix.length) }))
+  if (stat || !(await restoreAnew(root, tree, path, options))) return restoreOver(root, tree, path, options)
+  if (options.modes || options.times) await finishFolders(tree, path, new Map(), new Map(), options)
 }

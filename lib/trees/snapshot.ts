@@ -1,101 +1,203 @@
-// A folder becomes content, and a manifest that lists it.
+// A folder becomes content, a manifest that lists it, and a record.
 import { type Stats, constants } from 'node:fs'
-import { sep } from 'node:path'
-import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
-import { codedError } from '../base/errors'
+import { dirname, resolve } from 'node:path'
+import { badOption, codedError } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
 import { type SizeLimit, checkLimit } from '../content/checks'
-import { formatIntegrity } from '../content/digest'
-import type { Pins } from '../content/pins'
-import { storeContent } from '../content/publish'
-import { type TreeItem, encodeManifest } from '../entries/manifest'
-import { withDescriptor } from '../files/descriptors'
-import { fileData } from '../files/file-source'
-import { folderSizeLike, inWholeBlocks } from '../files/files'
+import { type Digest, formatIntegrity } from '../content/digest'
+import { blobPath } from '../content/path'
+import { Pins } from '../content/pins'
+import { type Growth, addGrowth, storeUnpinned } from '../content/publish'
+import {
+  type TreeFile,
+  type TreeItem,
+  digestOf,
+  encodeManifest,
+  parentOf,
+  pathIn,
+  sizeOfTree,
+} from '../entries/manifest'
+import { type Draft, type IndexRecord, amend } from '../entries/record'
+import { holdTree, prepareEntry } from '../entries/write'
+import { runOnFiles } from '../files/bulk'
+import { type FileFacts, changedWhileRead, fileData } from '../files/file-source'
+import { folderSizeLike, hasSettled, inWholeBlocks } from '../files/files'
 import { io } from '../files/io'
+import { breathe } from '../files/pacer'
+import type { Job } from '../files/worker-thread'
+import type { Writer } from '../files/writer'
+import { encodeAttributes } from './attributes'
+import { type Found, isExecutable, scanFolder } from './scan'
+import { type SeenFile, type SeenFiles, readSeenFiles, signatureOf, writeSeenFiles } from './seen-files'
+import { type Patterns, literalOf, selectionOf } from './selection'
 
 /** Whatever takes the file's place after it was listed, we neither follow it nor wait on it. */
 const READ_FLAGS = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0)
-
-export interface Found {
-  /** In the tree. */
-  path: string
-  /** On disk. */
-  source: string
-  stat: Stats
-}
-
-export const isExecutable = (stat: Stats): boolean => (stat.mode & 0o100) !== 0
-
-/** All that is in `folder`, parents first. Follows no symlink, and leaves out the folder `except`. */
-export async function scanFolder(folder: string, signal?: AbortSignal, except?: Stats): Promise<Found[]> {
-  const found: Found[] = []
-  const scan = async (directory: string, prefix: string): Promise<void> => {
-    signal?.throwIfAborted()
-    for (const name of await withDescriptor(() => io.readdir(directory))) {
-      const source = directory + sep + name
-      const stat = await io.lstat(source)
-      if (!stat)
-        throw codedError('EBADTREE', `${source} vanished while it was read, or its name is not UTF-8`, { path: source })
-      if (stat.ino === except?.ino && stat.dev === except.dev) continue
-      found.push({ path: prefix + name, source, stat })
-      if (stat.isDirectory()) await scan(source, `${prefix}${name}/`)
-    }
-  }
-  await scan(folder, '')
-  return found
-}
-
 const LEAF_FOLDERS = 256 * 256
 
-/** Each file takes whole blocks, and a folder of its own until there are many. */
-async function diskUseOf(found: Found[], folder: string): Promise<number> {
-  const files = found.filter(({ stat }) => stat.isFile())
-  return files.reduce(
-    (total, { stat }) => total + inWholeBlocks(stat.size),
-    Math.min(files.length, LEAF_FOLDERS) * (await folderSizeLike(folder)),
-  )
+interface SourceFile extends FileFacts {
+  source: string
 }
 
-export interface SnapshotOptions extends LongCallOptions {
+export const storeFilesJob: Job<
+  { writer: Writer; algorithm: string; files: SourceFile[] },
+  (Growth & { integrity: string; size: number })[]
+> = {
+  name: 'storeFiles',
+  async run({ writer, algorithm, files }, signal) {
+    const stored = []
+    for (const file of files) {
+      const { digest, ...facts } = await storeUnpinned(
+        writer,
+        await fileData(file.source, file, READ_FLAGS),
+        algorithm,
+        signal,
+      )
+      stored.push({ ...facts, integrity: formatIntegrity([digest]) })
+    }
+    return stored
+  },
+}
+
+export interface SnapshotOptions extends LongCallOptions, Patterns {
   algorithm: string
   /** For the files together. */
   limit?: SizeLimit
   /** For their disk use, which for small files is many times their size. */
   maxSize?: number
+  /** The pins will be kept until the tree is uploaded. */
+  holdsLong: boolean
 }
 
-/** Stores the folder's files, pinned, and returns the manifest. A cache inside the folder is left out. */
-export async function snapshot(pins: Pins, folder: string, options: SnapshotOptions): Promise<Buffer> {
-  const { signal, limit, maxSize, algorithm } = options
-  const found = await scanFolder(folder, signal, await io.stat(pins.writer.root))
+async function checkFound(
+  found: Found[],
+  folder: string,
+  { limit, maxSize, include = [] }: SnapshotOptions,
+): Promise<void> {
   const special = found.find(({ stat }) => !stat.isFile() && !stat.isDirectory() && !stat.isSymbolicLink())
   if (special) {
-    throw codedError('EBADTREE', `${special.source} is a socket, pipe or device, which a tree cannot hold`, {
-      path: special.source,
-    })
+    const message = `${special.source} is a pipe or device, which a tree cannot hold; exclude it, or move it away`
+    throw codedError('EBADTREE', message, { path: special.source })
   }
-  const size = found.reduce((total, { stat }) => total + (stat.isFile() ? stat.size : 0), 0)
-  checkLimit(size, limit)
-  if (maxSize !== undefined) checkLimit(await diskUseOf(found, folder), { bytes: maxSize, name: 'maxSize' })
-  const onBytes = track(options, 'storing', 'bytes', size)
-  return encodeManifest(
-    await mapAll(found, FILE_CONCURRENCY, async ({ path, source, stat }): Promise<TreeItem> => {
-      if (stat.isDirectory()) return { path, type: 'directory' }
-      if (stat.isSymbolicLink()) return { path, type: 'symlink', target: await io.readlink(source) }
-      const staged = await storeContent(pins, await fileData(source, stat, READ_FLAGS), {
-        algorithms: [algorithm],
-        limit,
-        signal,
-        onBytes,
-      })
-      return {
-        path,
-        type: 'file',
-        integrity: formatIntegrity(staged.digests),
-        size: staged.size,
-        executable: isExecutable(stat),
-      }
-    }),
+  // A path that was asked for by name must be there. This fails with the system's own ENOENT.
+  for (const path of include.flatMap(pattern => literalOf(pattern) ?? [])) {
+    if (found.some(each => each.path === path)) continue
+    if (!(await io.lstat(pathIn(folder, path)))) await io.realpath(pathIn(folder, path))
+    if (
+      (await io.realpath(dirname(pathIn(folder, path)))) !== resolve(pathIn(await io.realpath(folder), parentOf(path)))
+    )
+      throw badOption('include', 'a path that leads through no symlink', path)
+  }
+  const sizes = found.filter(({ stat }) => stat.isFile()).map(({ stat }) => stat.size)
+  checkLimit(
+    sizes.reduce((total, size) => total + size, 0),
+    limit,
   )
+  if (maxSize === undefined) return
+  // Each file takes whole blocks, and a folder of its own until there are many.
+  const folders = Math.min(sizes.length, LEAF_FOLDERS) * (await folderSizeLike(folder))
+  checkLimit(
+    sizes.reduce((total, size) => total + inWholeBlocks(size), folders),
+    { bytes: maxSize, name: 'maxSize' },
+  )
+}
+
+interface FileToStore {
+  found: Found
+  item: TreeFile
+  signature: string
+  /** If it has not changed since it was last stored. */
+  seen: SeenFile | undefined
+}
+
+async function storeFiles(writer: Writer, files: FileToStore[], options: SnapshotOptions): Promise<void> {
+  const sources = files.map(({ found: { source, stat } }) => ({
+    source,
+    size: stat.size,
+    ino: stat.ino,
+    mtimeMs: stat.mtimeMs,
+  }))
+  const onBytes = track(options, 'storing', 'bytes', sizeOfTree(files.map(({ item }) => item)))
+  const stored = await runOnFiles(storeFilesJob, { writer, algorithm: options.algorithm }, sources, options, onBytes)
+  for (const each of stored) addGrowth(writer, each)
+  files.forEach(({ item, found: { source } }, at) => {
+    const { integrity, size } = stored[at]
+    if (item.integrity && item.integrity !== integrity) throw changedWhileRead(source)
+    Object.assign(item, { integrity, size })
+  })
+}
+
+/** Stores again each file whose blob is gone or was written to. Gives what to remember, or `undefined` if that is nothing new. */
+async function confirmBlobs(
+  writer: Writer,
+  files: FileToStore[],
+  digests: Digest[],
+  began: number,
+  options: SnapshotOptions,
+): Promise<SeenFiles | undefined> {
+  const seen: SeenFiles = new Map()
+  const doubtful = []
+  let isNew = false
+  for (const [at, file] of files.entries()) {
+    const {
+      item,
+      found: { stat },
+    } = file
+    const blob = await io.stat(blobPath(writer.root, digests[at]))
+    const isSound = blob?.size === item.size && (!file.seen || file.seen[1] === blob.mtimeMs)
+    if (!isSound) doubtful.push(file)
+    // A file that was written just before it was listed could be written again without its stat showing it.
+    else if (item.size === stat.size && hasSettled(stat, began))
+      seen.set(item.path, [item.integrity, blob.mtimeMs, file.signature])
+    isNew ||= !isSound || !file.seen
+  }
+  if (doubtful.length > 0) await storeFiles(writer, doubtful, options)
+  return isNew ? seen : undefined
+}
+
+/** Stores the folder, and makes its record, which the caller must add before it releases the pins. */
+export async function snapshot(
+  pins: Pins,
+  draft: Draft,
+  folder: string,
+  options: SnapshotOptions,
+): Promise<IndexRecord> {
+  const { writer } = pins
+  const { signal, algorithm, include, exclude } = options
+  const began = Date.now()
+  const found = await scanFolder(folder, { signal, selection: selectionOf(options), cache: writer.root })
+  await checkFound(found, folder, options)
+  const seenBefore = await readSeenFiles(writer.root, folder, algorithm)
+  const files: FileToStore[] = []
+  const items: TreeItem[] = []
+  for (const each of found) {
+    const { path, source, stat } = each
+    if (stat.isDirectory()) items.push({ path, type: 'directory' })
+    if (stat.isSymbolicLink()) items.push({ path, type: 'symlink', target: await io.readlink(source) })
+    if (!stat.isFile()) continue
+    const signature = signatureOf(stat)
+    const seen = seenBefore.get(path)?.[2] === signature ? seenBefore.get(path) : undefined
+    const item: TreeFile = {
+      path,
+      type: 'file',
+      integrity: seen?.[0] ?? '',
+      size: stat.size,
+      executable: isExecutable(stat),
+    }
+    files.push({ found: each, item, signature, seen })
+    if (items.push(item) % 1024 === 0) await breathe()
+  }
+  await storeFiles(
+    writer,
+    files.filter(({ seen }) => !seen),
+    options,
+  )
+  const record = await prepareEntry(pins, draft, encodeManifest(items), { algorithms: [algorithm], signal })
+  const digests = files.map(({ item }) => digestOf(item))
+  await holdTree(pins, record, digests, options.holdsLong)
+  const seenNow = await confirmBlobs(writer, files, digests, began, options)
+  if (seenNow) await writeSeenFiles(writer, folder, record.digests[0], seenNow)
+  const stats = [(await io.stat(folder)) as Stats, ...found.map(({ stat }) => stat)]
+  signal?.throwIfAborted()
+  return amend(record, { attributes: encodeAttributes(stats, { include, exclude }) })
 }

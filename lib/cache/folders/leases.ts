@@ -9,6 +9,7 @@ import { userPath } from '../../files/paths'
 import { acquireLease, conflict, releaseHoldOf } from '../../leases/lease'
 import type { Loader } from '../../leases/loaders/loader'
 import { parseStack } from '../../leases/loaders/stack'
+import { treeOf } from '../../trees/attributes'
 import { restore } from '../../trees/restore'
 import type { Keyspace } from '../keyspace'
 import type { ReadOptions } from '../types'
@@ -81,7 +82,7 @@ export async function use(
       const recipe = recipeOf(record)
       if (recipe === undefined) return undefined
       if (recipe !== loader.id) throw conflict(name, String(recipe), loader.id)
-      await restore(shared.root, items, folder, { signal, onProgress })
+      await restore(shared.root, treeOf(items, record), folder, { signal, onProgress })
       return true
     })
   const keepTree = async (folder: string): Promise<void> => {

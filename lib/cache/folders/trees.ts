@@ -1,15 +1,15 @@
 import { FILE_CONCURRENCY, forEach } from '../../base/concurrency'
-import { badOption } from '../../base/errors'
+import { badOption, checkFlag } from '../../base/errors'
 import type { LongCallOptions } from '../../base/progress'
 import type { Pins } from '../../content/pins'
 import { findBlob, openBlob } from '../../content/read'
 import { type TreeItem, checkRelativePath, filesOf, readManifest, sizeOfTree, tidyPath } from '../../entries/manifest'
 import type { Draft, IndexRecord } from '../../entries/record'
-import { prepareEntry } from '../../entries/write'
 import { userPath } from '../../files/paths'
+import { type RestoreOptions, treeOf } from '../../trees/attributes'
 import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../trees/hash-url'
-import type { RestoreOptions } from '../../trees/lay-out'
 import { restore } from '../../trees/restore'
+import { type SelectOptions, checkPatterns } from '../../trees/selection'
 import { snapshot } from '../../trees/snapshot'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
@@ -17,25 +17,28 @@ import type { Conditions, Entry, ReadOptions, WriteOptions } from '../types'
 import { count, lookUp, readLocal } from '../values/lookup'
 import { checkPut, commitPut } from '../values/write'
 
-export interface PutTreeOptions extends WriteOptions, Conditions {}
+export interface PutTreeOptions extends WriteOptions, Conditions, SelectOptions {}
 
 /** Stores the files and the manifest, pinned, and makes the record. */
-export async function prepareTree(
+export function prepareTree(
   shared: SharedState,
   pins: Pins,
   draft: Draft,
   folder: string,
-  options: LongCallOptions & { algorithm?: string },
+  options: LongCallOptions & SelectOptions & { algorithm?: string },
 ): Promise<IndexRecord> {
+  const { limit, maxSize } = shared.settings
   const { signal, onProgress, algorithm = shared.settings.algorithm } = options
-  const manifest = await snapshot(pins, folder, {
+  const holdsLong = Boolean(shared.tiers?.writable.length)
+  return snapshot(pins, draft, folder, {
+    ...checkPatterns(folder, options),
     algorithm,
-    limit: shared.settings.limit,
-    maxSize: shared.settings.maxSize,
+    limit,
+    maxSize,
+    holdsLong,
     signal,
     onProgress,
   })
-  return prepareEntry(pins, draft, manifest, { algorithms: [algorithm], signal })
 }
 
 export async function putTree(
@@ -70,7 +73,8 @@ export function withTree<T>(
   )
 }
 
-export function checkMode({ mode }: RestoreOptions): void {
+export function checkRestoreOptions({ mode, clean, modes, times }: RestoreOptions): void {
+  for (const [name, flag] of Object.entries({ clean, modes, times })) checkFlag(flag, name)
   if (mode !== undefined && mode !== 'copy' && mode !== 'link') throw badOption('mode', "'copy' or 'link'", mode)
 }
 
@@ -83,9 +87,9 @@ export async function copyTree(
   const { shared } = keyspace
   const fullKey = keyspace.fullKey(key)
   const path = userPath(dest, 'The destination')
-  checkMode(options)
+  checkRestoreOptions(options)
   const hit = await withTree(shared, fullKey, options.signal, async (items, record) => {
-    await restore(shared.root, items, path, options)
+    await restore(shared.root, treeOf(items, record), path, options)
     return { entry: keyspace.entryOf(record), size: sizeOfTree(items) }
   })
   count(shared, fullKey, hit?.size)

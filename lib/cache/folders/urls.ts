@@ -9,7 +9,7 @@ import { type Digest, formatIntegrity, sameDigest } from '../../content/digest'
 import { blobPath } from '../../content/path'
 import { checkBlob, findBlob, openBlob } from '../../content/read'
 import { readNewest } from '../../entries/bucket-file'
-import { type TreeItem, digestOf, sizeOfTree } from '../../entries/manifest'
+import { digestOf, sizeOfTree } from '../../entries/manifest'
 import type { OpenEntry } from '../../entries/read'
 import { type IndexRecord, amend, draftOf, newRecord } from '../../entries/record'
 import { prepareEntry } from '../../entries/write'
@@ -17,17 +17,18 @@ import { pathData } from '../../files/file-source'
 import { io } from '../../files/io'
 import { expandHome, userPath } from '../../files/paths'
 import { type Data, abandon, checkData, holdErrors } from '../../streams/source'
+import { type RestoreOptions, type Tree, allowedMode, subtree, treeOf } from '../../trees/attributes'
 import { checkOut } from '../../trees/checkout'
 import { type HashUrl, URL_ALGORITHMS, formatHashUrl, keyOfUrl, parseHashUrl } from '../../trees/hash-url'
-import type { RestoreOptions } from '../../trees/lay-out'
-import { restore, subtree } from '../../trees/restore'
+import { restore } from '../../trees/restore'
+import type { SelectOptions } from '../../trees/selection'
 import type { Keyspace } from '../keyspace'
 import type { WriteOptions } from '../types'
 import { count, lookUp, readLocal } from '../values/lookup'
 import { checkPut, commitPut } from '../values/write'
-import { checkMode, prepareTree, withTree } from './trees'
+import { checkRestoreOptions, prepareTree, withTree } from './trees'
 
-export interface StoreOptions extends WriteOptions {
+export interface StoreOptions extends WriteOptions, SelectOptions {
   /** The URL's label. Default: the file's or folder's name, and none for data. */
   name?: string
   /** 'sha512', 'sha384', 'sha256', 'sha1' or 'md5'. Default: the cache's `algorithm`. */
@@ -78,7 +79,7 @@ export async function store(
 }
 
 /** What a URL names. A file's record is made up if it has none of its own. */
-type Resolved = { file: Digest; record: IndexRecord; executable?: boolean } | { file?: undefined; items: TreeItem[] }
+type Resolved = { file: Digest; record: IndexRecord; mode?: number } | { file?: undefined; tree: Tree }
 
 const recordFor = (key: string, digest: Digest, size?: number): IndexRecord =>
   newRecord(draftOf(key, {}), formatIntegrity([digest]), size)
@@ -97,7 +98,8 @@ async function withResolved<T>(
   const isGenuine = ({ digests }: IndexRecord): boolean => digests.some(other => sameDigest(other, digest))
   if (url.isTree) {
     return withTree(shared, key, signal, async (items, record) => {
-      const item = items.find(({ path }) => path === subpath)
+      const tree = treeOf(items, record)
+      const item = tree.items.find(({ path }) => path === subpath)
       if (record.digests.length > 1 || !isGenuine(record) || (subpath !== '' && !item)) return undefined
       if (item?.type === 'symlink')
         throw codedError(
@@ -106,8 +108,12 @@ async function withResolved<T>(
         )
       return use(
         item?.type === 'file'
-          ? { file: digestOf(item), record: recordFor(key, digestOf(item), item.size), executable: item.executable }
-          : { items },
+          ? {
+              file: digestOf(item),
+              record: recordFor(key, digestOf(item), item.size),
+              mode: allowedMode(item, !item.executable),
+            }
+          : { tree },
       )
     })
   }
@@ -144,22 +150,20 @@ export async function load(keyspace: Keyspace, url: string, options: LoadOptions
   const { signal } = options
   const parsed = parseHashUrl(url)
   const dest = options.dest === undefined ? undefined : userPath(options.dest, 'dest')
-  checkMode(options)
+  checkRestoreOptions(options)
   const hit = await withResolved(keyspace, parsed, signal, async resolved => {
     if (resolved.file) {
       const onBytes = track(options, 'copying', 'bytes', resolved.record.fields.size)
       const blob = await openBlob(root, [resolved.file], shared.access)
-      await (dest
-        ? copyBlob(blob, dest, { signal, onBytes, executable: resolved.executable })
-        : checkBlob(blob, signal))
+      await (dest ? copyBlob(blob, dest, { signal, onBytes, mode: resolved.mode }) : checkBlob(blob, signal))
       return { path: dest ?? blobPath(root, resolved.file), size: blob.size }
     }
-    const items = subtree(resolved.items, parsed.subpath)
-    if (dest) await restore(root, items, dest, options)
+    const tree = subtree(resolved.tree, parsed.subpath)
+    if (dest) await restore(root, tree, dest, options)
     const path =
       dest ??
-      join(await shared.write(writer => checkOut(writer, parsed.digest, resolved.items, options)), parsed.subpath)
-    return { path, size: sizeOfTree(items) }
+      join(await shared.write(writer => checkOut(writer, parsed.digest, resolved.tree.items, options)), parsed.subpath)
+    return { path, size: sizeOfTree(tree.items) }
   })
   count(shared, keyspace.prefix + keyOfUrl(parsed), hit?.size)
   return hit && (dest === undefined ? hit.path : expandHome(userPath(options.dest, 'dest')))

@@ -1,11 +1,12 @@
 // How every read of a Cache finds its value: locally, then through the remotes, with damage counted as a miss.
 import type { Awaitable } from '../../base/awaitable'
 import { FILE_CONCURRENCY, inBatches, mapAll } from '../../base/concurrency'
-import { badOption } from '../../base/errors'
+import { badOption, hasCode } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
 import { findBlob, isDamageIn } from '../../content/read'
 import { findRecord, withRecord } from '../../entries/read'
 import type { IndexRecord } from '../../entries/record'
+import { forgetSeenFiles } from '../../trees/seen-files'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
 
@@ -30,6 +31,7 @@ export async function readLocal<T>(
     return await withRecord(shared.root, key, shared.access, read)
   } catch (error) {
     if (!isDamageIn(shared.root, error)) throw error
+    if (hasCode(error, 'EINTEGRITY') && !shared.settings.readOnly) await forgetSeenFiles(shared.root)
     shared.events.emit('corrupt', { key, error: error as Error })
     return undefined
   }

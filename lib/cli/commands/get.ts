@@ -8,13 +8,12 @@ import { userPath } from '../../files/paths'
 import { collect } from '../../streams/source'
 import { looksLikeHashUrl } from '../../trees/hash-url'
 import { miss, wrongUsage } from '../failure'
-import { linkOption } from '../options'
+import { type RestoreFlags, restoreOptions, restoreOptionsOf } from '../options'
 import type { CommandSpec, Session } from '../session'
 
-interface GetOptions {
+interface GetOptions extends RestoreFlags {
   output?: string
   range?: { start?: number; end?: number }
-  link?: boolean
 }
 
 /** Its base64 must fit in one string, here and in whatever parses it, beside a record of the largest size. */
@@ -60,18 +59,22 @@ async function streamOut(session: Session, key: string, { output, range }: GetOp
 export const get: CommandSpec<GetOptions> = {
   usage: 'get <key>',
   summary: 'Print the checked content of a key or hash URL',
-  examples: ['hashkeep get report -o report.pdf', 'hashkeep get log --range 0:1024'],
+  examples: [
+    'hashkeep get report -o report.pdf',
+    'hashkeep get modules -o node_modules --clean',
+    'hashkeep get log --range 0:1024',
+  ],
   options: [
     new Option('-o, --output <path>', 'write to this file, or for a tree to this folder'),
     new Option('--range <start:end>', 'only these bytes; the end is exclusive').argParser(parseRange),
-    linkOption(),
+    ...restoreOptions(),
   ],
   fills: 'remotes',
   async run(session, [key], given) {
     const options = given.output === '-' ? { ...given, output: undefined } : given
     const { cache, long } = session
     const { output, range } = options
-    const restoring = { ...long, mode: options.link ? ('link' as const) : undefined }
+    const restoring = { ...long, ...restoreOptionsOf(options) }
     if (looksLikeHashUrl(key) && output !== undefined && !range) {
       if (!(await cache.load(key, { dest: output, ...restoring }))) throw miss([key], cache.dir)
       return session.result({ key, output })

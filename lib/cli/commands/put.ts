@@ -1,25 +1,48 @@
+import { relative, sep } from 'node:path'
+import type { Entry } from '../../cache/types'
 import { io } from '../../files/io'
 import { userPath } from '../../files/paths'
-import { type EntryOptions, entryOptions, entryOptionsOf } from '../options'
-import type { CommandSpec } from '../session'
+import { asPattern } from '../../trees/selection'
+import { wrongUsage } from '../failure'
+import {
+  type EntryOptions,
+  type SelectFlags,
+  entryOptions,
+  entryOptionsOf,
+  selectOptions,
+  selectOptionsOf,
+} from '../options'
+import { type CommandSpec, Session } from '../session'
 
-export const put: CommandSpec<EntryOptions> = {
-  usage: 'put <key> [file]',
-  summary: 'Store a file, a folder or stdin, and print its integrity',
+type PutOptions = EntryOptions & SelectFlags
+
+async function putPaths({ cache, long }: Session, key: string, paths: string[], options: PutOptions): Promise<Entry> {
+  const given = { ...entryOptionsOf(options), ...long }
+  const { include, exclude } = options
+  if (paths.length > 1 || (paths.length === 0 && include)) {
+    const named = paths.map(path => asPattern(relative('.', userPath(path, 'A path')).replaceAll(sep, '/') || '.'))
+    return cache.putTree(key, '.', { ...given, include: [...named, ...(include ?? [])], exclude })
+  }
+  const [path = '-'] = paths
+  if (path !== '-' && (await io.stat(userPath(path, 'The file')))?.isDirectory())
+    return cache.putTree(key, path, { ...given, ...selectOptionsOf(path, options) })
+  if (include || exclude) throw wrongUsage('--include and --exclude are for a folder, or for several paths')
+  return path === '-' ? cache.put(key, process.stdin, given) : cache.putFile(key, path, given)
+}
+
+export const put: CommandSpec<PutOptions> = {
+  usage: 'put <key> [paths...]',
+  summary:
+    'Store a file, a folder or stdin, and print its integrity. Several paths become one tree of the current folder',
   examples: [
     'hashkeep put report report.pdf --ttl 7d',
+    'hashkeep put build dist .cache --exclude dist/logs',
     'tar -c src | hashkeep put sources --metadata \'{"branch":"main"}\'',
   ],
-  options: entryOptions(),
+  options: [...selectOptions(), ...entryOptions()],
   fills: true,
-  async run(session, [key, file = '-'], options) {
-    const { cache } = session
-    const given = { ...entryOptionsOf(options), ...session.long }
-    const putPath = async (): ReturnType<typeof cache.putFile> =>
-      (await io.stat(userPath(file, 'The file')))?.isDirectory()
-        ? cache.putTree(key, file, given)
-        : cache.putFile(key, file, given)
-    const entry = await (file === '-' ? cache.put(key, process.stdin, given) : putPath())
-    await session.result(entry, entry?.integrity ?? '')
+  async run(session, [key, ...paths], options) {
+    const entry = await putPaths(session, key, paths, options)
+    await session.result(entry, entry.integrity)
   },
 }

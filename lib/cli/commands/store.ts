@@ -1,15 +1,23 @@
 import { Option } from 'commander'
 import { URL_ALGORITHMS } from '../../trees/hash-url'
-import { type EntryOptions, entryOptions, entryOptionsOf } from '../options'
+import {
+  type EntryOptions,
+  type SelectFlags,
+  entryOptions,
+  entryOptionsOf,
+  selectOptions,
+  selectOptionsOf,
+} from '../options'
 import type { CommandSpec } from '../session'
 
-export const store: CommandSpec<EntryOptions & { algorithm?: string; name?: string }> = {
+export const store: CommandSpec<EntryOptions & SelectFlags & { algorithm?: string; name?: string }> = {
   usage: 'store <path>',
   summary: 'Store a file, a folder or stdin (-), and print its hash URL',
   examples: ['hashkeep store results/ --algorithm sha256'],
   options: [
     new Option('--algorithm <name>', 'the hash in the URL (default: sha512)').choices(URL_ALGORITHMS),
     new Option('--name <label>', "the URL's label (default: the path's name)"),
+    ...selectOptions(),
     ...entryOptions(),
   ],
   fills: true,
@@ -18,6 +26,7 @@ export const store: CommandSpec<EntryOptions & { algorithm?: string; name?: stri
     const url = await session.cache.store(path === '-' ? process.stdin : path, {
       algorithm,
       name,
+      ...selectOptionsOf(path, options),
       ...entryOptionsOf(options),
       ...session.long,
     })

@@ -1,0 +1,72 @@
+// Changes to a user's folder that can be taken back, so that a restore that fails leaves the folder as it was.
+// What is replaced or removed waits under another name in its own folder, and so never has to cross a mount.
+import type { Stats } from 'node:fs'
+import { sep } from 'node:path'
+import { type Awaitable, after, unless } from '../base/awaitable'
+import { hasCode } from '../base/errors'
+import { letGo, newDraftPath } from '../files/claim'
+import { bestEffort, listFolder, moveFile, removeTree, tryLink } from '../files/files'
+import { io } from '../files/io'
+import { removeTempTree } from '../files/temp'
+
+const OWNER_RIGHTS = 0o700
+
+export class Changes {
+  readonly #undo: (() => Awaitable<unknown>)[] = []
+  readonly #finish: (() => Awaitable<unknown>)[] = []
+  /** The folders that were opened to their owner, with the modes that they had. */
+  readonly opened = new Map<string, number>()
+
+  /** Another user's folder is left as it is, and may do. */
+  async open(folder: string, { mode }: Stats): Promise<void> {
+    if ((mode & OWNER_RIGHTS) === OWNER_RIGHTS) return
+    if (!(await unless(['EPERM'], () => after(io.chmod(folder, mode | OWNER_RIGHTS), () => true)))) return
+    this.opened.set(folder, mode & 0o7777)
+    this.#undo.push(() => io.chmod(folder, mode & 0o7777))
+  }
+
+  /** A name beside `path`, for something that is deleted however the restore ends. */
+  scratchBeside(path: string): string {
+    const draft = newDraftPath(path)
+    const remove = (): Promise<void> => removeTempTree(draft)
+    this.#undo.push(remove)
+    this.#finish.push(remove)
+    return draft
+  }
+
+  async remove(path: string): Promise<void> {
+    const aside = newDraftPath(path)
+    try {
+      await moveFile(path, aside)
+      this.#undo.push(() => after(moveFile(aside, path), () => letGo(aside)))
+      this.#finish.push(() => removeTempTree(aside))
+    } catch (error) {
+      letGo(aside)
+      if (hasCode(error, 'ENOENT')) return
+      // A mount point cannot be renamed, nor can a folder of an image's lower layer. What is in it can.
+      if (!hasCode(error, 'EXDEV', 'EBUSY') || !(await io.lstat(path))?.isDirectory()) throw error
+      for (const name of await listFolder(path)) await this.remove(path + sep + name)
+      this.#finish.push(() => unless(['EBUSY'], () => io.rmdir(path)))
+    }
+  }
+
+  /** A file takes another's place in one step. */
+  async place(from: string, to: string, isFolder: boolean): Promise<void> {
+    const there = await io.lstat(to)
+    const backup = there && !there.isDirectory() && !isFolder ? this.scratchBeside(to) : undefined
+    const isBackedUp = backup !== undefined && (await unless(['ENOENT'], () => tryLink(to, backup)))
+    if (there && !isBackedUp && !(isFolder && there.isDirectory())) await this.remove(to)
+    await moveFile(from, to)
+    this.#undo.push(() => (isBackedUp ? moveFile(backup, to) : removeTree(to)))
+  }
+
+  /** The failure that led here is the one to report. */
+  async takeBack(): Promise<void> {
+    for (const undo of this.#undo.splice(0).reverse()) await bestEffort(undo)
+  }
+
+  async keep(): Promise<void> {
+    this.#undo.length = 0
+    for (const finish of this.#finish.splice(0)) await finish()
+  }
+}
