@@ -1,6 +1,7 @@
 // What runs on a worker thread. The build bundles this file into `files/worker-source`.
 import { hashFileJob, readCheckedJob } from './content/hashing'
 import { listShardJob } from './entries/list'
+import { statFilesJob } from './files/stat-all'
 import { serveJobs } from './files/worker-thread'
 import { checkContentJob } from './maintain/check-content'
 import { deleteBlobsJob, deleteBucketsJob, deleteFoldersJob } from './maintain/deletions'
@@ -21,5 +22,6 @@ serveJobs([
   hashFileJob,
   storeFilesJob,
   placeFilesJob,
+  statFilesJob,
   compareFilesJob,
 ])

@@ -1,13 +1,14 @@
 // The second half of every write: a staged temp file takes its place in the content folder.
+import { hash } from 'node:crypto'
 import { constants } from 'node:fs'
 import { unless } from '../base/awaitable'
 import { letGo } from '../files/claim'
 import { withDescriptor } from '../files/descriptors'
 import { inWholeBlocks, tryLink } from '../files/files'
 import { io, ioFor } from '../files/io'
-import { moveIntoPlace, newTempPath, removeTempFile } from '../files/temp'
-import { type Writer, creatingInShard, givePath, syncFile, syncFolders, writerFor } from '../files/writer'
-import type { Data } from '../streams/source'
+import { moveIntoPlace, newTempPath, openTempFile, removeTempFile } from '../files/temp'
+import { type Writer, creatingInShard, fillFile, givePath, syncFile, syncFolders, writerFor } from '../files/writer'
+import { type Data, isStreamed } from '../streams/source'
 import type { Digest } from './digest'
 import { blobPath } from './path'
 import { NoPins, type Pins, pinSuffix } from './pins'
@@ -37,8 +38,11 @@ async function renameIntoPlace(pins: Pins, temp: string, path: string, digest: D
   const { writer } = pins
   const via = ioFor(size)
   await pins.add(digest, temp, via)
-  if (await isSoundAt(writer, path, digest, size)) return removeTempFile(temp, via)
-  await creatingInShard(writer, 'content', path, () => moveIntoPlace(writer, temp, path, via))
+  await ((await isSoundAt(writer, path, digest, size)) ? removeTempFile(temp, via) : moveIn(writer, temp, path, size))
+}
+
+async function moveIn(writer: Writer, temp: string, path: string, size: number): Promise<void> {
+  await creatingInShard(writer, 'content', path, () => moveIntoPlace(writer, temp, path, ioFor(size)))
   letGo(temp)
   writer.grown += inWholeBlocks(size)
 }
@@ -89,15 +93,40 @@ export async function storeContent(pins: Pins, data: Data, options: StageOptions
 /** What a bulk job has added to the cache, for the writer on whose behalf it ran. */
 export type Growth = Pick<Writer, 'grown' | 'newFolders'>
 
-/** Stores content without a pin, for a bulk job. */
+/** Bytes that are the job's own need no copy, and no temp file if the cache has them. */
+async function storeOwnBytes(
+  writer: Writer,
+  bytes: Buffer,
+  algorithm: string,
+): Promise<Pick<Staged, 'digests' | 'size'>> {
+  const [digest, size] = [{ algorithm, hex: hash(algorithm, bytes) }, bytes.length]
+  const path = blobPath(writer.root, digest)
+  if (!(await isSoundAt(writer, path, digest, size))) {
+    const temp = newTempPath(writer.root)
+    try {
+      await fillFile(writer, await openTempFile(writer, temp), bytes)
+      await moveIn(writer, temp, path, size)
+    } catch (error) {
+      await removeTempFile(temp)
+      throw error
+    }
+  }
+  if (writer.durable) await syncFolders(writer, path)
+  return { digests: [digest], size }
+}
+
+/** Stores content without a pin, for a bulk job. A Buffer must not change meanwhile. */
 export async function storeUnpinned(
   writer: Writer,
-  data: Data,
+  data: Buffer | AsyncIterable<Buffer>,
   algorithm: string,
   signal?: AbortSignal,
 ): Promise<Growth & { digest: Digest; size: number }> {
   const own = writerFor(writer.root, writer)
-  const { digests, size } = await storeContent(new NoPins(own), data, { algorithms: [algorithm], signal })
+  signal?.throwIfAborted()
+  const { digests, size } = await (isStreamed(data)
+    ? storeContent(new NoPins(own), data, { algorithms: [algorithm], signal })
+    : storeOwnBytes(own, data, algorithm))
   return { digest: digests[0], size, grown: own.grown, newFolders: own.newFolders }
 }
 

@@ -21,16 +21,20 @@ export function sizeOfTree(items: readonly TreeItem[]): number {
   return items.filter(isFile).reduce((total, file) => total + file.size, 0)
 }
 
-export function digestOf(file: TreeFile): Digest {
-  return parseIntegrity(file.integrity)[0]
+/** An item's integrity is one digest, and has been checked. */
+export function digestOf({ integrity }: TreeFile): Digest {
+  const dash = integrity.indexOf('-')
+  return { algorithm: integrity.slice(0, dash), hex: Buffer.from(integrity.slice(dash + 1), 'base64').toString('hex') }
 }
 
 /** A backslash or a colon is an ordinary character, except on Windows, where each can leave the root. */
-const UNSAFE_IN_NAME = process.platform === 'win32' ? /[\0\\:]|^[. ]+$/ : /\0/
+const UNSAFE_PATH = process.platform === 'win32' ? /[\0\\:]|(^|\/)[. ]*(\/|$)/ : /\0|(^|\/)\.{0,2}(\/|$)/
+/** The usual integrity, as it is written here. */
+const CANONICAL_SHA512 = /^sha512-[A-Za-z0-9+/]{85}[AQgw]==$/
 
 /** Refuses a path that could name something outside its root. */
 export function checkRelativePath(path: string): void {
-  if (path.split('/').every(name => name !== '' && name !== '.' && name !== '..' && !UNSAFE_IN_NAME.test(name))) return
+  if (!UNSAFE_PATH.test(path)) return
   throw codedError('EUNSAFEPATH', `The path ${describe(path)} is absolute, or could lead outside its folder`, { path })
 }
 
@@ -51,9 +55,16 @@ function canonical(item: TreeItem): TreeItem | undefined {
     return typeof item.target === 'string' && /^[^\0]+$/.test(item.target)
       ? { path, type, target: item.target }
       : undefined
-  const digests = type === 'file' && typeof item.integrity === 'string' ? parseIntegrity(item.integrity) : []
-  if (digests.length !== 1 || !Number.isSafeInteger(item.size)) return undefined
-  return { path, type, integrity: formatIntegrity(digests), size: item.size, executable: item.executable === true }
+  if (type !== 'file' || typeof item.integrity !== 'string' || !Number.isSafeInteger(item.size)) return undefined
+  const digests = CANONICAL_SHA512.test(item.integrity) ? undefined : parseIntegrity(item.integrity)
+  if (digests && digests.length !== 1) return undefined
+  return {
+    path,
+    type,
+    integrity: digests ? formatIntegrity(digests) : item.integrity,
+    size: item.size,
+    executable: item.executable === true,
+  }
 }
 
 /**

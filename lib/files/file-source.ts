@@ -1,10 +1,11 @@
-import { type Stats, constants } from 'node:fs'
+import type { Stats } from 'node:fs'
 import { codedError } from '../base/errors'
 import type { Data } from '../streams/source'
-import { closing, openFile } from './descriptors'
+import { withFile } from './descriptors'
 import { readDevice } from './devices'
-import { readAt } from './files'
-import { INLINE_BYTES, io } from './io'
+import { readAt, readInto } from './files'
+import { INLINE_BYTES, io, pooledIo } from './io'
+import { LongFile, SPARE_CHUNKS } from './long-file'
 import { readSequentially } from './sequential'
 
 /** What tells whether a file is still the one that was listed. */
@@ -14,18 +15,43 @@ export function changedWhileRead(path: string): Error {
   return codedError('EBADDATA', `${path} changed while it was being read`, { path })
 }
 
-function largeFile(path: string, flags: number, before: FileFacts): AsyncGenerator<Buffer> {
-  const check = (after: Stats, size: number): void => {
-    if (size === before.size && after.ino === before.ino && after.mtimeMs === before.mtimeMs) return
-    throw changedWhileRead(path)
+function checkUnchanged(path: string, before: FileFacts, after: FileFacts, size: number): void {
+  if (size !== before.size || after.ino !== before.ino || after.mtimeMs !== before.mtimeMs) throw changedWhileRead(path)
+}
+
+/**
+ * A file of the user's as data, for a job that reads thousands: it all passes through one spare buffer, so `use` must
+ * be done with each chunk before it asks for the next.
+ */
+export async function withReusedData<T>(
+  path: string,
+  stat: FileFacts,
+  flags: number,
+  use: (data: Buffer | AsyncIterable<Buffer>) => Promise<T>,
+): Promise<T> {
+  const buffer = SPARE_CHUNKS.borrow()
+  async function* chunks(file: LongFile): AsyncGenerator<Buffer> {
+    let size = 0
+    for (let length = buffer.length; length === buffer.length; size += length) {
+      const chunk = await file.use(fd => readInto(fd, size, buffer, pooledIo))
+      length = chunk.length
+      yield chunk
+    }
+    checkUnchanged(path, stat, await file.use(fd => io.fstat(fd)), size)
   }
-  return readSequentially(path, { flags, check })
+  const file = stat.size > INLINE_BYTES ? new LongFile(path, flags) : undefined
+  const data = file ? chunks(file) : await withFile(path, flags, fd => readInto(fd, 0, buffer, io))
+  if (!file && (data as Buffer).length === buffer.length) throw changedWhileRead(path)
+  const result = await (file ? use(data).finally(() => file.close()) : use(data))
+  SPARE_CHUNKS.giveBack(buffer)
+  return result
 }
 
 /** A file of the user's as data, within the descriptor budget. `stat` is the file's own, just taken. */
-export async function fileData(path: string, stat: FileFacts, flags: number = constants.O_RDONLY): Promise<Data> {
-  if (stat.size > INLINE_BYTES) return largeFile(path, flags, stat)
-  return closing(await openFile(path, flags), async fd => {
+async function fileData(path: string, stat: FileFacts): Promise<Data> {
+  if (stat.size > INLINE_BYTES)
+    return readSequentially(path, { check: (after, size) => checkUnchanged(path, stat, after, size) })
+  return withFile(path, 'r', async fd => {
     const bytes = await readAt(fd, 0, stat.size + 1)
     // Longer than it said: a file of /proc, or one that is growing.
     return bytes.length > stat.size ? readDevice(path) : bytes

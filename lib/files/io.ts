@@ -23,6 +23,7 @@ export interface Io {
   statfs(path: string): Awaitable<fs.StatsFs>
 
   readdir(path: string): Awaitable<string[]>
+  readdir(path: string, options: { withFileTypes: true }): Awaitable<fs.Dirent[]>
   readlink(path: string): Awaitable<string>
   realpath(path: string): Awaitable<string>
   mkdir(path: string, mode?: number): Awaitable<void>

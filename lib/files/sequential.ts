@@ -42,7 +42,6 @@ async function* chunksOf(path: string, fd: number): AsyncGenerator<Buffer> {
 }
 
 export interface ReadFileOptions {
-  flags?: number
   signal?: AbortSignal
   /** Sees the file after its last chunk, with the number of bytes read, and may throw. */
   check?: (stat: Stats, size: number) => void
@@ -52,7 +51,7 @@ export interface ReadFileOptions {
 export async function* readSequentially(path: string, options: ReadFileOptions = {}): AsyncGenerator<Buffer> {
   const leave = await placeIn(readers, options.signal)
   try {
-    const fd = await openUnbudgeted(path, options.flags ?? 'r')
+    const fd = await openUnbudgeted(path, 'r')
     try {
       let size = 0
       for await (const chunk of chunksOf(path, fd)) {

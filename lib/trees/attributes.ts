@@ -1,6 +1,6 @@
 // What a tree knows besides its content: modes, times, and what was selected. It is kept in the tree's record, so the
 // digest does not depend on it, and it goes wherever the record does.
-import type { Stats } from 'node:fs'
+
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
 import { codedError } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
@@ -8,6 +8,7 @@ import { MiB } from '../base/units'
 import type { TreeItem } from '../entries/manifest'
 import type { IndexRecord } from '../entries/record'
 import { io } from '../files/io'
+import { FileStat } from '../files/stat-all'
 import { type Patterns, type Selection, selectionOf } from './selection'
 
 /** Absent for a tree that version 1.0.0 stored. */
@@ -37,12 +38,12 @@ interface Stored extends Patterns {
 const MAX_INFLATED_BYTES = 256 * MiB
 
 /** Windows has no modes, and what it reports in their place must not reach other machines. */
-const modeOf = ({ mode }: Stats): number => (process.platform === 'win32' ? -1 : mode & 0o1777)
+const modeOf = ({ mode }: FileStat): number => (process.platform === 'win32' ? -1 : mode & 0o1777)
 
-export const microsecondsOf = ({ mtimeMs }: Stats): number => Math.round(mtimeMs * 1000)
+export const microsecondsOf = ({ mtimeMs }: FileStat): number => Math.round(mtimeMs * 1000)
 
 /** `stats` are the folder's, and then those of the manifest's items. */
-export function encodeAttributes(stats: readonly Stats[], patterns: Patterns): string {
+export function encodeAttributes(stats: readonly FileStat[], patterns: Patterns): string {
   const times = stats.map((stat, at) => microsecondsOf(stat) - (at === 0 ? 0 : microsecondsOf(stats[at - 1])))
   return deflateRawSync(JSON.stringify({ ...patterns, modes: stats.map(modeOf), times } satisfies Stored), {
     level: 2,

@@ -1,12 +1,13 @@
 // Changes to a user's folder that can be taken back, so that a restore that fails leaves the folder as it was.
 // What is replaced or removed waits under another name in its own folder, and so never has to cross a mount.
-import type { Stats } from 'node:fs'
+
 import { sep } from 'node:path'
 import { type Awaitable, after, unless } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import { letGo, newDraftPath } from '../files/claim'
 import { bestEffort, listFolder, moveFile, removeTree, tryLink } from '../files/files'
 import { io } from '../files/io'
+import { FileStat } from '../files/stat-all'
 import { removeTempTree } from '../files/temp'
 
 const OWNER_RIGHTS = 0o700
@@ -18,7 +19,7 @@ export class Changes {
   readonly opened = new Map<string, number>()
 
   /** Another user's folder is left as it is, and may do. */
-  async open(folder: string, { mode }: Stats): Promise<void> {
+  async open(folder: string, { mode }: FileStat): Promise<void> {
     if ((mode & OWNER_RIGHTS) === OWNER_RIGHTS) return
     if (!(await unless(['EPERM'], () => after(io.chmod(folder, mode | OWNER_RIGHTS), () => true)))) return
     this.opened.set(folder, mode & 0o7777)

@@ -1,36 +1,43 @@
 // Finding the files in a folder that already hold what a tree says.
-import { type Stats, constants } from 'node:fs'
-import { type Awaitable, unless } from '../base/awaitable'
+
+import { hash } from 'node:crypto'
+import { type Awaitable, after, unless } from '../base/awaitable'
 import { type LongCallOptions, track } from '../base/progress'
 import { hashFileJob } from '../content/hashing'
 import { type TreeFile, type TreeItem, digestOf, pathIn, sizeOfTree } from '../entries/manifest'
 import { runOnFiles } from '../files/bulk'
 import { withFile } from '../files/descriptors'
-import { io } from '../files/io'
+import { INLINE_BYTES, io } from '../files/io'
+import { SPARE_CHUNKS } from '../files/long-file'
+import { FileStat } from '../files/stat-all'
 import type { Job } from '../files/worker-thread'
-import { isExecutable } from './scan'
-
-const READ_FLAGS = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0)
+import { READ_FLAGS, isExecutable } from './scan'
 
 /** A file that cannot be read is not known to match. */
+const UNREAD = ['ENOENT', 'EACCES', 'EISDIR', 'ELOOP']
 export const compareFilesJob: Job<{ folder: string; files: TreeFile[] }, boolean[]> = {
   name: 'compareFiles',
   async run({ folder, files }, signal) {
     const verdicts = []
+    const buffer = SPARE_CHUNKS.borrow()
     for (const file of files) {
       const { algorithm, hex } = digestOf(file)
-      const hashing = (): Awaitable<string> =>
-        withFile(pathIn(folder, file.path), READ_FLAGS, fd => hashFileJob.run({ fd, algorithm }, signal))
-      verdicts.push((await unless(['ENOENT', 'EACCES', 'EISDIR', 'ELOOP'], hashing)) === hex)
+      const hashOpened = (fd: number): Awaitable<string> =>
+        file.size > INLINE_BYTES
+          ? hashFileJob.run({ fd, algorithm }, signal)
+          : after(io.read(fd, buffer, 0, buffer.length, 0), count => hash(algorithm, buffer.subarray(0, count)))
+      verdicts.push((await unless(UNREAD, () => withFile(pathIn(folder, file.path), READ_FLAGS, hashOpened))) === hex)
     }
+    SPARE_CHUNKS.giveBack(buffer)
     return verdicts
   },
 }
 
 /** Whether this could be the item, as far as that can be told without reading a file. */
-export async function looksLike(item: TreeItem, path: string, stat: Stats): Promise<boolean> {
+export function looksLike(item: TreeItem, path: string, stat: FileStat): Awaitable<boolean> {
   if (item.type === 'directory') return stat.isDirectory()
-  if (item.type === 'symlink') return stat.isSymbolicLink() && (await io.readlink(path)) === item.target
+  if (item.type === 'symlink')
+    return stat.isSymbolicLink() && after(io.readlink(path), target => target === item.target)
   return (
     stat.isFile() && stat.size === item.size && (process.platform === 'win32' || isExecutable(stat) === item.executable)
   )

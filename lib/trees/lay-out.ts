@@ -78,7 +78,8 @@ export const placeFilesJob: Job<{ root: string; folder: string; manner: Manner; 
 }
 
 /** As a file system that ignores case, or the composition of accents, sees a path. */
-export const folded = (path: string): string => path.normalize('NFD').toUpperCase().toLowerCase()
+export const folded = (path: string): string =>
+  (/^\p{ASCII}*$/u.test(path) ? path : path.normalize('NFD').toUpperCase()).toLowerCase()
 
 /** The folder started empty, so what is in the way is another item of the tree. */
 function explainClash(error: unknown, items: readonly TreeItem[], folder: string): unknown {

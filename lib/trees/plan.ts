@@ -1,5 +1,5 @@
 // What must change in a folder for it to hold a tree.
-import type { Stats } from 'node:fs'
+
 import { basename, sep } from 'node:path'
 import { codedError } from '../base/errors'
 import { type TreeFile, type TreeItem, digestOf, isFile, parentOf, pathIn } from '../entries/manifest'
@@ -7,6 +7,7 @@ import { expectWork, msForFiles } from '../files/bulk'
 import { TEMP_PATIENCE } from '../files/claim'
 import { listFolder } from '../files/files'
 import { io } from '../files/io'
+import { FileStat, statAll } from '../files/stat-all'
 import { isAbandoned } from '../locks/liveness'
 import { type PlacedItem, type RestoreOptions, type Tree, allowedMode, microsecondsOf } from './attributes'
 import { Changes } from './changes'
@@ -18,7 +19,7 @@ import type { Verdict } from './selection'
 
 export interface Plan {
   /** The tree's folders that are there, by path, the root ('') included. */
-  folders: Map<string, Stats>
+  folders: Map<string, FileStat>
   /** The items that are missing or differ, in the tree's order. */
   toPlace: PlacedItem[]
   /** Whole paths. */
@@ -33,7 +34,7 @@ interface Context {
   changes: Changes
 }
 
-function hasAttributes(item: PlacedItem, stat: Stats, { mode, modes, times }: RestoreOptions): boolean {
+function hasAttributes(item: PlacedItem, stat: FileStat, { mode, modes, times }: RestoreOptions): boolean {
   if (times && item.mtime !== undefined && Math.abs(microsecondsOf(stat) - item.mtime) > 1) return false
   if (item.type !== 'file') return true
   // It may be a link to the cache's copy, which a copy must not be.
@@ -58,7 +59,7 @@ function lookAlikes(items: readonly TreeItem[]): Set<string> {
 /** Sorts the tree's items into those that are in place and those that are not. A symlink is never followed. */
 async function compare(
   { root, tree, dest, options, changes }: Context,
-  top: Stats,
+  top: FileStat,
 ): Promise<Plan & { inTheWay: string[] }> {
   const folders = new Map([['', top]])
   const alike = lookAlikes(tree.items)
@@ -67,13 +68,21 @@ async function compare(
   const [inPlace, unread, inTheWay] = [new Set<PlacedItem>(), [] as TreeFile[], [] as string[]]
   if (seen?.size === 0) expectWork(msForFiles(tree.items.filter(isFile)))
   await changes.open(dest, top)
+  const others = []
   for (const item of tree.items) {
-    const path = pathIn(dest, item.path)
-    const stat = folders.has(parentOf(item.path)) && (await io.lstat(path))
+    if (!folders.has(parentOf(item.path))) continue
+    const stat = item.type === 'directory' && (await io.lstat(pathIn(dest, item.path)))
+    if (item.type !== 'directory') others.push(item)
+    if (!stat || !stat.isDirectory()) continue
+    await changes.open(pathIn(dest, item.path), stat)
+    folders.set(item.path, stat)
+  }
+  const paths = others.map(item => pathIn(dest, item.path))
+  for (const [at, stat] of (await statAll('lstat', paths, options.signal)).entries()) {
+    const [item, path] = [others[at], paths[at]]
     if (!stat) continue
     if (stat.isDirectory()) await changes.open(path, stat)
-    if (stat.isDirectory() && item.type === 'directory') folders.set(item.path, stat)
-    else if (stat.isDirectory()) inTheWay.push(item.path)
+    if (stat.isDirectory()) inTheWay.push(item.path)
     else if (alike.has(item.path) || !(await looksLike(item, path, stat)) || !hasAttributes(item, stat, options))
       continue
     else if (item.type !== 'file') inPlace.add(item)
@@ -130,7 +139,7 @@ async function extras(context: Context, folders: Plan['folders']): Promise<strin
 }
 
 /** Changes nothing but the modes of folders that their owner could not enter, so a conflict is found before the first move. */
-export async function planRestore(context: Context, top: Stats): Promise<Plan> {
+export async function planRestore(context: Context, top: FileStat): Promise<Plan> {
   const { tree, dest, options } = context
   const { inTheWay, ...plan } = await compare(context, top)
   for (const path of inTheWay) {

@@ -1,5 +1,5 @@
 // Restoring a tree: what differs is laid out and checked beside the destination, and only then moved in.
-import type { Stats } from 'node:fs'
+
 import { basename, dirname, join, resolve, sep } from 'node:path'
 import { after, orElse, unless } from '../base/awaitable'
 import { badOption, hasCode } from '../base/errors'
@@ -9,6 +9,7 @@ import { listFolder, moveFile } from '../files/files'
 import { io } from '../files/io'
 import { followLinks } from '../files/output-file'
 import { realPathOf } from '../files/paths'
+import { FileStat } from '../files/stat-all'
 import { removeTempTree } from '../files/temp'
 import { makeFolder, writerFor } from '../files/writer'
 import {
@@ -139,7 +140,7 @@ async function restoreOver(root: string, tree: Tree, path: string, options: Rest
   const existing: Plan['folders'] = new Map()
   try {
     for (let attempt = 1; ; attempt++) {
-      const plan = await planRestore({ root: spelt, tree, dest, options, changes }, (await io.stat(dest)) as Stats)
+      const plan = await planRestore({ root: spelt, tree, dest, options, changes }, (await io.stat(dest)) as FileStat)
       for (const [folder, stat] of plan.folders) existing.set(folder, stat)
       if (
         await unless(attempt < ATTEMPTS ? TAKEN : [], () =>

@@ -1,11 +1,15 @@
 // Listing a folder that is to become a tree.
-import type { Stats } from 'node:fs'
+
+import { constants } from 'node:fs'
 import { sep } from 'node:path'
 import { codedError } from '../base/errors'
+import { pathIn } from '../entries/manifest'
+import { expectHelp } from '../files/bulk'
 import { isClaim } from '../files/claim'
 import { withDescriptor } from '../files/descriptors'
 import { io } from '../files/io'
 import { realPathOf } from '../files/paths'
+import { FileStat, statAll } from '../files/stat-all'
 import { type Selection, type Verdict, selectionOf } from './selection'
 
 export interface Found {
@@ -13,15 +17,18 @@ export interface Found {
   path: string
   /** On disk. */
   source: string
-  stat: Stats
+  stat: FileStat
 }
 
-export const isExecutable = (stat: Stats): boolean => (stat.mode & 0o100) !== 0
+export const isExecutable = (stat: FileStat): boolean => (stat.mode & 0o100) !== 0
 
-export const isSameFile = (a: Stats, b: Stats | undefined): boolean => a.ino === b?.ino && a.dev === b.dev
+export const isSameFile = (a: FileStat, b: FileStat | undefined): boolean => a.ino === b?.ino && a.dev === b.dev
 
 /** What a restore, under way or killed, has beside the files that it replaces. */
 export const isDraftName = (name: string): boolean => name.startsWith('.hk.') && isClaim(name)
+
+/** A worker that is started once this many files are found is ready when they are to be looked at. */
+const WORTH_HELP = 4000
 
 interface ScanOptions {
   signal?: AbortSignal
@@ -35,27 +42,37 @@ export async function scanFolder(
   folder: string,
   { signal, selection = selectionOf({}), cache }: ScanOptions,
 ): Promise<Found[]> {
-  const found: Found[] = []
+  const paths: string[] = []
   const cacheStat = cache === undefined ? undefined : await io.stat(cache)
-  // Where inode numbers are too long for a number, two folders can seem to share one.
-  const isCache = ({ source, stat }: Found): boolean =>
-    isSameFile(stat, cacheStat) &&
-    (Number.isSafeInteger(stat.ino) || realPathOf(source) === realPathOf(cache as string))
+  const isCache = async (source: string): Promise<boolean> => {
+    const stat = cacheStat && (await io.lstat(source))
+    // Where inode numbers are too long for a number, two folders can seem to share one.
+    return Boolean(
+      stat &&
+      isSameFile(stat, cacheStat) &&
+      (Number.isSafeInteger(stat.ino) || realPathOf(source) === realPathOf(cache as string)),
+    )
+  }
   const scan = async (directory: string, prefix: string, ofParent: Verdict): Promise<void> => {
     signal?.throwIfAborted()
-    for (const name of await withDescriptor(() => io.readdir(directory))) {
-      const [path, source] = [prefix + name, directory + sep + name]
-      const verdict = selection.judge(path, ofParent)
-      if (verdict === 'none' || isDraftName(name)) continue
-      const stat = await io.lstat(source)
-      if (!stat)
-        throw codedError('EBADTREE', `${source} vanished while it was read, or its name is not UTF-8`, { path: source })
-      const [item, before] = [{ path, source, stat }, found.length]
-      if (stat.isSocket() || isCache(item)) continue
-      if (stat.isDirectory()) await scan(source, `${path}/`, verdict)
-      if (verdict === 'all' || found.length > before) found.push(item)
+    for (const entry of await withDescriptor(() => io.readdir(directory, { withFileTypes: true }))) {
+      const [path, before] = [prefix + entry.name, paths.length]
+      const verdict = selection.isWhole ? 'all' : selection.judge(path, ofParent)
+      if (verdict === 'none' || entry.isSocket() || isDraftName(entry.name)) continue
+      if (entry.isDirectory() && (await isCache(directory + sep + entry.name))) continue
+      if (entry.isDirectory()) await scan(directory + sep + entry.name, `${path}/`, verdict)
+      if ((verdict === 'all' || paths.length > before) && paths.push(path) === WORTH_HELP) expectHelp()
     }
   }
   await scan(folder, '', selection.verdictOn(''))
-  return found.sort((a, b) => (a.path < b.path ? -1 : 1))
+  const sources = paths.sort().map(path => pathIn(folder, path))
+  return (await statAll('lstat', sources, signal)).map((stat, at) => {
+    if (stat) return { path: paths[at], source: sources[at], stat }
+    throw codedError('EBADTREE', `${sources[at]} vanished while it was read, or its name is not UTF-8`, {
+      path: sources[at],
+    })
+  })
 }
+
+/** Whatever takes the file's place after it was listed, we neither follow it nor wait on it. */
+export const READ_FLAGS = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0)

@@ -1,12 +1,12 @@
 // What a folder's files held when they were last stored, so that those that have not changed need not be read again.
 // It only ever saves time: a list that is missing or damaged is an empty one.
 import { hash } from 'node:crypto'
-import type { Stats } from 'node:fs'
 import { sep } from 'node:path'
 import type { Awaitable } from '../base/awaitable'
 import type { Digest } from '../content/digest'
 import { bestEffort, inWholeBlocks, listFolder, readFile, removeFile } from '../files/files'
 import { realPathOf } from '../files/paths'
+import { FileStat } from '../files/stat-all'
 import { moveIntoPlace, newTempPath, openTempFile, removeTempFile } from '../files/temp'
 import { type Writer, creating, fillFile } from '../files/writer'
 import { checkoutPath, checkoutsFolder } from '../maintain/checkouts'
@@ -18,7 +18,7 @@ export type SeenFile = [integrity: string, blobMtime: number, signature: string]
 export type SeenFiles = Map<string, SeenFile>
 
 /** Any write moves the change time, which no program can set back. */
-export const signatureOf = ({ size, mtimeMs, ctimeMs, ino, dev }: Stats): string =>
+export const signatureOf = ({ size, mtimeMs, ctimeMs, ino, dev }: FileStat): string =>
   `${size} ${mtimeMs} ${ctimeMs} ${ino} ${dev}`
 
 const suffixFor = (folder: string, algorithm: string): string =>

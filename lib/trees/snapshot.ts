@@ -1,5 +1,5 @@
 // A folder becomes content, a manifest that lists it, and a record.
-import { type Stats, constants } from 'node:fs'
+
 import { dirname, resolve } from 'node:path'
 import { badOption, codedError } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
@@ -20,19 +20,18 @@ import {
 import { type Draft, type IndexRecord, amend } from '../entries/record'
 import { holdTree, prepareEntry } from '../entries/write'
 import { runOnFiles } from '../files/bulk'
-import { type FileFacts, changedWhileRead, fileData } from '../files/file-source'
+import { type FileFacts, changedWhileRead, withReusedData } from '../files/file-source'
 import { folderSizeLike, hasSettled, inWholeBlocks } from '../files/files'
 import { io } from '../files/io'
 import { breathe } from '../files/pacer'
+import { FileStat, statAll } from '../files/stat-all'
 import type { Job } from '../files/worker-thread'
 import type { Writer } from '../files/writer'
 import { encodeAttributes } from './attributes'
-import { type Found, isExecutable, scanFolder } from './scan'
+import { type Found, READ_FLAGS, isExecutable, scanFolder } from './scan'
 import { type SeenFile, type SeenFiles, readSeenFiles, signatureOf, writeSeenFiles } from './seen-files'
 import { type Patterns, literalOf, selectionOf } from './selection'
 
-/** Whatever takes the file's place after it was listed, we neither follow it nor wait on it. */
-const READ_FLAGS = constants.O_RDONLY | (constants.O_NOFOLLOW ?? 0) | (constants.O_NONBLOCK ?? 0)
 const LEAF_FOLDERS = 256 * 256
 
 interface SourceFile extends FileFacts {
@@ -47,13 +46,10 @@ export const storeFilesJob: Job<
   async run({ writer, algorithm, files }, signal) {
     const stored = []
     for (const file of files) {
-      const { digest, ...facts } = await storeUnpinned(
-        writer,
-        await fileData(file.source, file, READ_FLAGS),
-        algorithm,
-        signal,
+      const { digest, size, grown, newFolders } = await withReusedData(file.source, file, READ_FLAGS, data =>
+        storeUnpinned(writer, data, algorithm, signal),
       )
-      stored.push({ ...facts, integrity: formatIntegrity([digest]) })
+      stored.push({ size, grown, newFolders, integrity: formatIntegrity([digest]) })
     }
     return stored
   },
@@ -138,12 +134,17 @@ async function confirmBlobs(
   const seen: SeenFiles = new Map()
   const doubtful = []
   let isNew = false
+  const blobs = await statAll(
+    'stat',
+    digests.map(digest => blobPath(writer.root, digest)),
+    options.signal,
+  )
   for (const [at, file] of files.entries()) {
     const {
       item,
       found: { stat },
     } = file
-    const blob = await io.stat(blobPath(writer.root, digests[at]))
+    const blob = blobs[at]
     const isSound = blob?.size === item.size && (!file.seen || file.seen[1] === blob.mtimeMs)
     if (!isSound) doubtful.push(file)
     // A file that was written just before it was listed could be written again without its stat showing it.
@@ -197,7 +198,7 @@ export async function snapshot(
   await holdTree(pins, record, digests, options.holdsLong)
   const seenNow = await confirmBlobs(writer, files, digests, began, options)
   if (seenNow) await writeSeenFiles(writer, folder, record.digests[0], seenNow)
-  const stats = [(await io.stat(folder)) as Stats, ...found.map(({ stat }) => stat)]
+  const stats = [(await io.stat(folder)) as FileStat, ...found.map(({ stat }) => stat)]
   signal?.throwIfAborted()
   return amend(record, { attributes: encodeAttributes(stats, { include, exclude }) })
 }
