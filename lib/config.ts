@@ -9,7 +9,7 @@ import { remoteSettings } from './remote/options'
 
 const VARIABLE = /\$(\$?)\{([^}]*)\}?/g
 /** A variable's value is text. For these settings, it stands for what the text spells. */
-const FLAGS = ['memoize', 'copy', 'durable', 'readOnly', 'writeOnly', 'refresh', 'compress', 'read', 'write']
+const FLAGS = ['memoize', 'copy', 'durable', 'readOnly', 'writeOnly', 'refresh', 'compress', 'packs', 'read', 'write']
 const NUMBERS = ['retries']
 /** A file is typed by hand, so a bare number for one of these is read as text is: with a warning. */
 const AMOUNTS = {

@@ -1,5 +1,6 @@
 // What runs on a worker thread. The build bundles this file into `files/worker-source`.
 import { hashFileJob, readCheckedJob } from './content/hashing'
+import { buildPackJob, unpackJob } from './content/packs'
 import { listShardJob } from './entries/list'
 import { statFilesJob } from './files/stat-all'
 import { serveJobs } from './files/worker-thread'
@@ -24,4 +25,6 @@ serveJobs([
   placeFilesJob,
   statFilesJob,
   compareFilesJob,
+  buildPackJob,
+  unpackJob,
 ])

@@ -13,10 +13,10 @@ import { presentContent } from '../entries/write'
 import { io } from '../files/io'
 import { type Download, localState, supersedes } from '../remote/download'
 import { remoteRecords } from '../remote/listing'
-import { REMOTE_BATCH, REMOTE_CONCURRENCY, deleteObjects, hasBlobs, readBuckets } from '../remote/objects'
+import { REMOTE_BATCH, REMOTE_CONCURRENCY, deleteObjects, readBuckets } from '../remote/objects'
 import { type RemotePruneReport, pruneRemote } from '../remote/prune'
 import type { Remote, RemoteFailure } from '../remote/remote'
-import { upload } from '../remote/upload'
+import { isWholeOn, upload } from '../remote/upload'
 import type { Keyspace } from './keyspace'
 import type { KeyFilter } from './types'
 import { FILTER_OPTIONS, localRecords, recordTest } from './values/query'
@@ -103,7 +103,7 @@ export async function push(keyspace: Keyspace, options: SyncOptions = {}): Promi
       withPins(writer, async pins => {
         const content = await presentContent(shared.root, record, dryRun ? undefined : pins)
         // A record that has lost its content over there is sent again.
-        const isWhole = async (): Promise<boolean> => !(await hasBlobs(remote, content ?? [], signal)).includes(false)
+        const isWhole = async (): Promise<boolean> => !content || isWholeOn(remote, shared.root, record, signal)
         const isThere =
           isLive(theirs) && (theirs.json === record.json ? await isWhole() : theirs.fields.time > record.fields.time)
         if (!content || isThere) return void report.skipped++

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto'
 import { type Stats, constants } from 'node:fs'
 import { type Awaitable, after, orElse, unless } from '../base/awaitable'
+import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
 import { codedError, hasCode } from '../base/errors'
 import { bufferFor } from '../base/memory-limits'
 import { runJob } from '../files/bulk'
@@ -199,6 +200,11 @@ export async function findBlob(
     if (stat) return { digest, stat }
   }
   return undefined
+}
+
+export async function missingBlobs(root: string, digests: readonly Digest[]): Promise<Digest[]> {
+  const found = await mapAll(digests, FILE_CONCURRENCY, digest => after(io.stat(blobPath(root, digest)), Boolean))
+  return digests.filter((_digest, at) => !found[at])
 }
 
 /** Counts as a use, without reading. */

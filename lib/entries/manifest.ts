@@ -1,8 +1,12 @@
 // A tree's manifest: canonical JSON that lists its files, folders and symlinks.
 import { sep } from 'node:path'
+import { orElse, unless } from '../base/awaitable'
 import { codedError, describe, hasCode } from '../base/errors'
 import { type Digest, formatIntegrity, parseIntegrity, strongest } from '../content/digest'
+import { packOf, readPack } from '../content/packs'
+import { blobPath } from '../content/path'
 import { type Access, findBlob, isDamage, readContent } from '../content/read'
+import { readFile } from '../files/files'
 import type { IndexRecord } from './record'
 
 const VERSION = 1
@@ -108,8 +112,16 @@ export function decodeManifest(bytes: Buffer): TreeItem[] {
   })
 }
 
+/** A folder that is also somebody's `file:` remote may have the manifest only in its pack. */
 export async function readManifest(root: string, digests: readonly Digest[], access: Access): Promise<TreeItem[]> {
-  return decodeManifest(await readContent(root, digests, access))
+  const fromPack = async (error: unknown): Promise<Buffer> => {
+    const { digest } = packOf(strongest(digests).slice(0, 1), 0)
+    const bytes = hasCode(error, 'ENOENT') && (await readFile(blobPath(root, digest)))
+    const parts = bytes && (await unless(['EINTEGRITY'], () => readPack(digest, bytes)))
+    if (!parts) throw error
+    return parts[0]
+  }
+  return decodeManifest(await orElse(() => readContent(root, digests, access), fromPack))
 }
 
 export function filesOf(items: readonly TreeItem[]): Digest[] {
@@ -123,10 +135,10 @@ export async function contentOf(root: string, record: IndexRecord): Promise<Dige
   return record.fields.tree ? [...filesOf(await readManifest(root, [own], 'inspect')), own] : [own]
 }
 
-/** The files that a record keeps alive besides its own content; `undefined` for a tree whose manifest is unusable. */
-export async function treeFilesOf(root: string, record: IndexRecord): Promise<Digest[] | undefined> {
+/** What a record keeps alive besides its own content; `undefined` for a tree whose manifest is unusable. */
+export async function treeItemsOf(root: string, record: IndexRecord): Promise<TreeItem[] | undefined> {
   try {
-    return record.fields.tree ? filesOf(await readManifest(root, record.digests, 'inspect')) : []
+    return record.fields.tree ? await readManifest(root, record.digests, 'inspect') : []
   } catch (error) {
     if (isDamage(error) || hasCode(error, 'EBADTREE', 'EUNSAFEPATH')) return undefined
     throw error

@@ -33,10 +33,11 @@ export async function eraseContent(root: string, digests: readonly Digest[]): Pr
 /** Deletes the index and the content, of every format version, and nothing else. Returns the folders' names. */
 export async function eraseAll(root: string): Promise<string[]> {
   await recoverNow(root)
-  const folders = (await listFolder(root)).filter(name => /^(index|content)-v\d+$/.test(name))
+  const folders = (await listFolder(root)).filter(name => /^(index|content|packs)-v\d+$/.test(name))
   try {
     // The index goes first, so that no record outlives its content.
-    for (const name of folders.sort().reverse()) await removeTree(inRoot(root, name))
+    for (const name of folders.sort((a, b) => Number(b.startsWith('index')) - Number(a.startsWith('index'))))
+      await removeTree(inRoot(root, name))
     return folders
   } finally {
     announceChange(root)

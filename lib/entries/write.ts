@@ -1,15 +1,22 @@
 // The one write path: stage the data, pin and publish it, then add the record.
 import { unless } from '../base/awaitable'
+import { forEach } from '../base/concurrency'
 import { type Digest, formatIntegrity, strongest } from '../content/digest'
+import { unpack } from '../content/packs'
+import { blobPath, packsFolder } from '../content/path'
 import { type Pins, withPins } from '../content/pins'
 import { discard, publish } from '../content/publish'
-import { findBlob } from '../content/read'
+import { missingBlobs } from '../content/read'
 import { type StageOptions, type Staged, stage } from '../content/stage'
+import { BATCHES_UNDER_WAY } from '../files/bulk'
+import { readFile } from '../files/files'
+import { io } from '../files/io'
 import type { Writer } from '../files/writer'
 import type { Data } from '../streams/source'
 import { appendRecord } from './append'
 import { holdInJournal, recover } from './journal'
-import { contentOf } from './manifest'
+import { contentOf, treeItemsOf } from './manifest'
+import { expectPacks, packsOfTree, packsWith } from './packing'
 import { type Draft, type IndexRecord, newRecord } from './record'
 
 /** Stores the content and makes its record, which the caller must add before it releases the pins. */
@@ -59,6 +66,20 @@ export async function holdTree(
   await (hold ? pins.adoptHold(files, hold) : pins.addAll(files))
 }
 
+/** Takes a tree's missing blobs out of the packs in its own folder. False if some are missing even then. */
+async function unpackOwn(writer: Writer, record: IndexRecord, missing: readonly Digest[]): Promise<boolean> {
+  const { root } = writer
+  const items = (await io.stat(packsFolder(root))) && (await treeItemsOf(root, record))
+  if (!items) return false
+  const packs = packsWith(packsOfTree(record, items), missing)
+  expectPacks(packs)
+  await forEach(packs, BATCHES_UNDER_WAY, async ({ digest, size }) => {
+    const bytes = await readFile(blobPath(root, digest))
+    if (bytes) await unless(['EINTEGRITY'], () => unpack({ writer, digest, bytes, size }))
+  })
+  return (await missingBlobs(root, missing)).length === 0
+}
+
 /**
  * All that a record needs; `undefined` if any of it is missing. Refuses an unsafe manifest.
  * With `pins`, it stays present until they are released.
@@ -67,8 +88,11 @@ export async function presentContent(root: string, record: IndexRecord, pins?: P
   for (const digest of strongest(record.digests)) await pins?.add(digest)
   const content = await unless(['ENOENT', 'EINTEGRITY'], () => contentOf(root, record))
   if (content && content.length > 1) await pins?.addAll(content.slice(0, -1))
-  for (const digest of content ?? []) if (!(await findBlob(root, [digest]))) return undefined
-  return content
+  if (!content) return undefined
+  const missing = await missingBlobs(root, content)
+  const isWhole =
+    missing.length === 0 || (pins && record.fields.tree && (await unpackOwn(pins.writer, record, missing)))
+  return isWhole ? content : undefined
 }
 
 /** Adds a record for content that is already there, and keeps that content from a sweep under way. */

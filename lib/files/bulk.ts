@@ -147,8 +147,15 @@ const MS_PER_FILE = 0.1
 const BYTES_PER_MS = 500 * KiB
 const BATCH_MS = 8
 
+export const msFor = (files: number, bytes: number): number => files * MS_PER_FILE + bytes / BYTES_PER_MS
+
 export function msForFiles(files: readonly { size: number }[]): number {
-  return files.length < 2 ? 0 : files.reduce((total, { size }) => total + MS_PER_FILE + size / BYTES_PER_MS, 0)
+  return files.length < 2
+    ? 0
+    : msFor(
+        files.length,
+        files.reduce((total, { size }) => total + size, 0),
+      )
 }
 
 /** Runs a job on each of these files, in batches that take about equally long. The results are in the files' order. */
@@ -164,7 +171,7 @@ export async function runOnFiles<Context, File extends { size: number }, Result>
     if (batches.length === 0 || batches[batches.length - 1].ms >= BATCH_MS) batches.push({ files: [], ms: 0, size: 0 })
     const batch = batches[batches.length - 1]
     batch.files.push(file)
-    batch.ms += MS_PER_FILE + file.size / BYTES_PER_MS
+    batch.ms += msFor(1, file.size)
     batch.size += file.size
   }
   expectWork(msForFiles(files))

@@ -2,6 +2,8 @@ import { forEach } from '../base/concurrency'
 import { type LongCallOptions, track } from '../base/progress'
 import { KiB } from '../base/units'
 import type { Digest } from '../content/digest'
+import { isPackIntact } from '../content/packs'
+import { PACK } from '../content/path'
 import { isIntact } from '../content/read'
 import { BATCHES_UNDER_WAY, expectWork, runJob } from '../files/bulk'
 import type { Job } from '../files/worker-thread'
@@ -14,11 +16,12 @@ const BYTES_PER_MS = 700 * KiB
 const BATCH_MS = 2
 
 /** For each digest, whether its content is sound. */
-export const checkContentJob: Job<{ root: string; digests: Digest[] }, boolean[]> = {
+export const checkContentJob: Job<{ root: string; files: { digest: Digest }[] }, boolean[]> = {
   name: 'checkContent',
-  async run({ root, digests }, signal) {
+  async run({ root, files }, signal) {
     const verdicts = []
-    for (const digest of digests) verdicts.push(await isIntact(root, digest, signal))
+    for (const { digest } of files)
+      verdicts.push(await (digest.algorithm === PACK ? isPackIntact(root, digest) : isIntact(root, digest, signal)))
     return verdicts
   },
 }
@@ -54,7 +57,7 @@ export async function checkContent(
   const advance = track(options, 'checking content', 'bytes', size)
   if (concurrency > 1 && held.length > 1) expectWork(held.length * MS_PER_FILE + size / BYTES_PER_MS)
   await forEach(batches(), Math.min(concurrency, BATCHES_UNDER_WAY), async batch => {
-    const input = { root, digests: batch.map(blob => blobs.digestOf(blob)) }
+    const input = { root, files: batch.map(blob => ({ digest: blobs.digestOf(blob) })) }
     const verdicts = await runJob(checkContentJob, input, { signal: options.signal, long: batch.some(isLong) })
     batch.forEach((blob, at) => blobs.state.set(blob, verdicts[at] ? 'sound' : 'corrupt'))
     advance(batch.reduce((total, blob) => total + blobs.size.get(blob), 0))

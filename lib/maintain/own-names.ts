@@ -18,7 +18,7 @@ const SLUG = /(^|-)(?!\d{8})[0-9a-f]{8}$/
 const RANDOM_FOLDER = /^(git-clone[a-zA-Z\d]{6}|(?=.*[a-z\d])(?=.+[A-Z])[a-zA-Z\d]{6})$/
 
 export const isCacheName = (name: string): boolean =>
-  /^((content|index|hashkeep)-v\d+|tmp|_lastverified|CACHEDIR\.TAG)$/.test(name)
+  /^((content|index|packs|hashkeep)-v\d+|tmp|_lastverified|CACHEDIR\.TAG)$/.test(name)
 
 /** Whether this, in `tmp/`, looks like cacache's. When in doubt it does not, and is left for `verify`. */
 export function isCacacheTemp(name: string, stat: Stats): boolean {

@@ -12,7 +12,7 @@ import { readBucket } from '../entries/bucket-file'
 import { announceChange } from '../entries/changes'
 import { currentRecords } from '../entries/current'
 import { journalRecords, recoverNow } from '../entries/journal'
-import { treeFilesOf } from '../entries/manifest'
+import { filesOf, treeItemsOf } from '../entries/manifest'
 import { indexLock, replaceBucket } from '../entries/rewrite'
 import { BATCHES_UNDER_WAY, type Placement, expectWork, runJob } from '../files/bulk'
 import { isSystemError, removeFile, removeTree } from '../files/files'
@@ -56,7 +56,7 @@ export async function claimedDigests(root: string): Promise<Digest[]> {
   // In the order that a commit moves through them: pins, the journal, and then the index.
   let digests = await pinnedDigests(root)
   for (const record of await journalRecords(root)) {
-    digests = digests.concat(record.digests, (await treeFilesOf(root, record)) ?? [])
+    digests = digests.concat(record.digests, filesOf((await treeItemsOf(root, record)) ?? []))
   }
   return digests
 }

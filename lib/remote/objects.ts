@@ -1,11 +1,13 @@
 // Reading a remote's objects as records and content. Nothing that comes back is trusted before it is checked.
 import { forEach, inBatches, mapAll } from '../base/concurrency'
-import { codedError } from '../base/errors'
+import { codedError, hasCode } from '../base/errors'
+import { KiB, MiB } from '../base/units'
 import type { Digest } from '../content/digest'
-import { blobName } from '../content/path'
+import { MAX_PACKED_BYTES, type Pack } from '../content/packs'
+import { PACK, PACKS_FOLDER, blobName, parsePackName } from '../content/path'
 import { INDEX_FOLDER, bucketName, hashKey, parseBucketName } from '../entries/bucket'
 import { type IndexRecord, MAX_BUCKET_BYTES, decodeRecords, newestByKey } from '../entries/record'
-import type { Attempt } from '../net/retry'
+import { type Attempt, isTransient } from '../net/retry'
 import { collect } from '../streams/source'
 import type { Remote } from './remote'
 import type { ByteStream } from './store'
@@ -13,6 +15,9 @@ import type { ByteStream } from './store'
 /** Requests under way at once to one remote, and names in one batch call. */
 export const REMOTE_CONCURRENCY = 16
 export const REMOTE_BATCH = 256
+
+/** Each is held in memory, and opened there. */
+export const PACKS_AT_ONCE = 6
 
 /** What became of one object: `undefined` if the remote does not have it. */
 export type Outcome<T> = { value: T; error?: undefined } | { value?: undefined; error: unknown } | undefined
@@ -77,6 +82,16 @@ export async function readObjects<T>(
   return outcomes
 }
 
+/** A pack's bytes, not yet checked. */
+export async function fetchPack(
+  remote: Remote,
+  { digest, size, members }: Pack,
+  signal?: AbortSignal,
+): Promise<Outcome<Buffer>> {
+  const limit = Math.min(MAX_PACKED_BYTES, size + members.length * KiB + MiB)
+  return (await readObjects(remote, [blobName(digest)], body => collect(body, limit, 'A pack'), signal))[0]
+}
+
 /** The newest record of each key in each bucket, live or not. */
 export function readBuckets(
   remote: Remote,
@@ -115,13 +130,39 @@ export async function* eachBucket(remote: Remote, signal?: AbortSignal): AsyncGe
   }
 }
 
+/** A listing of this many costs S3 two requests. Beyond it, asking about each pack is the cheaper way. */
+const MOST_LISTED = 2000
+const WORTH_LISTING = 8
+
+/** The names of all the remote's packs; `undefined` if it has many, or will not list them. */
+function listFewPacks(remote: Remote, signal?: AbortSignal): Promise<Set<string> | undefined> {
+  const list = async (attempt: Attempt): Promise<Set<string> | undefined> => {
+    const names = new Set<string>()
+    try {
+      for await (const { name } of remote.store.list(`${PACKS_FOLDER}/`, { signal: attempt.signal })) {
+        attempt.progressed()
+        if (names.add(name).size === MOST_LISTED) return undefined
+      }
+      return names
+    } catch (error) {
+      if (isTransient(error) && !hasCode(error, 'EREMOTE')) throw error
+      return undefined
+    }
+  }
+  return remote.call(list, { signal })
+}
+
 export async function hasBlobs(remote: Remote, digests: readonly Digest[], signal?: AbortSignal): Promise<boolean[]> {
   const { store } = remote
   const { hasMany } = store
   const names = digests.map(blobName)
   if (!hasMany || names.length === 1) {
+    const packs = digests.filter(({ algorithm }) => algorithm === PACK).length
+    const listed = packs < WORTH_LISTING ? undefined : await listFewPacks(remote, signal)
     return mapAll(names, REMOTE_CONCURRENCY, name =>
-      remote.call(attempt => store.has(name, { signal: attempt.signal }), { signal }),
+      listed && parsePackName(name)
+        ? listed.has(name)
+        : remote.call(attempt => store.has(name, { signal: attempt.signal }), { signal }),
     )
   }
   const batches = [...inBatches(names, REMOTE_BATCH)]

@@ -25,6 +25,8 @@ export interface RemoteOptions {
   retries?: number
   /** Gzip the objects. Default: false. */
   compress?: boolean
+  /** Upload trees in packs. False sends each file by itself, which version 1.0.0 can read. Default: true. */
+  packs?: boolean
   /** Encrypt the objects and their names. Of several keys, the first writes and all read. Default: none. */
   encryptionKey?: EncryptionKey | EncryptionKey[]
 }
@@ -39,9 +41,21 @@ export interface RemoteSettings {
   writable: boolean
   timeout: number
   retries: number
+  packs: boolean
 }
 
-const OPTIONS = ['url', 'store', 'readOnly', 'writeOnly', 'prefix', 'timeout', 'retries', 'compress', 'encryptionKey']
+const OPTIONS = [
+  'url',
+  'store',
+  'readOnly',
+  'writeOnly',
+  'prefix',
+  'timeout',
+  'retries',
+  'compress',
+  'packs',
+  'encryptionKey',
+]
 const DEFAULT_TIMEOUT = 5 * SECOND
 const DEFAULT_RETRIES = 2
 
@@ -76,5 +90,6 @@ export function remoteSettings(spec: RemoteSpec): RemoteSettings {
     writable: !readOnly,
     timeout,
     retries: checkCount(retries, 'retries'),
+    packs: checkFlag(options.packs ?? true, 'packs'),
   }
 }

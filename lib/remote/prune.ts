@@ -1,11 +1,14 @@
 // Cleaning a remote. There is no lock between machines, so only age tells garbage from an upload under way.
 import { hash } from 'node:crypto'
+import type { Awaitable } from '../base/awaitable'
 import { codedError, hasCode } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
 import { MiB } from '../base/units'
 import { type Digest, strongest } from '../content/digest'
-import { CONTENT_FOLDER, blobName, parseBlobName } from '../content/path'
-import { decodeManifest, filesOf } from '../entries/manifest'
+import { readPack } from '../content/packs'
+import { CONTENT_FOLDER, PACKS_FOLDER, blobName, parseBlobName, parsePackName } from '../content/path'
+import { type TreeItem, decodeManifest, filesOf } from '../entries/manifest'
+import { manifestPackOf, packsOfTree } from '../entries/packing'
 import { type IndexRecord, isLive } from '../entries/record'
 import { collect } from '../streams/source'
 import { type Outcome, type RemoteBucket, deleteObjects, eachBucket, readBuckets, readObjects } from './objects'
@@ -40,19 +43,23 @@ function valueOf<T>(outcome: Outcome<T>): T | undefined {
   return outcome?.value
 }
 
-async function filesOfTree(remote: Remote, manifest: Digest, signal?: AbortSignal): Promise<Digest[]> {
-  const [outcome] = await readObjects(
-    remote,
-    [blobName(manifest)],
-    async body => {
-      const bytes = await collect(body, MAX_MANIFEST_BYTES, 'A manifest')
-      if (hash(manifest.algorithm, bytes) !== manifest.hex)
-        throw codedError('EINTEGRITY', `${blobName(manifest)} is corrupt`)
-      return filesOf(decodeManifest(bytes))
-    },
-    signal,
-  )
-  return valueOf(outcome) ?? []
+/** Empty if the remote has no sound manifest. */
+async function itemsOfTree(remote: Remote, record: IndexRecord, signal?: AbortSignal): Promise<TreeItem[]> {
+  const [manifest] = strongest(record.digests)
+  const read = (digest: Digest, open: (bytes: Buffer) => Awaitable<Buffer>): Promise<TreeItem[] | undefined> =>
+    readObjects(
+      remote,
+      [blobName(digest)],
+      async body => decodeManifest(await open(await collect(body, MAX_MANIFEST_BYTES, 'A manifest'))),
+      signal,
+    ).then(([outcome]) => valueOf(outcome))
+  const checked = (bytes: Buffer): Buffer => {
+    if (hash(manifest.algorithm, bytes) === manifest.hex) return bytes
+    throw codedError('EINTEGRITY', `${blobName(manifest)} is corrupt`)
+  }
+  const [pack] = manifestPackOf(record)
+  const packed = pack && (await read(pack.digest, async bytes => (await readPack(pack.digest, bytes))[0]))
+  return packed ?? (await read(manifest, checked)) ?? []
 }
 
 const isSpent = (records: IndexRecord[] | undefined): boolean => records !== undefined && !records.some(isLive)
@@ -71,16 +78,26 @@ export async function pruneRemote(remote: Remote, policy: RemotePrunePolicy): Pr
   }
   const cutoff = Date.now() - grace
   // Content is listed first, so that what is uploaded meanwhile is never taken for an orphan.
-  const listed = (await remote.list(`${CONTENT_FOLDER}/`, signal)).filter(({ name }) => parseBlobName(name))
+  const listed = [
+    ...(await remote.list(`${CONTENT_FOLDER}/`, signal)),
+    ...(await remote.list(`${PACKS_FOLDER}/`, signal)),
+  ].filter(({ name }) => parseBlobName(name) ?? parsePackName(name))
   const unneeded = new Map(listed.map(object => [object.name, object]))
   const present = new Set(unneeded.keys())
 
   const mark = async (record: IndexRecord): Promise<void> => {
     const [own] = strongest(record.digests)
-    const needed = [own, ...(record.fields.tree ? await filesOfTree(remote, own, signal) : [])].map(blobName)
-    for (const name of [...needed, ...record.digests.map(blobName)]) unneeded.delete(name)
+    const items = record.fields.tree ? await itemsOfTree(remote, record, signal) : []
+    const [needed, packs] = [[own, ...filesOf(items)], packsOfTree(record, items)]
+    for (const digest of [...needed, ...record.digests, ...packs.map(pack => pack.digest)])
+      unneeded.delete(blobName(digest))
+    const packed = new Set(
+      packs
+        .filter(({ digest }) => present.has(blobName(digest)))
+        .flatMap(({ members }) => members.map(({ hex }) => hex)),
+    )
     report.keptRecords++
-    if (needed.some(name => !present.has(name))) report.danglingRecords++
+    if (needed.some(digest => !present.has(blobName(digest)) && !packed.has(digest.hex))) report.danglingRecords++
   }
   const sweepBuckets = async (buckets: RemoteBucket[]): Promise<void> => {
     for (const { outcome } of buckets) for (const record of valueOf(outcome)?.filter(isLive) ?? []) await mark(record)

@@ -1,14 +1,16 @@
 // Sending one entry to a remote: its content first, then its record.
 import { forEach } from '../base/concurrency'
 import { MINUTE, MiB, SECOND } from '../base/units'
-import type { Digest } from '../content/digest'
+import { type Digest, strongest } from '../content/digest'
+import { type Pack, buildPack } from '../content/packs'
 import { blobName } from '../content/path'
 import { blobChunks, openBlob } from '../content/read'
 import { bucketName, hashKey } from '../entries/bucket'
-import { contentOf } from '../entries/manifest'
+import { contentOf, filesOf, readManifest } from '../entries/manifest'
+import { expectPacks, manifestPackOf, packingOf } from '../entries/packing'
 import { type IndexRecord, encodeRecords } from '../entries/record'
 import { statusOf } from '../net/retry'
-import { REMOTE_CONCURRENCY, keepBlobs } from './objects'
+import { PACKS_AT_ONCE, REMOTE_CONCURRENCY, hasBlobs, keepBlobs } from './objects'
 import type { Remote } from './remote'
 
 /** Content outlives its record by this much, so that a reader who has just got the record still finds it. */
@@ -18,6 +20,69 @@ const BUFFERED_BYTES = 32 * MiB
 const SLOW_BYTES_PER_MS = MiB / 2 / SECOND
 /** Our server's answer to a record whose content it does not have. */
 const CONFLICT = 409
+/** How a server that knows no packs, such as that of 1.0.0, refuses one. So does one whose upload limit is lower. */
+const NO_PACKS = [400, 403, 404, 405, 413]
+/** A server stores each file of a pack, and looks for each file of a tree, before it answers. */
+const SERVER_MS_PER_FILE = 2
+
+const patienceFor = (size: number): number => Math.min(size, BUFFERED_BYTES) / SLOW_BYTES_PER_MS
+
+/** The objects that a remote needs for a record's value. */
+interface Shipment {
+  packs: Pack[]
+  loose: Digest[]
+  files: number
+}
+
+async function shipmentOf(root: string, record: IndexRecord, isPacked: boolean): Promise<Shipment> {
+  if (!isPacked) return contentOf(root, record).then(loose => ({ packs: [], loose, files: loose.length }))
+  const [manifest] = strongest(record.digests)
+  const items = await readManifest(root, [manifest], 'inspect')
+  const [own, { packs, loose }] = [manifestPackOf(record), packingOf(items, manifest.algorithm)]
+  const distinct = new Map([...packs, ...own].map(pack => [pack.digest.hex, pack]))
+  return {
+    packs: [...distinct.values()],
+    loose: [...filesOf(loose), ...(own.length > 0 ? [] : [manifest])],
+    files: items.length,
+  }
+}
+
+const objectsOf = ({ packs, loose }: Shipment): Digest[] => [...packs.map(({ digest }) => digest), ...loose]
+const goesPacked = (remote: Remote, { fields }: IndexRecord): boolean => Boolean(fields.tree) && remote.settings.packs
+
+/** Whether the remote has all of the record's content, in packs or without. */
+export async function isWholeOn(
+  remote: Remote,
+  root: string,
+  record: IndexRecord,
+  signal?: AbortSignal,
+): Promise<boolean> {
+  const has = async (digests: Digest[]): Promise<boolean> => !(await hasBlobs(remote, digests, signal)).includes(false)
+  if (goesPacked(remote, record) && (await has(objectsOf(await shipmentOf(root, record, true))))) return true
+  const { loose } = await shipmentOf(root, record, false)
+  // The manifest first, which spares a packed tree a question for each file.
+  return (await has(loose.slice(-1))) && has(loose.slice(0, -1))
+}
+
+async function sendPack(
+  remote: Remote,
+  root: string,
+  pack: Pack,
+  expires: number | undefined,
+  signal?: AbortSignal,
+): Promise<void> {
+  const name = blobName(pack.digest)
+  const bytes = await buildPack(root, pack, signal)
+  const size = bytes.length
+  // Packs share the link, so each has only its part of the slowest speed.
+  const patience = patienceFor(size * PACKS_AT_ONCE) + pack.members.length * SERVER_MS_PER_FILE
+  await remote.call(
+    attempt => remote.store.put(name, bytes, { size, expires, keepLonger: true, signal: attempt.signal }),
+    { signal, patience },
+  )
+  remote.stats.bytesWritten += size
+  remote.suspect.delete(name)
+}
 
 async function sendBlob(
   remote: Remote,
@@ -37,35 +102,58 @@ async function sendBlob(
         const body = first.bytes ?? attempt.watch(blobChunks(first))
         await remote.store.put(name, body, { size, expires, keepLonger: true, signal: attempt.signal })
       },
-      { signal, patience: Math.min(size, BUFFERED_BYTES) / SLOW_BYTES_PER_MS },
+      { signal, patience: patienceFor(size) },
     )
     .finally(() => first.file?.close())
   remote.stats.bytesWritten += size
   remote.suspect.delete(name)
 }
 
-/** The content must stay in the local cache meanwhile. Content that the remote has is skipped. */
-export async function upload(remote: Remote, root: string, record: IndexRecord, signal?: AbortSignal): Promise<void> {
+async function ship(
+  remote: Remote,
+  root: string,
+  record: IndexRecord,
+  isPacked: boolean,
+  signal?: AbortSignal,
+): Promise<void> {
   const { key, expires } = record.fields
   const contentExpires = expires === undefined ? undefined : expires + CONTENT_OUTLIVES_MS
-  const content = await contentOf(root, record)
+  const shipment = await shipmentOf(root, record, isPacked)
   const bytes = encodeRecords([record])
-  const send = async (digests: Digest[]): Promise<void> => {
-    await forEach(digests, REMOTE_CONCURRENCY, digest => sendBlob(remote, root, digest, contentExpires, signal))
+  const send = async (isWanted: (digest: Digest) => boolean): Promise<void> => {
+    const packs = shipment.packs.filter(({ digest }) => isWanted(digest))
+    expectPacks(packs)
+    await forEach(packs, PACKS_AT_ONCE, pack => sendPack(remote, root, pack, contentExpires, signal))
+    await forEach(shipment.loose.filter(isWanted), REMOTE_CONCURRENCY, digest =>
+      sendBlob(remote, root, digest, contentExpires, signal),
+    )
     await remote.call(
       attempt =>
         remote.store.put(bucketName(hashKey(key)), bytes, { size: bytes.length, expires, signal: attempt.signal }),
-      { signal },
+      { signal, patience: (shipment.files - 1) * SERVER_MS_PER_FILE },
     )
   }
-  const present = await keepBlobs(remote, content, contentExpires, signal)
+  const objects = objectsOf(shipment)
+  const present = await keepBlobs(remote, objects, contentExpires, signal)
+  const lacking = new Set(objects.filter((digest, at) => !present[at] || remote.suspect.has(blobName(digest))))
   try {
-    await send(content.filter((digest, index) => !present[index] || remote.suspect.has(blobName(digest))))
+    await send(digest => lacking.has(digest))
   } catch (error) {
     // The server collected something that it had a moment ago.
     if (statusOf(error) !== CONFLICT) throw error
-    await send(content)
+    await send(() => true)
   }
   remote.stats.puts++
   remote.stats.bytesWritten += bytes.length
+}
+
+/** The content must stay in the local cache meanwhile. Content that the remote has is skipped. */
+export async function upload(remote: Remote, root: string, record: IndexRecord, signal?: AbortSignal): Promise<void> {
+  try {
+    if (goesPacked(remote, record)) return await ship(remote, root, record, true, signal)
+  } catch (error) {
+    // If the cause was another, it is met again below.
+    if (!NO_PACKS.includes(statusOf(error) ?? 0)) throw error
+  }
+  await ship(remote, root, record, false, signal)
 }

@@ -44,7 +44,8 @@ async function putBucket(exchange: Exchange, keyHash: KeyHash, content: ContentR
         const needed = isLive(record) ? await presentContent(shared.root, record, pins) : []
         if (!needed) throw new Refusal(409, 'Upload the content before its record')
         await shared.announce(await addRecord(writer, record), pins)
-        await content.release(needed)
+        const packs = isLive(record) ? await content.packs.packsOf(record) : []
+        await content.release([...needed, ...packs.map(({ digest }) => digest)])
       }),
     )
   }
@@ -65,6 +66,7 @@ export async function handleBucket(exchange: Exchange, keyHash: KeyHash, content
     return void response.writeHead(204).end()
   }
   if (records.length === 0) throw notFound()
+  for (const record of records) content.packs.remember(record)
   const bytes = encodeRecords(records)
   const { start, end } = startBody(exchange, bytes.length)
   response.end(bytes.subarray(start, end))

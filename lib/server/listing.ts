@@ -1,6 +1,6 @@
 // `GET /?list=<prefix>`: one line of JSON for each object.
 import { pipeline } from 'node:stream/promises'
-import { CONTENT_FOLDER, parseBlobName } from '../content/path'
+import { CONTENT_FOLDER, PACKS_FOLDER, parseBlobName, parsePackName } from '../content/path'
 import { INDEX_FOLDER, bucketName, hashKey } from '../entries/bucket'
 import { listRecords } from '../entries/list'
 import { encodeRecords } from '../entries/record'
@@ -13,6 +13,7 @@ import { type Exchange, Refusal, need } from './exchange'
 
 /** Algorithm, two shards, and the file. */
 const CONTENT_DEPTH = 4
+const PACK_DEPTH = 3
 
 const overlaps = (prefix: string, folder: string): boolean => folder.startsWith(prefix) || prefix.startsWith(folder)
 
@@ -21,7 +22,7 @@ async function* blobsIn(root: string, folder: string, prefix: string, depth: num
   for (const child of await listFolder(inRoot(root, folder), NO_FOLDER)) {
     const name = `${folder}/${child}`
     if (depth > 1) yield* blobsIn(root, name, prefix, depth - 1)
-    const stat = depth === 1 && parseBlobName(name) && (await io.stat(inRoot(root, name)))
+    const stat = depth === 1 && (parseBlobName(name) ?? parsePackName(name)) && (await io.stat(inRoot(root, name)))
     if (stat) yield { name, size: stat.size, modified: Math.round(stat.mtimeMs) }
   }
 }
@@ -29,6 +30,7 @@ async function* blobsIn(root: string, folder: string, prefix: string, depth: num
 async function* objects(exchange: Exchange, prefix: string): AsyncGenerator<StoredObject> {
   const { root, access } = exchange.shared
   yield* blobsIn(root, CONTENT_FOLDER, prefix, CONTENT_DEPTH)
+  yield* blobsIn(root, PACKS_FOLDER, prefix, PACK_DEPTH)
   if (!overlaps(prefix, `${INDEX_FOLDER}/`)) return
   for await (const records of listRecords(root, access)) {
     const byName = new Map(
@@ -44,7 +46,7 @@ async function* objects(exchange: Exchange, prefix: string): AsyncGenerator<Stor
 export async function handleListing(exchange: Exchange, prefix: string): Promise<void> {
   need(exchange, 'read')
   // A digest is all it takes to read content, so a channel must not learn those of other channels.
-  if (exchange.rights.prefix && overlaps(prefix, `${CONTENT_FOLDER}/`))
+  if (exchange.rights.prefix && [CONTENT_FOLDER, PACKS_FOLDER].some(folder => overlaps(prefix, `${folder}/`)))
     throw new Refusal(403, 'A channel with a prefix may not list content')
   exchange.response.writeHead(200, { 'content-type': 'application/x-ndjson' })
   await pipeline(async function* () {

@@ -6,13 +6,14 @@ import { refuseUnknown } from '../base/options'
 import { notify } from '../base/progress'
 import { MINUTE } from '../base/units'
 import type { Cache } from '../cache/cache'
-import { parseBlobName } from '../content/path'
+import { parseBlobName, parsePackName } from '../content/path'
 import { parseBucketName } from '../entries/bucket'
 import { handleBucket } from './buckets'
 import { type Channel, type Channels, type Rights, channelFor, checkChannels } from './channels'
 import { ContentRoutes } from './content'
 import { type Exchange, Refusal, notFound } from './exchange'
 import { handleListing } from './listing'
+import { PackShelf } from './packs'
 
 export interface ServeOptions {
   /** Any address but a loopback one needs `channels`. Default: '127.0.0.1'. */
@@ -63,7 +64,7 @@ async function route(exchange: Exchange, content: ContentRoutes): Promise<void> 
   const [, name = '', query] = /^\/([^?]*)(?:\?(.*))?$/s.exec(url) ?? []
   const prefix = new URLSearchParams(query).get('list')
   if (name === '' && prefix !== null && method === 'GET') return handleListing(exchange, prefix)
-  const digest = parseBlobName(name)
+  const digest = parseBlobName(name) ?? parsePackName(name)
   if (digest) return content.handle(exchange, digest)
   const keyHash = parseBucketName(name)
   if (keyHash) return handleBucket(exchange, keyHash, content)
@@ -107,7 +108,7 @@ export async function serve(cache: Cache, options: ServeOptions = {}): Promise<C
   const port = checkCount(options.port ?? 0, 'port')
   if (port > 0xffff) throw badOption('port', 'at most 65535', port)
 
-  const content = new ContentRoutes()
+  const content = new ContentRoutes(new PackShelf(cache.keyspace.shared))
   const running = new Set<Promise<void>>()
   // A large upload takes as long as it takes; only silence ends it.
   const server = createServer({ requestTimeout: 0 }, (request, response) => {

@@ -4,7 +4,7 @@ const path = require('node:path')
 const t = require('tap')
 const hashkeep = require('../..')
 const { keysOf, textOf } = require('../support/cache')
-const { describeFolder, hex, sri, tempDir } = require('../support/files')
+const { describeFolder, filesIn, hex, sri, tempDir, writeFiles } = require('../support/files')
 
 const FIXTURE = path.join(__dirname, '..', 'fixtures', 'format-1')
 const FILE_URL = `sha256://${hex('by url', 'sha256')}`
@@ -71,4 +71,17 @@ t.test('a compressed and encrypted remote', async t => {
   const cache = hashkeep.openCache(tempDir(t), { remotes: [remote] })
   await cache.pull()
   await assertWhole(t, cache)
+})
+
+// test/fixtures/format-2 adds what version 1.1.0 does: packs, and a tree's attributes. It never changes either.
+t.test('a remote with a packed tree', async t => {
+  const cwd = tempDir(t)
+  await require('tar').extract({ file: path.join(FIXTURE, '../format-2/remote.tar.gz'), cwd })
+  const dest = writeFiles(tempDir(t), { 'bin/stale': '', 'bin/logs/kept': '', other: '' })
+  await hashkeep
+    .openCache(tempDir(t), { remotes: [`file:${cwd}`] })
+    .copyTree('tree', dest, { clean: true, modes: true, times: true })
+  t.same(filesIn(dest), ['bin/key', 'bin/large-a', 'bin/large-b', 'bin/logs/kept', 'other'])
+  t.match(fs.statSync(path.join(dest, 'bin/key')), { mode: 0o100600, mtimeMs: 1_000_000, size: 3 })
+  t.ok(fs.readFileSync(path.join(dest, 'bin/large-b')).equals(Buffer.alloc(5e6, 'b')))
 })

@@ -3,9 +3,15 @@ import type { Awaitable } from '../../base/awaitable'
 import { FILE_CONCURRENCY, inBatches, mapAll } from '../../base/concurrency'
 import { badOption, hasCode } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
+import { strongest } from '../../content/digest'
+import { packOf } from '../../content/packs'
+import { packsFolder } from '../../content/path'
+import { withPins } from '../../content/pins'
 import { findBlob, isDamageIn } from '../../content/read'
 import { findRecord, withRecord } from '../../entries/read'
 import type { IndexRecord } from '../../entries/record'
+import { presentContent } from '../../entries/write'
+import { io } from '../../files/io'
 import { forgetSeenFiles } from '../../trees/seen-files'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
@@ -22,13 +28,32 @@ export function fullKeys(keyspace: Keyspace, keys: readonly string[]): string[] 
   return Array.from(keys, (key: string) => keyspace.fullKey(key))
 }
 
+/** The folder may also be somebody's `file:` remote, and have a tree only in packs. */
+async function orFromPacks<T>(
+  shared: SharedState,
+  record: IndexRecord,
+  read: (record: IndexRecord) => Awaitable<T>,
+): Promise<T> {
+  try {
+    return await read(record)
+  } catch (error) {
+    const isMissing = hasCode(error, 'ENOENT') && isDamageIn(shared.root, error)
+    if (!isMissing || shared.settings.readOnly || !(await io.stat(packsFolder(shared.root)))) throw error
+    if (!(await shared.write(writer => withPins(writer, pins => presentContent(shared.root, record, pins)))))
+      throw error
+    return read(record)
+  }
+}
+
 export async function readLocal<T>(
   shared: SharedState,
   key: string,
   read: (record: IndexRecord) => Awaitable<T | undefined>,
 ): Promise<T | undefined> {
   try {
-    return await withRecord(shared.root, key, shared.access, read)
+    return await withRecord(shared.root, key, shared.access, record =>
+      record.fields.tree ? orFromPacks(shared, record, read) : read(record),
+    )
   } catch (error) {
     if (!isDamageIn(shared.root, error)) throw error
     if (hasCode(error, 'EINTEGRITY') && !shared.settings.readOnly) await forgetSeenFiles(shared.root)
@@ -100,7 +125,10 @@ export function count(shared: SharedState, key: string, size: number | undefined
 
 async function localRecord({ root, access }: SharedState, key: string): Promise<IndexRecord | undefined> {
   let record = await findRecord(root, key, access)
-  while (record && !(await findBlob(root, record.digests))) {
+  const hasContent = async (each: IndexRecord): Promise<unknown> =>
+    (await findBlob(root, each.digests)) ??
+    (each.fields.tree && findBlob(root, [packOf(strongest(each.digests).slice(0, 1), 0).digest]))
+  while (record && !(await hasContent(record))) {
     // It may have been overwritten, and its old content collected, in between.
     const newest: IndexRecord | undefined = await findRecord(root, key, access)
     record = newest?.json === record.json ? undefined : newest

@@ -4,10 +4,11 @@ import { unless } from '../../base/awaitable'
 import { forEach } from '../../base/concurrency'
 import { type LongCallOptions, track } from '../../base/progress'
 import { type Digest, isAlgorithm, strongest } from '../../content/digest'
-import { contentFolder, isShardName } from '../../content/path'
+import { contentFolder, isShardName, packsFolder } from '../../content/path'
 import { findBlob } from '../../content/read'
 import { indexFolder } from '../../entries/bucket'
-import { treeFilesOf } from '../../entries/manifest'
+import { filesOf, treeItemsOf } from '../../entries/manifest'
+import { packsOfTree } from '../../entries/packing'
 import { type IndexRecord, isExpired } from '../../entries/record'
 import { planBatches } from '../../entries/shards'
 import { BATCHES_UNDER_WAY, type Placement, expectWork, runJob } from '../../files/bulk'
@@ -63,6 +64,12 @@ export class Survey {
         (leaf, files) => blobs.addLeaf(leaf, files),
       )
     }
+    await this.#scan(
+      'listing packs',
+      await this.#enter(undefined, packsFolder(root), isShardName),
+      scanContentJob,
+      (leaf, files) => blobs.addLeaf(leaf, files),
+    )
     await countCheckouts(root, blobs, ledger)
     await this.#scan(
       'reading index',
@@ -181,10 +188,10 @@ export class Survey {
 
   async #addBucket(leaf: Folder, scan: BucketScan): Promise<void> {
     const keys = scan.keys.map(current => this.usable(current))
-    const needs = []
+    const needs: Needs[] = []
     for (const [record] of keys) {
       const blob = record.digests.length === 1 && !record.fields.tree ? this.blobs.find(record.digests[0]) : undefined
-      needs.push(blob === undefined ? await this.#lookUpNeeded(record) : [blob])
+      needs.push(blob === undefined ? await this.#lookUpNeeds(record) : { needed: [blob] })
     }
     const hasLostVariant = keys.some((current, slot) => current.length < scan.keys[slot].length)
     // With no wait in between, so that a bucket's entries are neighbours.
@@ -195,23 +202,26 @@ export class Survey {
       this.freshSize += this.ledger.held - heldBefore
   }
 
-  /** The blobs that make the record's value; `undefined` if any is missing. */
-  async #lookUpNeeded(record: IndexRecord): Promise<number[] | undefined> {
-    if (record.digests.length === 0) return []
-    const files = await treeFilesOf(this.root, record)
-    if (!files) return undefined
-    const needed = []
-    for (const choices of [strongest(record.digests), ...files.map(file => [file])]) {
-      const [blob] = this.#known(choices)
-      if (blob !== undefined) needed.push(blob)
+  async #lookUpNeeds(record: IndexRecord): Promise<Needs> {
+    if (record.digests.length === 0) return { needed: [] }
+    const items = await treeItemsOf(this.root, record)
+    if (!items) return {}
+    const all = record.fields.tree && (await io.stat(packsFolder(this.root))) ? packsOfTree(record, items) : []
+    const packOfMember = new Map(all.flatMap(({ digest, members }) => members.map(({ hex }) => [hex, digest])))
+    const packs = this.#known(all.map(({ digest }) => digest))
+    const needed = new Set<number>()
+    for (const digests of [strongest(record.digests), ...filesOf(items).map(file => [file])]) {
+      const pack = packOfMember.get(digests[0].hex)
+      const [blob] = this.#known(pack ? [...digests, pack] : digests)
+      if (blob !== undefined) needed.add(blob)
       // It may have been published since the content was listed.
-      else if (!(await findBlob(this.root, choices))) return undefined
+      else if (!(await findBlob(this.root, digests)) && !(pack && (await findBlob(this.root, [pack])))) return { packs }
     }
-    return needed
+    return { needed: [...needed], packs }
   }
 
   /** Even an entry that is to go knows its blobs: it may yet be spared, and must then keep them all. */
-  #addEntry(bucket: number, current: IndexRecord[], needed: number[] | undefined): void {
+  #addEntry(bucket: number, current: IndexRecord[], { needed, packs = [] }: Needs): void {
     const [record] = current
     const listed = record.digests.length > 0
     const { filter, onEntry } = this.options
@@ -221,7 +231,12 @@ export class Survey {
     else if (!needed) reason = 'damaged'
     const isPlain = needed && current.length === 1 && record.digests.length === 1 && !record.fields.tree
     const own = isPlain ? needed : this.#known(current.flatMap(({ digests }) => digests))
-    const blobs = isPlain ? needed : (needed ?? []).concat(own.filter(blob => blob !== needed?.[0]))
+    const blobs = isPlain
+      ? needed
+      : (needed ?? []).concat(
+          own.filter(blob => blob !== needed?.[0]),
+          packs,
+        )
     let lastUse = Number(record.fields.time) || 0
     for (const blob of own) lastUse = Math.max(lastUse, this.blobs.lastUse.get(blob))
     const facts = { bucket, blobs, needed: needed?.length ?? 0, lastUse, listed }
@@ -229,6 +244,13 @@ export class Survey {
     if (!reason) this.keep(entry)
     if (!reason && listed) onEntry?.(facts, record, this.blobs)
   }
+}
+
+interface Needs {
+  /** The blobs that make the record's value, or the packs that stand in for them; `undefined` if any is missing. */
+  needed?: number[]
+  /** A tree's packs that the folder has. */
+  packs?: number[]
 }
 
 interface Entered {

@@ -2,6 +2,7 @@
 import { sep } from 'node:path'
 import { Column, HexColumn } from '../../base/column'
 import type { Digest } from '../../content/digest'
+import { PACK } from '../../content/path'
 import { breathe } from '../../files/pacer'
 import { type Folder, Ledger, pathOf } from './ledger'
 import type { BlobScan, BucketScan, BucketState } from './scan'
@@ -92,7 +93,8 @@ export class FileTable {
   }
 }
 
-const algorithmOf = (leaf: Folder): string => leaf.parent?.parent?.name as string
+/** Content has a folder for each algorithm above its shards, and packs have none. */
+const algorithmOf = ({ parent: shard }: Folder): string => (shard?.parent?.parent ? shard.parent.name : PACK)
 
 export class BlobTable extends FileTable {
   readonly size = new Column(Float64Array)

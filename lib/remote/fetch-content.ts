@@ -1,0 +1,192 @@
+// Bringing content from a remote into the local cache: one object at a time, or a tree's in packs.
+import { unless } from '../base/awaitable'
+import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
+import { codedError, hasCode } from '../base/errors'
+import { MiB } from '../base/units'
+import { type SizeLimit, checkLimit } from '../content/checks'
+import { type Digest, formatIntegrity, strongest } from '../content/digest'
+import { type Pack, unpack } from '../content/packs'
+import { blobName } from '../content/path'
+import { Pins } from '../content/pins'
+import { UNREADABLE, storeContent } from '../content/publish'
+import { findBlob, isIntact, missingBlobs } from '../content/read'
+import { digestOf, isFile, readManifest, sizeOfTree } from '../entries/manifest'
+import { expectPacks, manifestPackOf, packingOf, packsWith } from '../entries/packing'
+import type { IndexRecord } from '../entries/record'
+import { holdTree } from '../entries/write'
+import { runOnFiles } from '../files/bulk'
+import { type Writer, inRoot } from '../files/writer'
+import { checkContentJob } from '../maintain/check-content'
+import { type Attempt, statusOf } from '../net/retry'
+import { PACKS_AT_ONCE, fetchPack, readObjects } from './objects'
+import { Remote } from './remote'
+import type { ByteStream } from './store'
+
+/** Suspects remembered for each remote. */
+const MAX_SUSPECTS = 10_000
+
+export interface DownloadOptions {
+  limit?: SizeLimit
+  signal?: AbortSignal
+}
+
+export interface Wanted {
+  digest: Digest
+  /** As the record or the manifest says. */
+  size: number
+}
+
+/** Ends a body that goes on for ever. It has slack, because cacache records a text's length in characters. */
+function boundFor(size: unknown, limit: SizeLimit | undefined): SizeLimit | undefined {
+  const bytes = typeof size === 'number' ? size * 3 + MiB : Infinity
+  return limit && limit.bytes <= bytes ? limit : { bytes, name: 'its record allows' }
+}
+
+export function isLocalFailure({ root }: Writer, error: unknown): boolean {
+  return (
+    hasCode(error, 'ENOSPC', 'EDQUOT') || Boolean((error as NodeJS.ErrnoException).path?.startsWith(inRoot(root, '')))
+  )
+}
+
+function noteIfWrong(remote: Remote, digest: Digest, error: unknown): boolean {
+  const isWrong = hasCode(error, 'EINTEGRITY', 'EDECRYPT')
+  if (isWrong && remote.suspect.size < MAX_SUSPECTS) remote.suspect.add(blobName(digest))
+  return isWrong
+}
+
+async function isHere(pins: Pins, digest: Digest): Promise<boolean> {
+  if (!(await findBlob(pins.writer.root, [digest]))) return false
+  await pins.add(digest)
+  return Boolean(await unless(UNREADABLE, () => isIntact(pins.writer.root, digest)))
+}
+
+/** Brings each blob that is not here, pinned. Gives the remote's failures by the blob's name. A local one rejects. */
+export async function fetchBlobs(
+  remote: Remote,
+  pins: Pins,
+  wanted: readonly Wanted[],
+  { limit, signal }: DownloadOptions,
+): Promise<Map<string, unknown>> {
+  const missing: Wanted[] = []
+  const distinct = [...new Map(wanted.map(each => [blobName(each.digest), each])).values()]
+  await forEach(distinct, FILE_CONCURRENCY, async each => (await isHere(pins, each.digest)) || missing.push(each))
+  const names = missing.map(({ digest }) => blobName(digest))
+  const storing: Promise<unknown>[] = []
+  const store = (body: ByteStream, index: number, attempt: Attempt): Promise<unknown> => {
+    const { digest, size } = missing[index]
+    const stored = storeContent(pins, body, {
+      algorithms: [digest.algorithm],
+      integrity: [digest],
+      limit: boundFor(size, limit),
+      signal: attempt.signal,
+    })
+    storing.push(stored)
+    return stored
+  }
+  // An attempt that timed out is still cleaning up, or pinning.
+  const outcomes = await readObjects(remote, names, store, signal).finally(() => Promise.allSettled(storing))
+  const failures = new Map<string, unknown>()
+  missing.forEach(({ digest }, index) => {
+    if (outcomes[index]?.value) return
+    const error =
+      outcomes[index]?.error ??
+      codedError('ENOENT', `${remote.label} has a record for ${formatIntegrity([digest])}, but not the content`)
+    if (isLocalFailure(pins.writer, error)) throw error
+    noteIfWrong(remote, digest, error)
+    failures.set(names[index], error)
+  })
+  return failures
+}
+
+/** Opens these packs into the cache, without pins. Gives those that it could, and the failure of one that was wrong. */
+async function fetchPacks(
+  remote: Remote,
+  writer: Writer,
+  packs: Pack[],
+  signal?: AbortSignal,
+): Promise<{ opened: Pack[]; damage?: unknown }> {
+  const result: { opened: Pack[]; damage?: unknown } = { opened: [] }
+  await forEach(packs, PACKS_AT_ONCE, async pack => {
+    try {
+      const { value: bytes, error } = (await fetchPack(remote, pack, signal)) ?? {}
+      if (error) throw error
+      if (!bytes) return
+      expectPacks(packs)
+      await unpack({ writer, bytes, digest: pack.digest, size: pack.size }, signal)
+      result.opened.push(pack)
+    } catch (error) {
+      // A bucket that may not be listed answers 403 for what it lacks.
+      if (!noteIfWrong(remote, pack.digest, error) && statusOf(error) !== 403) throw error
+      result.damage ??= error
+    }
+  })
+  return result
+}
+
+interface Part {
+  blobs: Wanted[]
+  packs: Pack[]
+  /** Keeps the blobs from sweeps. `isLong` if more is still to be fetched. */
+  hold(isLong: boolean): Promise<void>
+}
+
+async function fetchPart(
+  remote: Remote,
+  pins: Pins,
+  { blobs, packs, hold }: Part,
+  options: DownloadOptions,
+): Promise<void> {
+  const { writer } = pins
+  const { root } = writer
+  const { signal } = options
+  const digests = blobs.map(({ digest }) => digest)
+  const absent = new Set(await missingBlobs(root, digests))
+  const present = blobs.filter(({ digest }) => !absent.has(digest))
+  const verdicts = await unless(UNREADABLE, () =>
+    runOnFiles<{ root: string }, Wanted, boolean>(checkContentJob, { root }, present, { signal }),
+  )
+  const faulty = [...absent, ...present.filter((_blob, at) => !verdicts?.[at]).map(({ digest }) => digest)]
+  const { opened, damage } = await fetchPacks(remote, writer, packsWith(packs, faulty), signal)
+  const brought = new Set(opened.flatMap(({ members }) => members.map(({ hex }) => hex)))
+  const lacking = new Set(faulty.filter(({ hex }) => !brought.has(hex)))
+  await hold(lacking.size > 0)
+  // Until now nothing held them, so a sweep may have taken some.
+  const swept = (await missingBlobs(root, digests)).filter(digest => !lacking.has(digest))
+  await fetchPacks(remote, writer, packsWith(packs, swept), signal)
+  for (const digest of await missingBlobs(root, swept)) lacking.add(digest)
+  const [failure] = (
+    await fetchBlobs(
+      remote,
+      pins,
+      blobs.filter(({ digest }) => lacking.has(digest)),
+      options,
+    )
+  ).values()
+  if (failure) throw hasCode(failure, 'ENOENT') ? (damage ?? failure) : failure
+}
+
+/** Brings a tree's manifest and files, from packs where the remote has those. They stay until the pins are released. */
+export async function fetchTree(
+  remote: Remote,
+  pins: Pins,
+  record: IndexRecord,
+  options: DownloadOptions,
+): Promise<void> {
+  const [manifest] = strongest(record.digests)
+  const own = { blobs: [{ digest: manifest, size: record.fields.size }], packs: manifestPackOf(record) }
+  await fetchPart(remote, pins, { ...own, hold: () => pins.add(manifest) }, options)
+  const items = await readManifest(pins.writer.root, [manifest], 'inspect')
+  checkLimit(sizeOfTree(items), options.limit)
+  const blobs = [...new Map(items.filter(isFile).map(file => [file.integrity, file])).values()].map(file => ({
+    digest: digestOf(file),
+    size: file.size,
+  }))
+  const hold = (isLong: boolean): Promise<void> =>
+    holdTree(
+      pins,
+      record,
+      blobs.map(({ digest }) => digest),
+      isLong,
+    )
+  await fetchPart(remote, pins, { blobs, packs: packingOf(items, manifest.algorithm).packs, hold }, options)
+}

@@ -1,0 +1,60 @@
+// The packs of the trees that a server holds. It keeps those that it is sent, and builds the others when they are asked for.
+import { LRUCache } from 'lru-cache'
+import { unless } from '../base/awaitable'
+import { SharedState } from '../cache/shared-state'
+import { type Digest, sameDigest } from '../content/digest'
+import { type Pack, buildPack, keepPack, unpack } from '../content/packs'
+import { blobPath } from '../content/path'
+import { Pins, withPins } from '../content/pins'
+import { treeItemsOf } from '../entries/manifest'
+import { expectPacks, packsOfTree } from '../entries/packing'
+import type { IndexRecord } from '../entries/record'
+import { expectHelp } from '../files/bulk'
+import { bestEffort, readFile } from '../files/files'
+
+/** Clients ask for a tree's packs just after its record. */
+const RECENT_TREES = 16
+
+export class PackShelf {
+  readonly #recent = new LRUCache<string, { record: IndexRecord; packs?: Promise<Pack[]> }>({ max: RECENT_TREES })
+
+  constructor(private readonly shared: SharedState) {}
+
+  /** A pack's name does not tell what is in it, but the tree that it belongs to does. */
+  remember(record: IndexRecord): void {
+    const id = record.fields.integrity as string
+    if (record.fields.tree && !this.#recent.get(id)) this.#recent.set(id, { record })
+  }
+
+  async packsOf(record: IndexRecord): Promise<Pack[]> {
+    return packsOfTree(record, (await treeItemsOf(this.shared.root, record)) ?? [])
+  }
+
+  /** `undefined` if it belongs to no tree that was asked for, or that tree has lost a file. */
+  async read(digest: Digest): Promise<Buffer | undefined> {
+    const { shared } = this
+    const kept = await readFile(blobPath(shared.root, digest))
+    if (kept) return kept
+    for (const tree of [...this.#recent.values()]) {
+      const packs = await (tree.packs ??= this.packsOf(tree.record)).catch((error: unknown) => {
+        tree.packs = undefined
+        throw error
+      })
+      const pack = packs.find(each => sameDigest(each.digest, digest))
+      if (!pack) continue
+      expectPacks(packs)
+      const bytes = await unless(['ENOENT', 'EINTEGRITY'], () => buildPack(shared.root, pack))
+      if (bytes && !shared.settings.readOnly)
+        await bestEffort(() => shared.write(writer => withPins(writer, pins => keepPack(pins, digest, bytes))))
+      return bytes
+    }
+    return undefined
+  }
+
+  /** Stores the members too, which checks them, and lets clients that know no packs read the tree. */
+  async take(pins: Pins, digest: Digest, bytes: Buffer): Promise<void> {
+    expectHelp()
+    await unpack({ writer: pins.writer, digest, bytes })
+    await keepPack(pins, digest, bytes)
+  }
+}
