@@ -1,0 +1,69 @@
+// The CI recipe of docs/remotes.md, as it is written there, on one new machine after another.
+const fs = require('node:fs')
+const path = require('node:path')
+const t = require('tap')
+const { filesIn, tempDir, writeFiles } = require('../support/files')
+const { startRegistry } = require('../support/npm')
+const { ROOT, run } = require('../support/processes')
+
+const page = fs.readFileSync(path.join(ROOT, 'docs/remotes.md'), 'utf8')
+const [recipe, daily] = [...page.slice(page.indexOf('## A CI recipe')).matchAll(/^```sh\n(.*?)^```/gms)].map(
+  match => match[1],
+)
+
+t.test('it installs, restores, falls back when the lock file changes, and prunes', async t => {
+  const [registry, remote, repo] = [await startRegistry(), tempDir(t), tempDir(t)]
+  t.teardown(registry.stop)
+  const job = async (cwd, script) => {
+    const HOME = tempDir(t)
+    const env = {
+      HOME,
+      XDG_CACHE_HOME: '',
+      NODE_V8_COVERAGE: '',
+      CACHE_URL: `file:${remote}`,
+      CACHE_READ_ONLY: 'false',
+      npm_config_registry: registry.url,
+      npm_config_globalconfig: path.join(HOME, 'none'),
+      npm_config_noproxy: '127.0.0.1',
+      npm_config_audit: 'false',
+      npm_config_update_notifier: 'false',
+    }
+    registry.requests.length = 0
+    await run('sh', ['-ec', script], { cwd, env, input: '' })
+    return cwd
+  }
+  const commit = (...names) => {
+    const dependencies = Object.fromEntries(names.map(name => [name, require(`${name}/package.json`).version]))
+    return job(
+      writeFiles(repo, { 'package.json': JSON.stringify({ dependencies }) }),
+      'npm install --package-lock-only',
+    )
+  }
+  const build = async () => {
+    const cwd = tempDir(t)
+    fs.cpSync(repo, cwd, { recursive: true })
+    await job(cwd, recipe)
+    const installed = fs.readdirSync(path.join(cwd, 'node_modules')).filter(name => !name.startsWith('.'))
+    return {
+      installed,
+      fetched: installed.filter(name => registry.requests.some(request => request.startsWith(`${name}/-/`))),
+    }
+  }
+  writeFiles(repo, { 'ci/hashkeep.yaml': /## A CI recipe.*?^```yaml\n(.*?)^```/ms.exec(page)[1] })
+  const tarball = path.join(repo, 'ci/hashkeep.tgz')
+  await require('tar').create({ cwd: ROOT, file: tarball, prefix: 'package', gzip: true }, ['package.json', 'dist'])
+
+  await commit('ms', 'semver')
+  t.same(await build(), { installed: ['ms', 'semver'], fetched: ['ms', 'semver'] })
+  t.same(await build(), { installed: ['ms', 'semver'], fetched: [] })
+  await commit('ms', 'picomatch')
+  t.same(await build(), { installed: ['ms', 'picomatch'], fetched: ['picomatch'] })
+  const orphan = path.join(
+    writeFiles(remote, { [`packs-v1/00/00/${'0'.repeat(60)}`]: '' }),
+    `packs-v1/00/00/${'0'.repeat(60)}`,
+  )
+  fs.utimesSync(orphan, 1000, 1000)
+  const before = filesIn(remote).length
+  await job(repo, `${recipe.slice(0, recipe.indexOf('\n\n'))}\n${daily}`)
+  t.same([fs.existsSync(orphan), filesIn(remote).length], [false, before - 1])
+})
