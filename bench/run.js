@@ -28,7 +28,8 @@ async function sample(row, contender, context, { slow = false } = {}) {
   }
   const { stdout } = await run(process.execPath, [path.join(__dirname, 'sample.js'), JSON.stringify(job)], {
     timeout: 900_000,
-    env: { AWS_EC2_METADATA_DISABLED: 'true' },
+    // Node parses extra certificates at each start, which would count against every command.
+    env: { AWS_EC2_METADATA_DISABLED: 'true', NODE_EXTRA_CA_CERTS: undefined },
   })
   if (row.bulky) fs.rmSync(job.context.scratch, { recursive: true })
   return JSON.parse(stdout)

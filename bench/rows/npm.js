@@ -1,38 +1,13 @@
-// The real npm, and the cache that it fills when it installs this project's own tools from a registry on loopback.
+// The real npm, and the cache that it fills.
 const { hash } = require('node:crypto')
 const fs = require('node:fs')
 const path = require('node:path')
 const { Readable } = require('node:stream')
+const { install, prepareNpm: prepare } = require('../npm-project')
 const { contenders, repeat } = require('../workload')
 
-const support = () => require('../../test/support/npm')
-const PACKAGES = ['tap', 'eslint', 'typescript-eslint', '@aws-sdk/client-s3', 'fast-check', 'cacache', 'publint']
 /** Streams and hashes belong to whoever called them. */
 const NEUTRAL = /^(node:|$)|node_modules\/(minipass[\w-]*|fs-minipass|ssri)\//
-
-const prepare = (_dir, shared) =>
-  shared.once('npm', async dir => {
-    const { npm, npmOnHashkeep, startRegistry, stockNpm } = support()
-    const { devDependencies } = require('../../package.json')
-    const [cwd, cache] = ['project', 'cache'].map(name => path.join(dir, name))
-    const { url, stop } = await startRegistry()
-    fs.mkdirSync(cwd)
-    fs.writeFileSync(
-      path.join(cwd, 'package.json'),
-      JSON.stringify({ dependencies: Object.fromEntries(PACKAGES.map(name => [name, devDependencies[name]])) }),
-    )
-    await npm(stockNpm(), ['install', '--ignore-scripts', '--legacy-peer-deps'], {
-      cwd,
-      cache,
-      registry: { url },
-    }).finally(stop)
-    return {
-      project: cwd,
-      cache,
-      registry: { url },
-      homes: { hashkeep: npmOnHashkeep(path.join(dir, 'npm')), stock: stockNpm() },
-    }
-  })
 
 /** The share of the main thread's time whose nearest telling frame is the cache's. */
 function cacheShare(file) {
@@ -46,30 +21,20 @@ function cacheShare(file) {
   return total(isCache) / total(() => true)
 }
 
-const installing =
-  name =>
-  ({ project, homes, scratch, ...where }) =>
-  async () => {
-    const install = async (folder, nodeArgs) => {
-      const cwd = path.join(scratch, folder)
-      for (const file of ['package.json', 'package-lock.json'])
-        fs.cpSync(path.join(project, file), path.join(cwd, file))
-      const start = performance.now()
-      await support().npm(homes[name], ['ci', '--offline', '--ignore-scripts', '--legacy-peer-deps'], {
-        ...where,
-        cwd,
-        nodeArgs,
-      })
-      return performance.now() - start
-    }
-    const ms = await install('timed')
-    // Once for each contender, because it takes as long again.
-    const profile = path.join(where.dir, `${name}.cpuprofile`)
-    if (!fs.existsSync(profile))
-      await install('profiled', ['--cpu-prof', `--cpu-prof-dir=${where.dir}`, `--cpu-prof-name=${name}.cpuprofile`])
-    const packages = Object.keys(require(path.join(project, 'package-lock.json')).packages).length - 1
-    return { ms, note: `${packages} packages`, share: cacheShare(profile) }
-  }
+const installing = name => context => async () => {
+  const { project, dir } = context
+  const ms = await install(context, name, 'timed')
+  // Once for each contender, because it takes as long again.
+  const profile = path.join(dir, `${name}.cpuprofile`)
+  if (!fs.existsSync(profile))
+    await install(context, name, 'profiled', [
+      '--cpu-prof',
+      `--cpu-prof-dir=${dir}`,
+      `--cpu-prof-name=${name}.cpuprofile`,
+    ])
+  const packages = Object.keys(require(path.join(project, 'package-lock.json')).packages).length - 1
+  return { ms, note: `${packages} packages`, share: cacheShare(profile) }
+}
 
 const CHUNK = 64 * 1024
 
