@@ -1,11 +1,34 @@
-import { clearTimeout, setTimeout } from 'node:timers'
+// Waiting, on nothing that a test's fake timers replace. Those take the globals and `node:timers`, before or after
+// this file has loaded, and would stop a call for good.
+import { scheduler } from 'node:timers/promises'
+import { MessageChannel } from 'node:worker_threads'
+
+/** Resolves after a turn of the event loop. */
+export const nextTurn = (): Promise<void> => scheduler.yield()
+
+/** Calls back once the running code has returned. */
+export const soon = (callback: () => unknown): void => void Promise.resolve().then(callback)
+
+/** Calls back after `ms`, and returns what cancels that. It does not keep the process alive. */
+export function later(ms: number, callback: () => unknown): () => void {
+  const cell = new Int32Array(new SharedArrayBuffer(4))
+  let isCancelled = false
+  void Promise.resolve(Atomics.waitAsync(cell, 0, 0, Math.max(1, ms)).value).then(() => isCancelled || callback())
+  return () => {
+    isCancelled = true
+    Atomics.notify(cell, 0)
+  }
+}
 
 /** Rejects with the signal's reason as soon as it aborts. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
-  let timer: NodeJS.Timeout
-  return abortable(signal, () => new Promise<void>(resolve => (timer = setTimeout(resolve, ms)))).finally(() =>
-    clearTimeout(timer),
-  )
+  // A port with a listener keeps the process alive.
+  const port = new MessageChannel().port1.on('message', () => {})
+  let cancel = (): void => {}
+  return abortable(signal, () => new Promise<void>(resolve => (cancel = later(ms, resolve)))).finally(() => {
+    cancel()
+    port.close()
+  })
 }
 
 /** Doubles with each attempt up to `maxMs`, with jitter so that rivals fall out of step. */

@@ -2,9 +2,10 @@
 import { statSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
 import { performance } from 'node:perf_hooks'
-import { clearTimeout, setTimeout } from 'node:timers'
+
 import { mapAll } from '../base/concurrency'
 import { KiB, MINUTE, SECOND } from '../base/units'
+import { later } from '../base/wait'
 import { isIntercepted } from './io'
 import { WORKER_SOURCE } from './worker-source'
 import { type Answer, type Job, WorkerThread } from './worker-thread'
@@ -43,7 +44,7 @@ interface Task extends Placement {
 let workers: WorkerThread[] = []
 let failedAt = -Infinity
 let runningInline = 0
-let idleTimer: NodeJS.Timeout | undefined
+let cancelIdleEnd: (() => void) | undefined
 const waiting: Task[] = []
 
 /** A worker sees the real disk, with all rights. A test may have mocked the first, and a sandbox taken the second. */
@@ -75,8 +76,9 @@ function dispatch(): void {
     else at++
   }
   for (const worker of workers) worker.keepAlive(worker.load > 0 || waiting.length > 0)
-  clearTimeout(idleTimer)
-  if (workers.length > 0) idleTimer = setTimeout(endIdleWorkers, IDLE_MS).unref()
+  cancelIdleEnd?.()
+  const isIdle = workers.length > 0 && waiting.length === 0 && !workersAreBusy()
+  cancelIdleEnd = isIdle ? later(IDLE_MS, endIdleWorkers) : undefined
 }
 
 function endIdleWorkers(): void {

@@ -2,10 +2,11 @@
 // Temp files, pins, locks and lease holds are all claims.
 import { randomBytes } from 'node:crypto'
 import { dirname, sep } from 'node:path'
-import { clearInterval, setInterval } from 'node:timers'
+
 import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
 import { hasCode } from '../base/errors'
 import { MINUTE } from '../base/units'
+import { later } from '../base/wait'
 import { type Identity, ownIdentity } from './identity'
 import { pooledIo } from './io'
 
@@ -33,7 +34,7 @@ let sequence = 0
 /** By serial number: callers may spell the cache's path in several ways. */
 const held = new Map<number, { path: string; ticksPerBeat: number }>()
 const leftToUser = new Set<string>()
-let heartbeat: NodeJS.Timeout | undefined
+let isTicking = false
 let ticks = 0
 let beating = false
 
@@ -65,10 +66,8 @@ export function isClaim(name: string): boolean {
 }
 
 async function beat(): Promise<void> {
-  if (held.size === 0) {
-    clearInterval(heartbeat)
-    heartbeat = undefined
-  }
+  isTicking = held.size > 0
+  if (isTicking) later(TICK_MS, beat)
   if (beating) return
   beating = true
   ticks++
@@ -88,7 +87,8 @@ async function beat(): Promise<void> {
 /** Call before creating the claim, so that it is never on disk without being held. */
 export function hold(path: string, patience: Patience): void {
   held.set(serialOf(path), { path, ticksPerBeat: Math.ceil(patience.unseen / BEATS_PER_PATIENCE / TICK_MS) })
-  heartbeat ??= setInterval(() => void beat(), TICK_MS).unref()
+  if (!isTicking) later(TICK_MS, beat)
+  isTicking = true
 }
 
 /** A new, held path in the folder of `path`. Maintenance removes what a dead process leaves under such a name. */

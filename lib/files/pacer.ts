@@ -1,7 +1,8 @@
 // Decides whether a file call runs inline or on the thread pool, and keeps inline calls from starving the event loop.
 import { performance } from 'node:perf_hooks'
-import { setImmediate } from 'node:timers'
+
 import { Fifo } from '../base/fifo'
+import { nextTurn } from '../base/wait'
 
 /** Inline work between two turns of the event loop. Timers and sockets wait about this long at most. */
 const SLICE_MS = 2
@@ -21,7 +22,7 @@ let pooledUntil = 0
 const waiting = new Fifo<() => void>()
 
 function startSlice(now: number): number {
-  setImmediate(() => {
+  void nextTurn().then(() => {
     sliceEnd = undefined
     wakeNext()
   })

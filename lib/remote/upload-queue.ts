@@ -1,8 +1,9 @@
 // Changes on their way to the writable remotes: bounded, and in order for each key.
-import { setImmediate } from 'node:timers/promises'
+
 import pLimit = require('p-limit')
 import { codedError, describe } from '../base/errors'
 import { Fifo } from '../base/fifo'
+import { nextTurn } from '../base/wait'
 import type { Pins } from '../content/pins'
 import { bucketName, hashKey } from '../entries/bucket'
 import { readNewest } from '../entries/bucket-file'
@@ -136,7 +137,7 @@ export class UploadQueue {
         for (const each of keys) this.#fail(remote.report('delete', error, each))
       }
     }
-    lane.deletes = { keys, done: setImmediate().then(() => lane.limit(send)) }
+    lane.deletes = { keys, done: nextTurn().then(() => lane.limit(send)) }
     return lane.deletes.done
   }
 

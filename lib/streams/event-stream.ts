@@ -1,6 +1,7 @@
 import { EventEmitter, errorMonitor } from 'node:events'
-import { setImmediate } from 'node:timers'
+
 import { Minipass } from 'minipass'
+import { nextTurn, soon } from '../base/wait'
 
 /** What the streams of this package share: facts that are replayed to late listeners, and exactly one error. */
 export class EventStream<Chunk, Events extends Minipass.Events<Chunk> = Minipass.Events<Chunk>> extends Minipass<
@@ -38,7 +39,7 @@ export class EventStream<Chunk, Events extends Minipass.Events<Chunk> = Minipass
 
   /** Work here can fail within microseconds, so a listener that is not there yet is given a turn to arrive. */
   protected fail(error: unknown): void {
-    const defer = this.listenerCount('error') > 0 ? process.nextTick : setImmediate
-    defer(() => this.#close(error))
+    if (this.listenerCount('error') > 0) soon(() => this.#close(error))
+    else void nextTurn().then(() => this.#close(error))
   }
 }

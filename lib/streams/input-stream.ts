@@ -3,7 +3,7 @@ import type { Minipass } from 'minipass'
 import { prematureClose } from '../base/errors'
 import { Fifo } from '../base/fifo'
 import { MiB } from '../base/units'
-import { onAbort } from '../base/wait'
+import { onAbort, soon } from '../base/wait'
 import { EventStream } from './event-stream'
 import { toBuffer } from './source'
 
@@ -41,7 +41,7 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
     consume(this.#chunks(), this.#abort)
       .finally(stopWatching)
       .then(
-        facts => process.nextTick(() => this.#finish(facts)),
+        facts => this.#finish(facts),
         (error: unknown) => this.#giveUp(error),
       )
   }
@@ -88,7 +88,7 @@ export class InputStream<Events extends Minipass.Events<Buffer>> extends EventSt
   }
 
   #callBack(callback: Callback): void {
-    if (callback) process.nextTick(callback, this.#failure)
+    if (callback) soon(callback.bind(undefined, this.#failure))
   }
 
   #finish(facts: object): void {
