@@ -1,38 +1,25 @@
-import * as getting from './api/get'
-import { getStream, getStreamByDigest } from './api/get-stream'
+import getWithForms = require('./api/deep/get')
+import putWithForms = require('./api/deep/put')
+import rmWithForms = require('./api/deep/rm')
+import verifyWithForms = require('./api/deep/verify')
 import * as listing from './api/ls'
 import * as maintenance from './api/maintenance'
-import * as putting from './api/put'
 import * as records from './api/records'
-import * as removing from './api/rm'
 import * as temp from './api/tmp'
 import type { Cache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
 import * as memo from './memo/memo'
 import type { CacheServer, ServeOptions } from './server/serve'
 
-export const put = Object.assign(putting.put, { stream: putting.putStream })
-
-export const get = Object.assign(getting.get, {
-  byDigest: getting.getByDigest,
-  stream: Object.assign(getStream, { byDigest: getStreamByDigest }),
-  copy: Object.assign(getting.copy, { byDigest: getting.copyByDigest }),
-  info: getting.getInfo,
-  hasContent: getting.hasContent,
-})
-
+export const put = putWithForms
+export const get = getWithForms
 export const ls = Object.assign(listing.ls, { stream: listing.lsStream })
-export const rm = Object.assign(removing.rmEntry, {
-  entry: removing.rmEntry,
-  content: removing.rmContent,
-  all: removing.rmAll,
-})
-
+export const rm = rmWithForms
 export const index = { insert: records.insert, compact: records.compact }
 
 export const tmp = { mkdir: temp.mkdir, withTmp: temp.withTmp }
 
-export const verify = Object.assign(maintenance.verify, { lastRun: maintenance.lastRun })
+export const verify = verifyWithForms
 export const prune = maintenance.prune
 export const clearMemoized = memo.clearMemoized
 

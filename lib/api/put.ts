@@ -74,7 +74,7 @@ export function draftFrom(key: string, { metadata, ttl, time }: RecordOptions): 
   return draftOf(key, { metadata, time, ttl: optionalDuration(ttl, 'ttl') }, toLooseJson)
 }
 
-function stageOptions(options: PutOptions): StageOptions {
+export function stageOptions(options: PutOptions): StageOptions {
   const { algorithms, hashAlgorithm, digest, integrity, size } = options
   if (algorithms != null && (!Array.isArray(algorithms) || algorithms.length === 0)) {
     throw badOption('algorithms', "a list such as ['sha512']", algorithms)
@@ -141,23 +141,37 @@ async function* refusingEmpty(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buf
   if (!written) throw codedError('ENODATA', 'The stream ended without any data; use put() to store an empty value')
 }
 
+export interface Stored {
+  integrity: Integrity & HexDigest
+  size: number
+}
+
+/** A stream that passes what is written to it to `store`, and finishes when that has. */
+export function storingStream(
+  options: PutStreamOptions,
+  store: (chunks: AsyncIterable<Buffer>, staging: StageOptions) => Promise<Stored>,
+): PutStream {
+  return new InputStream<PutEvents>(async (input, abort) => {
+    const staging = { ...stageOptions(options), recordChecked: true, signal: abort.signal }
+    if (options.integrityEmitter) {
+      staging.attestation = attestationFrom(options.integrityEmitter as EventEmitter)
+      staging.attestation.catch((error: unknown) => abort.abort(error))
+    }
+    const { integrity, size } = await store(refusingEmpty(input), staging)
+    return { integrity, size, digest: integrity.digest, hashAlgorithm: integrity.hashAlgorithm }
+  }, options.signal)
+}
+
 /** Stores what is written to it under `key`. It finishes once the entry can be read. */
 export function putStream(cache: string, key: string, options?: PutStreamOptions): PutStream {
   const given = options ?? {}
-  return new InputStream<PutEvents>(async (input, abort) => {
+  return storingStream(given, async (chunks, staging) => {
     const folder = cacheFolderOf(cache)
     const writer = writerWith(folder.root, given)
     const draft = draftFrom(key, given)
-    const staging = { ...stageOptions(given), recordChecked: true, signal: abort.signal }
-    if (given.integrityEmitter) {
-      staging.attestation = attestationFrom(given.integrityEmitter as EventEmitter)
-      staging.attestation.catch((error: unknown) => abort.abort(error))
-    }
     const memoizer = given.memoize ? new Memoizer(folder, key, given.memoize, 1) : undefined
-    const chunks = refusingEmpty(memoizer ? memoizer.passing(input, 'in') : input)
-    const record = await putEntry(writer, draft, chunks, staging)
+    const record = await putEntry(writer, draft, memoizer?.passing(chunks, 'in') ?? chunks, staging)
     memoizer?.keep(record.digests, record)
-    const integrity = integrityOf(record)
-    return { integrity, size: record.fields.size, digest: integrity.digest, hashAlgorithm: integrity.hashAlgorithm }
-  }, given.signal)
+    return { integrity: integrityOf(record), size: record.fields.size }
+  })
 }

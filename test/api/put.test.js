@@ -4,7 +4,7 @@ const cacache = require('cacache')
 const ssri = require('ssri')
 const t = require('tap')
 const hashkeep = require('../..')
-const { bucketPath } = require('../../dist/api/entry-index')
+const { bucketPath } = require('../../dist/api/deep/entry-index')
 const { blobsIn, bytes, hex, sri, tempDir, tempIn, walk } = require('../support/files')
 const { fakeClock } = require('../support/hooks')
 

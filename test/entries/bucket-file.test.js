@@ -2,7 +2,7 @@ const fs = require('node:fs')
 const cacache = require('cacache')
 const t = require('tap')
 const hashkeep = require('../..')
-const { bucketPath } = require('../../dist/api/entry-index')
+const { bucketPath } = require('../../dist/api/deep/entry-index')
 const { tempDir } = require('../support/files')
 const { run, sourceOf } = require('../support/processes')
 

@@ -1,7 +1,7 @@
 const fs = require('node:fs')
 const t = require('tap')
 const hashkeep = require('../..')
-const { bucketEntries, bucketPath } = require('../../dist/api/entry-index')
+const { bucketEntries, bucketPath } = require('../../dist/api/deep/entry-index')
 const { fingerprint, sri, tempDir } = require('../support/files')
 const { recordCalls } = require('../support/hooks')
 const { times } = require('../support/processes')

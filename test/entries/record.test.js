@@ -4,7 +4,7 @@ const path = require('node:path')
 const fc = require('fast-check')
 const t = require('tap')
 const hashkeep = require('../..')
-const { bucketPath } = require('../../dist/api/entry-index')
+const { bucketPath } = require('../../dist/api/deep/entry-index')
 const { decodeRecords, encodeRecords } = require('../../dist/entries/record')
 const { hex, sri, tempDir } = require('../support/files')
 

@@ -3,7 +3,7 @@ const path = require('node:path')
 const cacache = require('cacache')
 const t = require('tap')
 const hashkeep = require('../..')
-const { bucketPath } = require('../../dist/api/entry-index')
+const { bucketPath } = require('../../dist/api/deep/entry-index')
 const {
   backdate,
   blobsIn,

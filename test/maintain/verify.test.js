@@ -2,7 +2,7 @@ const fs = require('node:fs')
 const path = require('node:path')
 const t = require('tap')
 const hashkeep = require('../..')
-const { bucketEntries, bucketPath } = require('../../dist/api/entry-index')
+const { bucketEntries, bucketPath } = require('../../dist/api/deep/entry-index')
 const { backdate, blobsIn, bytes, flipBit, hex, tempDir, tempIn, writeFiles } = require('../support/files')
 const { sleep, startScript, until } = require('../support/processes')
 

@@ -1,0 +1,37 @@
+// `hashkeep/lib/content/write`, for projects that import cacache's file of that name.
+// It adds no record, so the content is garbage to maintenance until `index.insert` names it.
+import { formatIntegrity, toSsri, withHexDigest } from '../../content/digest'
+import { withPins } from '../../content/pins'
+import { storeContent } from '../../content/publish'
+import type { StageOptions } from '../../content/stage'
+import { rootOf } from '../../files/paths'
+import { type Bytes, type Data, toBuffer } from '../../streams/source'
+import {
+  type PutOptions,
+  type PutStream,
+  type PutStreamOptions,
+  type Stored,
+  stageOptions,
+  storingStream,
+} from '../put'
+import { writerWith } from '../writer'
+
+async function store(cache: string, data: Data, options: PutOptions, staging: StageOptions): Promise<Stored> {
+  const { digests, size } = await withPins(writerWith(rootOf(cache), options), pins =>
+    storeContent(pins, data, staging),
+  )
+  return { integrity: withHexDigest(toSsri(formatIntegrity(digests)), digests[0]), size }
+}
+
+async function write(cache: string, data: Bytes, options: PutOptions = {}): Promise<Stored> {
+  return store(cache, toBuffer(data), options, stageOptions(options))
+}
+
+function stream(cache: string, options: PutStreamOptions = {}): PutStream {
+  return storingStream(options, (chunks, staging) => store(cache, chunks, options, staging))
+}
+
+// Node finds a CommonJS file's named exports by reading it for lines like this one.
+module.exports.stream = undefined
+
+export = Object.assign(write, { stream })
