@@ -7,11 +7,15 @@ import { optionsForLater } from '../base/options'
 import { type Duration, optionalDuration } from '../base/units'
 import {
   DEFAULT_ALGORITHM,
+  type Digest,
+  type Hash,
   type HexDigest,
   type Integrity,
   type IntegrityLike,
   checkAlgorithm,
   digestFromHex,
+  formatIntegrity,
+  integrityText,
   toDigests,
   toSsri,
   withHexDigest,
@@ -74,7 +78,22 @@ export function draftFrom(key: string, { metadata, ttl, time }: RecordOptions): 
   return draftOf(key, { metadata, time, ttl: optionalDuration(ttl, 'ttl') }, toLooseJson)
 }
 
-export function stageOptions(options: PutOptions): StageOptions {
+/** As cacache has them, which for a stream is as ssri has them. */
+function mismatchFields(
+  given: PutOptions['integrity'],
+  isStream: boolean,
+  code: string | undefined,
+  found: Digest[],
+): object {
+  // A hex digest is none of ssri's.
+  const sri = toSsri(integrityText(given)) ?? null
+  if (code === 'EBADSIZE') return isStream ? { sri } : {}
+  if (!sri) return {}
+  const expected = isStream ? (sri as unknown as Record<string, Hash[]>)[sri.pickAlgorithm()] : given
+  return { sri, expected, found: toSsri(formatIntegrity(found)) }
+}
+
+export function stageOptions(options: PutOptions, isStream = false): StageOptions {
   const { algorithms, hashAlgorithm, digest, integrity, size } = options
   if (algorithms != null && (!Array.isArray(algorithms) || algorithms.length === 0)) {
     throw badOption('algorithms', "a list such as ['sha512']", algorithms)
@@ -89,6 +108,14 @@ export function stageOptions(options: PutOptions): StageOptions {
     size: typeof size === 'number' ? size : undefined,
     tempPrefix: options.tmpPrefix ? `${checkTempPrefix(options.tmpPrefix)}-` : '',
     signal: options.signal,
+    recordChecked: isStream,
+    errorFields: (code, actual) =>
+      mismatchFields(
+        integrity,
+        isStream,
+        code,
+        actual.filter(({ algorithm }) => isStream || named.includes(algorithm)),
+      ),
   }
 }
 
@@ -152,7 +179,7 @@ export function storingStream(
   store: (chunks: AsyncIterable<Buffer>, staging: StageOptions) => Promise<Stored>,
 ): PutStream {
   return new InputStream<PutEvents>(async (input, abort) => {
-    const staging = { ...stageOptions(options), recordChecked: true, signal: abort.signal }
+    const staging = { ...stageOptions(options, true), signal: abort.signal }
     if (options.integrityEmitter) {
       staging.attestation = attestationFrom(options.integrityEmitter as EventEmitter)
       staging.attestation.catch((error: unknown) => abort.abort(error))

@@ -54,8 +54,8 @@ const BY_HEX_LENGTH = new Map([
   [96, 'sha384'],
   [128, 'sha512'],
 ])
-/** Three bytes at least, so that a digest always names a file and never one of its two folders. */
-const SRI = /^([a-z0-9]+)-([\w+/-]{4,172}={0,2})(?:\?\S*)?$/
+/** As lenient as ssri: a digest that no content can have is a mismatch or a miss. It must still fit a file's name. */
+const SRI = /^([a-z0-9]+)-([^\s?]{1,170})(?:\?\S*)?$/
 const HEX = /^(?:[0-9a-f]{2}){3,127}$/i
 
 let algorithms: Set<string> | undefined

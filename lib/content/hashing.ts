@@ -56,15 +56,14 @@ export function isWorthWorker(size: number): boolean {
 
 export const isWorthReadingOnWorker = (size: number): boolean => size <= MOST_READ_WHOLE && isWorthWorker(size)
 
-/** The bytes of an open file if they match the digest. They come back without being copied. */
-export const readCheckedJob: Job<{ fd: number; size: number; digest: Digest }, ArrayBuffer | undefined> = {
+/** The bytes of an open file if they match the digest, and otherwise their own. They come back without being copied. */
+export const readCheckedJob: Job<{ fd: number; size: number; digest: Digest }, ArrayBuffer | string> = {
   name: 'readChecked',
   async run({ fd, size, digest }) {
     const whole = Buffer.allocUnsafeSlow(size)
     const bytes = await readInto(fd, 0, whole, pooledIo)
-    return bytes.length === size && hash(digest.algorithm, bytes) === digest.hex
-      ? (whole.buffer as ArrayBuffer)
-      : undefined
+    const hex = hash(digest.algorithm, bytes)
+    return bytes.length === size && hex === digest.hex ? (whole.buffer as ArrayBuffer) : hex
   },
 }
 

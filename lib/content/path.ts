@@ -10,6 +10,8 @@ export const PACKS_FOLDER = 'packs-v1'
 
 /** `ab/cd/<rest>`: two levels of 256 folders keep each one short. */
 export function sharded(hex: string, separator: string = sep): string {
+  // A digest that is too short must not name one of the folders.
+  if (hex.length < 5) return sharded(hex.padEnd(5, '-'), separator)
   return hex.slice(0, 2) + separator + hex.slice(2, 4) + separator + hex.slice(4)
 }
 

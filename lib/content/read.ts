@@ -11,7 +11,7 @@ import { bestEffort, readAt } from '../files/files'
 import { INLINE_BYTES, io } from '../files/io'
 import { CHUNK_BYTES, LongFile, fileChunks } from '../files/long-file'
 import { drain } from '../streams/source'
-import { type Digest, formatIntegrity, strongest, toSsriHash } from './digest'
+import { type Digest, formatIntegrity, strongest, toSsri, toSsriHash } from './digest'
 import { hashFileJob, hashOf, isWorthReadingOnWorker, readCheckedJob } from './hashing'
 import { blobPath, contentFolder } from './path'
 
@@ -42,9 +42,11 @@ export function lastUseOf(stat: Stats): number {
   return Math.max(stat.atimeMs, stat.mtimeMs)
 }
 
-export function corruptContent(digest: Digest, path: string): Error {
+export function corruptContent(digest: Digest, path: string, foundHex: string): Error {
   const message = `The content at ${path} does not match ${formatIntegrity([digest])}`
-  return codedError('EINTEGRITY', message, { sri: toSsriHash(digest), path })
+  const [{ algorithm }, sri] = [digest, toSsriHash(digest)]
+  const found = toSsri(formatIntegrity([{ algorithm, hex: foundHex }]))
+  return codedError('EINTEGRITY', message, { sri, path, algorithm, expected: [sri], found })
 }
 
 /** Content that is gone or wrong, as opposed to content that could not be read. */
@@ -87,7 +89,7 @@ function readOpened(fd: number, stat: Stats, digest: Digest, path: string, acces
   )
   return after(reading, bytes =>
     after(hashOf(digest.algorithm, bytes), hex => {
-      if (hex !== digest.hex) throw corruptContent(digest, path)
+      if (hex !== digest.hex) throw corruptContent(digest, path, hex)
       return { digest, path, size, mode, bytes }
     }),
   )
@@ -118,7 +120,7 @@ async function wholeFromWorker({ digest, path, size }: OpenBlob, file: LongFile)
   const bytes = await file
     .use(fd => runJob(readCheckedJob, { fd, size, digest }, { background: true }))
     .finally(() => file.close())
-  if (!bytes) throw corruptContent(digest, path)
+  if (typeof bytes === 'string') throw corruptContent(digest, path, bytes)
   return Buffer.from(bytes)
 }
 
@@ -146,7 +148,8 @@ export async function* blobChunks(blob: OpenBlob, range: Range = {}, into?: Buff
     if (held) yield held
     held = wanted
   }
-  if (position !== blob.size || hasher.digest('hex') !== blob.digest.hex) throw corruptContent(blob.digest, blob.path)
+  const hex = hasher.digest('hex')
+  if (position !== blob.size || hex !== blob.digest.hex) throw corruptContent(blob.digest, blob.path, hex)
   if (held) yield held
 }
 
@@ -156,7 +159,7 @@ export async function checkBlob({ digest, path, file }: OpenBlob, signal?: Abort
   const hex = await file
     .use(fd => hashFileJob.run({ fd, algorithm: digest.algorithm }, signal))
     .finally(() => file.close())
-  if (hex !== digest.hex) throw corruptContent(digest, path)
+  if (hex !== digest.hex) throw corruptContent(digest, path, hex)
 }
 
 export async function blobBytes(blob: OpenBlob, signal?: AbortSignal): Promise<Buffer> {

@@ -1,4 +1,5 @@
 // The first half of every write: data becomes a temp file that has passed the caller's checks.
+import { codeOf } from '../base/errors'
 import { abortable } from '../base/wait'
 import type { Writer } from '../files/writer'
 import { type Data, drain, isStreamed, toBuffer } from '../streams/source'
@@ -27,6 +28,8 @@ export interface StageOptions {
   limit?: SizeLimit
   /** Awaited after the last byte, checked, and recorded in place of `algorithms`. */
   attestation?: Promise<Attestation>
+  /** More fields for the error of a failed `size` or `integrity`. */
+  errorFields?: (code: string | undefined, actual: Digest[]) => object
   tempPrefix?: string
   signal?: AbortSignal
   /** Called with the length of each chunk. */
@@ -62,9 +65,13 @@ export async function stage(writer: Writer, data: Data, options: StageOptions, a
     const actual = await spool.end(attestedAlgorithms ? unique([...hashed, ...attestedAlgorithms]) : hashed, signal)
     const digestBy = (algorithm: string): Digest => actual.find(digest => digest.algorithm === algorithm) as Digest
 
-    checkSize(options.size, spool.size)
-    checkSize(attested?.size, spool.size)
-    if (wanted) checkIntegrity(wanted, actual)
+    try {
+      checkSize(options.size, spool.size)
+      checkSize(attested?.size, spool.size)
+      if (wanted) checkIntegrity(wanted, actual)
+    } catch (error) {
+      throw Object.assign(error as Error, options.errorFields?.(codeOf(error), actual))
+    }
     if (checksum) checkChecksum(checksum, digestBy(checksum.algorithm))
     for (const digest of attested?.digests ?? []) checkIntegrity([digest], actual)
 

@@ -144,7 +144,11 @@ t.test('bad input is refused with a code, and leaves nothing', async t => {
     await t.rejects(hashkeep.put(dir, key, data, options), { code })
     await t.rejects(hashkeep.put.stream(dir, key, options).end(data).promise(), { code })
   }
-  for (const digest of ['../../etc', 'sha512-AA==', 'sha512-', 5, {}]) {
+  for (const digest of ['sha512-AA==', 'sha512-abc', 'sha512-../..']) {
+    await t.rejects(hashkeep.get.byDigest(dir, digest), { code: 'ENOENT' })
+    t.equal(await hashkeep.rm.content(dir, digest), false)
+  }
+  for (const digest of ['../../etc', 'sha512-', 5, {}]) {
     await t.rejects(hashkeep.get.byDigest(dir, digest), { code: 'EBADDIGEST' })
     await t.rejects(hashkeep.rm.content(dir, digest), { code: 'EBADDIGEST' })
   }

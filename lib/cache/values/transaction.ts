@@ -82,7 +82,8 @@ class OpenTransaction implements Transaction {
     if (!change.staged) return undefined
     const { temp, digests, size } = change.staged
     const data = await readFile(temp)
-    if (!data || hexDigestOf(digests[0].algorithm, data) !== digests[0].hex) throw corruptContent(digests[0], temp)
+    const hex = hexDigestOf(digests[0].algorithm, data ?? Buffer.alloc(0))
+    if (!data || hex !== digests[0].hex) throw corruptContent(digests[0], temp, hex)
     return withData(this.keyspace, newRecord(change.draft, formatIntegrity(digests), size), data)
   }
 
