@@ -16,6 +16,7 @@ export default defineConfig(
     plugins: { local: { rules: { 'import-order': importOrder } } },
     rules: {
       'local/import-order': 'error',
+      '@typescript-eslint/no-namespace': ['error', { allowDeclarations: true }],
       '@typescript-eslint/no-floating-promises': 'error',
       '@typescript-eslint/explicit-module-boundary-types': 'error',
       '@typescript-eslint/no-require-imports': ['error', { allowAsImport: true }],

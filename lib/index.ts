@@ -1,3 +1,5 @@
+import type * as Cacache from './api/cacache-types'
+
 import getWithForms = require('./api/deep/get')
 import putWithForms = require('./api/deep/put')
 import rmWithForms = require('./api/deep/rm')
@@ -43,21 +45,38 @@ export function serve(cache: Cache, options?: ServeOptions): Promise<CacheServer
   return (require('./server/serve') as typeof import('./server/serve')).serve(cache, options)
 }
 
-// A default import that a compiler has turned into `require` gets the same object as every other way in.
-export default exports as {
-  put: typeof put
-  get: typeof get
-  ls: typeof ls
-  rm: typeof rm
-  index: typeof index
-  tmp: typeof tmp
-  verify: typeof verify
-  prune: typeof prune
-  clearMemoized: typeof clearMemoized
-  openCache: typeof openCache
-  loadConfig: typeof loadConfig
-  serve: typeof serve
+export type { CacheObject, GetCacheObject, Memoizer } from './api/cacache-types'
+export declare namespace get {
+  type Options = Cacache.get.Options
+  type InfoOptions = Cacache.get.InfoOptions
+  type CopyResultObject = Cacache.get.CopyResultObject
+  type GetStreamEvents = Cacache.get.GetStreamEvents
+  type HasContentObject = Cacache.get.HasContentObject
 }
+export declare namespace put {
+  type Options = Cacache.put.Options
+  type IntegrityEmitterEvents = Cacache.put.IntegrityEmitterEvents
+  type PutStreamEvents = Cacache.put.PutStreamEvents
+}
+export declare namespace ls {
+  type Cache = Cacache.ls.Cache
+}
+export declare namespace index {
+  type InsertOptions = Cacache.index.InsertOptions
+  type CompactOptions = Cacache.index.CompactOptions
+}
+export declare namespace verify {
+  type Options = Cacache.verify.Options
+}
+export declare namespace tmp {
+  type Options = Cacache.tmp.Options
+  type Callback = Cacache.tmp.Callback
+}
+
+// A default import that a compiler has turned into `require` gets the same object as every other way in.
+// eslint-disable-next-line local/import-order -- Only the module itself brings the types along with the values.
+import hashkeep = require('./index')
+export default hashkeep
 // Changes nothing, but tools that read this file for it then know that Node's default import is that object too.
 module.exports = exports.default
 

@@ -13,6 +13,7 @@ import {
 import { cacheFolderOf } from '../files/paths'
 import { type Memoized, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
 import { OutputStream } from '../streams/output-stream'
+import type { Untyped } from './cacache-types'
 import { type GetOptions, checkExpectedDigest, checkExpectedSize, readOrFail, wantedDigests } from './get'
 
 function memoizedChunks(memoized: Memoized, options: GetOptions): Buffer[] {
@@ -33,7 +34,7 @@ async function* diskChunks(
 }
 
 /** The key's content. If it fails its check the stream errors, and never ends normally. */
-export function getStream<Metadata = unknown>(cache: string, key: string, options?: GetOptions): EntryStream<Metadata> {
+export function getStream<Metadata = Untyped>(cache: string, key: string, options?: GetOptions): EntryStream<Metadata> {
   const given = options ?? {}
   return new OutputStream<Buffer, EntryEvents>(
     async stream => {

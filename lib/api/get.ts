@@ -23,6 +23,7 @@ import { findRecord, withRecord } from '../entries/read'
 import { type IndexRecord, checkKey } from '../entries/record'
 import { type CacheFolder, absolutePath, cacheFolderOf, checkPath, rootOf } from '../files/paths'
 import { type MemoOptions, type Memoized, Memoizer, dataOf, recall, recordOf } from '../memo/memo'
+import type { Untyped } from './cacache-types'
 
 export interface GetOptions extends MemoOptions {
   /** Fail with EBADSIZE unless the content has this many bytes. Anything but a number is ignored. Default: any size. */
@@ -134,7 +135,7 @@ async function getOnceRecalled<Metadata>(
 }
 
 /** The key's content, checked. Fails with ENOENT for a miss, and EINTEGRITY for damage. */
-export function get<Metadata = unknown>(
+export function get<Metadata = Untyped>(
   cache: string,
   key: string,
   options?: GetOptions,
@@ -178,7 +179,7 @@ export async function getByDigest(cache: string, integrity: IntegrityLike, optio
 }
 
 /** The key's entry, or `null`. Reads no content. */
-export async function getInfo<Metadata = unknown>(
+export async function getInfo<Metadata = Untyped>(
   cache: string,
   key: string,
   options?: GetOptions,
@@ -208,7 +209,7 @@ export async function hasContent(
 }
 
 /** Copies the key's content to `dest`, which changes only if the content is sound. */
-export async function copy<Metadata = unknown>(
+export async function copy<Metadata = Untyped>(
   cache: string,
   key: string,
   dest: string,

@@ -3,9 +3,10 @@ import { type IndexEntry, toIndexEntry } from '../entries/entry'
 import { listRecords } from '../entries/list'
 import { type CacheFolder, cacheFolderOf } from '../files/paths'
 import { OutputStream } from '../streams/output-stream'
+import type { Untyped } from './cacache-types'
 
 /** Every entry, by key. */
-export async function ls<Metadata = unknown>(cache: string): Promise<Record<string, IndexEntry<Metadata>>> {
+export async function ls<Metadata = Untyped>(cache: string): Promise<Record<string, IndexEntry<Metadata>>> {
   const { root, spelling } = cacheFolderOf(cache)
   // Without a prototype while it is filled, so that a key such as `__proto__` is an ordinary one.
   const entries = Object.create(null) as Record<string, IndexEntry<Metadata>>
@@ -20,6 +21,6 @@ async function* eachEntry<Metadata>({ root, spelling }: CacheFolder): AsyncGener
 }
 
 /** Every entry, read only as fast as it is consumed. */
-export function lsStream<Metadata = unknown>(cache: string): Minipass<IndexEntry<Metadata>> {
+export function lsStream<Metadata = Untyped>(cache: string): Minipass<IndexEntry<Metadata>> {
   return new OutputStream<IndexEntry<Metadata>>(async () => eachEntry(cacheFolderOf(cache)), { objectMode: true })
 }

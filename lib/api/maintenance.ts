@@ -5,19 +5,21 @@ import { readLastRun } from '../maintain/last-run'
 import { PRUNE_OPTIONS, type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
 import { type PruneReport, pruneCache } from '../maintain/prune'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
+import type { Untyped } from './cacache-types'
 import { type CreateOptions, writerWith } from './writer'
 
 /** Checks all content, and removes what is corrupt, unreferenced or left over. Safe beside writers. */
-export async function verify<Metadata = unknown>(
+export async function verify<Metadata = Untyped, Stats = VerifyStats>(
   cache: string,
   options?: VerifyOptions<IndexEntry<Metadata>> & CreateOptions,
-): Promise<VerifyStats> {
+): Promise<Stats> {
   const { uid, gid, umask } = options ?? {}
   const { root, spelling } = cacheFolderOf(cache)
+  // cacache's types let the result be whatever the caller expects.
   return verifyCache(
     writerWith(root, { uid, gid, umask }),
     verifyPolicy(options ?? {}, record => toIndexEntry(spelling, record)),
-  )
+  ) as Promise<Stats>
 }
 
 /** When `verify` last finished. Fails with ENOENT if it never has. */
@@ -26,7 +28,7 @@ export async function lastRun(cache: string): Promise<Date> {
 }
 
 /** Frees space without reading content: expired entries, orphans, old entries, then the least recently used. */
-export async function prune<Metadata = unknown>(
+export async function prune<Metadata = Untyped>(
   cache: string,
   options?: PruneOptions<IndexEntry<Metadata>> & Pick<CreateOptions, 'umask'>,
 ): Promise<PruneReport> {

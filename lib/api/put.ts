@@ -56,7 +56,7 @@ export interface PutOptions extends RecordOptions {
   /** Also keep the value in this memo. Default: false. */
   memoize?: Memoize
   /** Starts the name of the temp file. Default: none. */
-  tmpPrefix?: string
+  tmpPrefix?: string | null
   /** Stops the put; it fails with the signal's reason, and the old value stays. Default: none. */
   signal?: AbortSignal
 }

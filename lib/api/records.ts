@@ -8,6 +8,7 @@ import { type RecordFields, checkKey, newRecord } from '../entries/record'
 import { insertRecord } from '../entries/write'
 import { cacheFolderOf } from '../files/paths'
 import { type RecordOptions, draftFrom } from './put'
+import type { CacheObject, Untyped, index } from './cacache-types'
 import { type CreateOptions, writerWith } from './writer'
 
 export interface InsertOptions extends RecordOptions {
@@ -23,6 +24,8 @@ export interface CompactOptions<Metadata = unknown> extends CreateOptions {
   validateEntry?: (entry: RawEntry<Metadata>) => boolean
 }
 
+type Match<Entry> = (newer: Entry, older: Entry) => unknown
+
 const inserts = new Gate()
 
 function normalized(integrity: IntegrityLike): string {
@@ -33,7 +36,19 @@ function normalized(integrity: IntegrityLike): string {
 }
 
 /** Adds a record without writing content. With a `null` integrity it hides the key, and resolves to `null`. */
-export async function insert<Metadata = unknown>(
+export function insert<Metadata = Untyped>(
+  cache: string,
+  key: string,
+  integrity: IntegrityLike,
+  options?: InsertOptions,
+): Promise<IndexEntry<Metadata>>
+export function insert<Metadata = Untyped>(
+  cache: string,
+  key: string,
+  integrity: IntegrityLike | null,
+  options?: InsertOptions,
+): Promise<IndexEntry<Metadata> | null>
+export async function insert<Metadata>(
   cache: string,
   key: string,
   integrity: IntegrityLike | null,
@@ -54,12 +69,30 @@ export async function insert<Metadata = unknown>(
  * Drops each record of the key that `match` finds equal to a newer one, and resolves to the rest, newest first.
  * Writes nothing if none is dropped. Fails with ENOENT if the key has no records.
  */
-export async function compact<Metadata = unknown>(
+export function compact<Metadata = Untyped>(
   cache: string,
   key: string,
-  match: (newer: RawEntry<Metadata>, older: RawEntry<Metadata>) => unknown,
+  match: Match<RawEntry<Metadata> & { integrity: string }>,
+  options?: CreateOptions & { validateEntry?: undefined },
+): Promise<IndexEntry<Metadata>[]>
+export function compact<Metadata = Untyped>(
+  cache: string,
+  key: string,
+  match: Match<RawEntry<Metadata>>,
   options?: CompactOptions<Metadata>,
-): Promise<(IndexEntry<Metadata> | EmptyIndexEntry<Metadata>)[]> {
+): Promise<(IndexEntry<Metadata> | EmptyIndexEntry<Metadata>)[]>
+export function compact(
+  cache: string,
+  key: string,
+  match: Match<CacheObject>,
+  options?: index.CompactOptions,
+): Promise<CacheObject[]>
+export async function compact(
+  cache: string,
+  key: string,
+  match: Match<never>,
+  options?: CreateOptions & { validateEntry?: unknown },
+): Promise<(CacheObject | EmptyIndexEntry)[]> {
   const { root, spelling } = cacheFolderOf(cache)
   const writer = writerWith(root, options ?? {})
   if (typeof match !== 'function') throw badOption('matchFn', 'a function', match)

@@ -3,6 +3,7 @@ import { findBlob, isIntact } from '../content/read'
 import { checkKey } from '../entries/record'
 import { eraseAll, eraseContent, eraseKey } from '../entries/remove'
 import { rootOf } from '../files/paths'
+import type { Untyped } from './cacache-types'
 import { type InsertOptions, insert } from './records'
 import { writerWith } from './writer'
 
@@ -12,8 +13,8 @@ export interface RmOptions extends InsertOptions {
 }
 
 /** Removes the key. Its content stays until `verify` or `prune` collects it. */
-export async function rmEntry(cache: string, key: string, options?: RmOptions): Promise<null | undefined> {
-  if (!options?.removeFully) return insert(cache, key, null, options) as Promise<null>
+export async function rmEntry(cache: string, key: string, options?: RmOptions): Promise<Untyped> {
+  if (!options?.removeFully) return insert(cache, key, null, options)
   await eraseKey(writerWith(rootOf(cache), options), checkKey(key))
   return undefined
 }
@@ -41,7 +42,7 @@ export async function rmContent(
 }
 
 /** Removes the index and all content. Other files in the folder stay. */
-export async function rmAll(cache: string): Promise<undefined[]> {
+export async function rmAll(cache: string): Promise<undefined[] & void> {
   // cacache resolves to one `undefined` for each folder that it removed.
-  return (await eraseAll(rootOf(cache))).map(() => undefined)
+  return (await eraseAll(rootOf(cache))).map(() => undefined) as undefined[] & void
 }

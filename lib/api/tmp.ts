@@ -3,12 +3,16 @@ import { badOption } from '../base/errors'
 import { letGoWhenMissing } from '../files/claim'
 import { type CacheFolder, cacheFolderOf } from '../files/paths'
 import { checkTempPrefix, newTempDirectory, tempFolder, withTempDirectory } from '../files/temp'
+import type { verify } from './cacache-types'
 import { type CreateOptions, writerWith } from './writer'
 
 export interface TmpOptions extends CreateOptions {
   /** Starts the folder's name. Default: none. */
-  tmpPrefix?: string
+  tmpPrefix?: string | null
 }
+
+/** cacache's types allow the options of `verify` here, and it ignores them. */
+type GivenOptions = TmpOptions & verify.Options
 
 type Work<T> = (folder: string) => T | Promise<T>
 
@@ -19,7 +23,7 @@ function spelt({ spelling }: CacheFolder, folder: string): string {
 }
 
 /** Makes a folder in the cache's `tmp/`. Maintenance leaves it alone until this process has ended. */
-export async function mkdir(cache: string, options?: TmpOptions): Promise<string> {
+export async function mkdir(cache: string, options?: GivenOptions): Promise<string> {
   const where = cacheFolderOf(cache)
   const folder = await newTempDirectory(writerWith(where.root, options ?? {}), checkTempPrefix(options?.tmpPrefix))
   letGoWhenMissing(folder)
@@ -28,7 +32,7 @@ export async function mkdir(cache: string, options?: TmpOptions): Promise<string
 
 /** Makes a folder in the cache's `tmp/`, runs `work`, and removes the folder however that ends. */
 export function withTmp<T>(cache: string, work: Work<T>): Promise<T>
-export function withTmp<T>(cache: string, options: TmpOptions | undefined, work: Work<T>): Promise<T>
+export function withTmp<T>(cache: string, options: GivenOptions | undefined, work: Work<T>): Promise<T>
 export async function withTmp<T>(
   cache: string,
   optionsOrWork: TmpOptions | Work<T> | undefined,

@@ -13,11 +13,11 @@ const DEFAULT_CONCURRENCY = 20
 
 export interface VerifyOptions<Entry = IndexEntry> extends LongCallOptions, OwnerOptions {
   /** Return false for each entry to remove. Default: keep all. */
-  filter?: (entry: Entry) => unknown
+  filter?: ((entry: Entry) => unknown) | false
   /** Content files checked at once. Default: 20. */
   concurrency?: number
   /** Its `silly` method is told of each step. Default: none. */
-  log?: { silly(prefix: string, ...message: string[]): unknown }
+  log?: { silly?(prefix: string, ...message: string[]): unknown }
 }
 
 export interface PruneOptions<Entry = IndexEntry> extends LongCallOptions {
@@ -36,10 +36,10 @@ export interface PruneOptions<Entry = IndexEntry> extends LongCallOptions {
 export const PRUNE_OPTIONS = ['maxSize', 'maxAge', 'filter', 'grace', 'dryRun', 'signal', 'onProgress']
 
 function recordFilter<Entry>(
-  filter: ((entry: Entry) => unknown) | undefined,
+  filter: VerifyOptions<Entry>['filter'],
   toEntry: (record: IndexRecord) => Entry,
 ): VerifyPolicy['filter'] {
-  if (filter == null) return undefined
+  if (filter == null || filter === false) return undefined
   if (typeof filter !== 'function') throw badOption('filter', 'a function', filter)
   return record => {
     const verdict = filter(toEntry(record))

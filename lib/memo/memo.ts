@@ -31,7 +31,7 @@ export interface MemoStore {
  * `true` for the shared memo, or your own store: a Map, or a plain object. `false` bypasses the memo.
  * `'fresh'` is the shared memo, with a look at the disk on each hit, so that it sees other processes' writes.
  */
-export type Memoize = boolean | 'fresh' | MemoStore | object
+export type Memoize = boolean | 'fresh' | MemoStore | object | null
 
 export interface MemoOptions {
   /** Where to keep the value, and to look for it. Default: look in the shared memo, and keep nothing. */

@@ -57,27 +57,33 @@ t.test('the docs describe every export and every error code', async t => {
   t.ok(names.length > 30 && codes.length > 30)
 })
 
-t.test('the public types hold no any, and every option has a doc comment with its default', async t => {
-  const program = ts.createProgram(
-    entryPoints.map(file => path.join(ROOT, file.replace(/js$/, 'd.ts'))),
-    { module: ts.ModuleKind.Node16, types: [] },
-  )
-  const faults = []
-  let options = 0
-  for (const file of program.getSourceFiles().filter(({ fileName }) => fileName.startsWith(path.join(ROOT, 'dist')))) {
-    const visit = node => {
-      if (node.kind === ts.SyntaxKind.AnyKeyword) faults.push(`any in ${file.fileName}`)
-      if (ts.isInterfaceDeclaration(node) && node.name.text.endsWith('Options') && isPublic(node.name.text)) {
-        for (const member of node.members.filter(({ questionToken }) => questionToken && ++options)) {
-          if (!/default/i.test(member.getFullText(file))) faults.push(`${node.name.text}.${member.name.text}`)
+t.test(
+  'the public types hold no any but where those of cacache do, and every option has a doc comment with its default',
+  async t => {
+    const program = ts.createProgram(
+      entryPoints.map(file => path.join(ROOT, file.replace(/js$/, 'd.ts'))),
+      { module: ts.ModuleKind.Node16, types: [] },
+    )
+    const faults = []
+    let options = 0
+    for (const file of program
+      .getSourceFiles()
+      .filter(({ fileName }) => fileName.startsWith(path.join(ROOT, 'dist')))) {
+      const visit = node => {
+        if (node.kind === ts.SyntaxKind.AnyKeyword && node.parent.name?.text !== 'Untyped')
+          faults.push(`any in ${file.fileName}`)
+        if (ts.isInterfaceDeclaration(node) && node.name.text.endsWith('Options') && isPublic(node.name.text)) {
+          for (const member of node.members.filter(({ questionToken }) => questionToken && ++options)) {
+            if (!/default/i.test(member.getFullText(file))) faults.push(`${node.name.text}.${member.name.text}`)
+          }
         }
+        ts.forEachChild(node, visit)
       }
-      ts.forEachChild(node, visit)
+      visit(file)
     }
-    visit(file)
-  }
-  t.same([faults, options > 80], [[], true])
-})
+    t.same([faults, options > 80], [[], true])
+  },
+)
 
 const isPublic = name =>
   new RegExp(`\\b${name}\\b`).test(

@@ -5,6 +5,7 @@ import { readRecords } from '../../entries/bucket-file'
 import type { IndexEntry } from '../../entries/entry'
 import { checkKey } from '../../entries/record'
 import { cacheFolderOf } from '../../files/paths'
+import type { Untyped } from '../cacache-types'
 import { getInfo } from '../get'
 import type { RawEntry } from '../records'
 import { rmEntry } from '../rm'
@@ -15,7 +16,7 @@ export { compact, insert } from '../records'
 export { rmEntry as delete }
 
 /** The key's entry as it is on disk, or `null`. */
-export function find<Metadata = unknown>(cache: string, key: string): Promise<IndexEntry<Metadata> | null> {
+export function find<Metadata = Untyped>(cache: string, key: string): Promise<IndexEntry<Metadata> | null> {
   return getInfo(cache, key, { memoize: false })
 }
 
