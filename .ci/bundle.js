@@ -17,6 +17,17 @@ const onlyWhatIsUsed = {
   },
 }
 
+/** A worker uses `ssri` only for the fields of errors, which never leave it. That is a quarter of its code. */
+const withoutSsri = {
+  name: 'without-ssri',
+  setup(build) {
+    build.onResolve({ filter: /^ssri$/ }, () => ({ path: 'ssri', namespace: 'empty' }))
+    build.onLoad({ filter: /./, namespace: 'empty' }, () => ({
+      contents: 'export const parse = String, stringify = String',
+    }))
+  },
+}
+
 async function main() {
   const { outputFiles } = await esbuild.build({
     entryPoints: [join(root, 'lib/worker.ts')],
@@ -25,7 +36,7 @@ async function main() {
     write: false,
     platform: 'node',
     target: 'node20',
-    plugins: [onlyWhatIsUsed],
+    plugins: [withoutSsri, onlyWhatIsUsed],
   })
   writeFileSync(
     join(root, 'dist/files/worker-source.js'),

@@ -5,7 +5,7 @@ import { dirname, relative, resolve, sep } from 'node:path'
 import ts from 'typescript'
 
 const LAYERS = [
-  ['index.ts types.ts', 'cli', 'worker.ts'],
+  ['index.ts for-bundlers.mts types.ts', 'cli', 'worker.ts'],
   ['keyv.ts keyv-module.mts', 'server', 'config.ts', 'npm'],
   ['api', 'cache'],
   ['remote'],

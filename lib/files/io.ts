@@ -1,6 +1,7 @@
 // The seam under every file call: code above it is written once and awaits, however the call runs.
 import fs = require('node:fs')
 import type { Awaitable } from '../base/awaitable'
+import { hasCode } from '../base/errors'
 import { KiB } from '../base/units'
 import { withOwner } from './denial'
 import { enterPool, leavePool, pace, stopPacing } from './pacer'
@@ -97,8 +98,11 @@ function inlineForm(name: keyof Io): (args: unknown[]) => unknown {
   const mayBeMissing = isStat(name)
   return args => {
     try {
-      return mayBeMissing ? nodeCalls[syncName](args[0], MISSING_IS_UNDEFINED) : nodeCalls[syncName](...args)
+      if (!mayBeMissing) return nodeCalls[syncName](...args)
+      return nodeCalls[syncName](args[0], args[1] ? { ...args[1], ...MISSING_IS_UNDEFINED } : MISSING_IS_UNDEFINED)
     } catch (error) {
+      // A mock of `fs` may not know that option.
+      if (mayBeMissing && hasCode(error, 'ENOENT')) return undefined
       throw withOwner(error)
     }
   }

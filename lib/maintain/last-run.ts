@@ -1,6 +1,7 @@
 import writeFileAtomic = require('write-file-atomic')
 import { withDescriptor, withFile } from '../files/descriptors'
 import { readAt } from '../files/files'
+import { replaceFile } from '../files/output-file'
 import { type Writer, applyUmask, asCacheOwner, givePath, inRoot } from '../files/writer'
 
 /** Far more than a time in milliseconds needs. */
@@ -10,7 +11,10 @@ const lastRunPath = (root: string): string => inRoot(root, '_lastverified')
 
 export async function recordLastRun(writer: Writer): Promise<void> {
   const path = lastRunPath(writer.root)
-  await withDescriptor(() => writeFileAtomic(path, String(Date.now()), { fsync: false }))
+  const time = Buffer.from(String(Date.now()))
+  // That package needs `__filename`, which a bundle that is an ES module lacks.
+  if (typeof __filename === 'undefined') await replaceFile(path, time, {})
+  else await withDescriptor(() => writeFileAtomic(path, time, { fsync: false }))
   await applyUmask(writer, path)
   await givePath(await asCacheOwner(writer), path)
 }

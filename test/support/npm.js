@@ -20,11 +20,8 @@ function stockNpm() {
   return path.resolve(cli, '../..')
 }
 
-/** A copy of npm in `dest`, whose cacache is this package. */
-function npmOnHashkeep(dest) {
-  fs.cpSync(stockNpm(), dest, { recursive: true })
-  const slot = path.join(dest, 'node_modules', 'cacache')
-  fs.rmSync(slot, { recursive: true })
+/** Copies this package to `slot`, with the packages that it requires. */
+function installCopy(slot) {
   for (const name of ['package.json', 'dist'])
     fs.cpSync(path.join(ROOT, name), path.join(slot, name), { recursive: true })
   for (const [folder, { dev, optional, peer }] of Object.entries(
@@ -33,6 +30,14 @@ function npmOnHashkeep(dest) {
     if (folder && !dev && !optional && !peer)
       fs.cpSync(path.join(ROOT, folder), path.join(slot, folder), { recursive: true })
   }
+}
+
+/** A copy of npm in `dest`, whose cacache is this package. */
+function npmOnHashkeep(dest) {
+  fs.cpSync(stockNpm(), dest, { recursive: true })
+  const slot = path.join(dest, 'node_modules', 'cacache')
+  fs.rmSync(slot, { recursive: true })
+  installCopy(slot)
   return dest
 }
 
@@ -124,4 +129,4 @@ function npm(home, args, { cwd, cache, registry, nodeArgs = [] }) {
   })
 }
 
-module.exports = { stockNpm, npmOnHashkeep, startRegistry, npm }
+module.exports = { installCopy, stockNpm, npmOnHashkeep, startRegistry, npm }

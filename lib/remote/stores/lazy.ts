@@ -1,21 +1,29 @@
 // All that the stores load on first use: the optional peers.
+// A bundler lets a package be missing only where it sees the `require` inside a `try`.
 import { codedError, hasCode, messageOf } from '../../base/errors'
 
-function loadPeer<Module>(name: string, load: () => Module): Module {
+function failureToLoad(name: string, error: unknown): unknown {
+  // A peer that is present but lacks a dependency of its own is a different problem.
+  if (!hasCode(error, 'MODULE_NOT_FOUND') || !messageOf(error).includes(`'${name}'`)) return error
+  return codedError('EMISSINGPEER', `This remote needs the package ${name}. Install it with: npm install ${name}`, {
+    peer: name,
+  })
+}
+
+/** @internal */
+export function ioredis(): typeof import('ioredis') {
   try {
-    return load()
+    return require('ioredis')
   } catch (error) {
-    // A peer that is present but lacks a dependency of its own is a different problem.
-    if (!hasCode(error, 'MODULE_NOT_FOUND') || !messageOf(error).includes(`'${name}'`)) throw error
-    throw codedError('EMISSINGPEER', `This remote needs the package ${name}. Install it with: npm install ${name}`, {
-      peer: name,
-    })
+    throw failureToLoad('ioredis', error)
   }
 }
 
 /** @internal */
-export const ioredis = (): typeof import('ioredis') => loadPeer('ioredis', () => require('ioredis'))
-
-/** @internal */
-export const s3Sdk = (): typeof import('@aws-sdk/client-s3') =>
-  loadPeer('@aws-sdk/client-s3', () => require('@aws-sdk/client-s3'))
+export function s3Sdk(): typeof import('@aws-sdk/client-s3') {
+  try {
+    return require('@aws-sdk/client-s3')
+  } catch (error) {
+    throw failureToLoad('@aws-sdk/client-s3', error)
+  }
+}
