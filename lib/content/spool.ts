@@ -4,10 +4,10 @@ import { SpareBuffers, allocate } from '../base/allocate'
 import { KiB } from '../base/units'
 import { runJob } from '../files/bulk'
 import { bestEffort, writeAt } from '../files/files'
-import { ioFor, pooledIo } from '../files/io'
+import { ioFor } from '../files/io'
 import { CHUNKS_UNDER_WAY, CHUNK_BYTES, LongFile, SPARE_CHUNKS } from '../files/long-file'
 import { newTempPath, openTempFile, removeTempFile } from '../files/temp'
-import { type Writer, fillFile, giveFile } from '../files/writer'
+import { type Writer, fillFile, giveFile, syncDescriptor } from '../files/writer'
 import type { Digest } from './digest'
 import { hashFileJob, hashOf, isWorthWorker } from './hashing'
 
@@ -120,7 +120,7 @@ export class Spool {
   /** After `end`: the complete, closed temp file, which is the caller's to move or remove. A new one's name ends in `suffix`. */
   async toFile(suffix?: string): Promise<string> {
     if (this.#file) {
-      if (this.writer.durable) await this.#file.use(fd => pooledIo.fsync(fd))
+      if (this.writer.durable) await this.#file.use(syncDescriptor)
       await this.#file.close()
       return this.#file.path
     }

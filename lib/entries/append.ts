@@ -4,7 +4,7 @@ import { type Awaitable, unless } from '../base/awaitable'
 import { KiB } from '../base/units'
 import { closing, openFile } from '../files/descriptors'
 import { appendWhole, bestEffort, inWholeBlocks, tryLink } from '../files/files'
-import { io, pooledIo } from '../files/io'
+import { io } from '../files/io'
 import { newTempPath, openTempFile, removeTempFile } from '../files/temp'
 import {
   type Writer,
@@ -14,6 +14,7 @@ import {
   fillFile,
   giveFile,
   hasOwner,
+  syncDescriptor,
   syncFolders,
 } from '../files/writer'
 import { mayBeLocked, waitOut } from '../locks/lock'
@@ -86,7 +87,7 @@ export async function appendRecord(writer: Writer, record: IndexRecord): Promise
     if (hasOwner(writer)) await giveFile({ ...writer, umask: undefined }, fd)
     await appendWhole(fd, bytes)
     appended = true
-    if (writer.durable) await pooledIo.fsync(fd)
+    if (writer.durable) await syncDescriptor(fd)
     // In this order: a rewriter that read before the write still holds the lock, or has replaced the file by now.
     const locked = await mayBeLocked(root, lock)
     const written = await io.fstat(fd)

@@ -5,7 +5,7 @@ import { closing, openFile } from '../files/descriptors'
 import { bestEffort, inWholeBlocks, removeFile, writeAt } from '../files/files'
 import { io, pooledIo } from '../files/io'
 import { moveIntoPlace } from '../files/temp'
-import { type Writer, creating, giveFile, hasOwner, syncFolders } from '../files/writer'
+import { type Writer, creating, giveFile, hasOwner, syncDescriptor, syncFolders } from '../files/writer'
 import { BRIEF, type Lock, type LockName, withBriefLock } from '../locks/lock'
 import { type KeyHash, bucketPath, hashKey } from './bucket'
 import { RECORDS_KEPT, readRecords } from './bucket-file'
@@ -42,10 +42,9 @@ export async function replaceBucket(
     await giveFile(writer, fd)
     await writeAt(fd, 0, bytes)
     // The old bucket may hold a durable put, whoever replaces it.
-    if (writer.durable || (old && old.size > 0)) await pooledIo.fsync(fd)
+    if (writer.durable || (old && old.size > 0)) await syncDescriptor(fd, writer.durable)
   })
-  const move = (): Awaitable<void> =>
-    moveIntoPlace({ ...writer, durable: true }, draft, path, io, () => lock.assertHeld())
+  const move = (): Awaitable<void> => moveIntoPlace(writer, draft, path, io, () => lock.assertHeld())
   await creating(writer, path, () => lock.guard(move))
   writer.grown += Math.max(0, inWholeBlocks(bytes.length) - inWholeBlocks(old?.size ?? 0))
   if (writer.durable) await syncFolders(writer, path)

@@ -1,6 +1,6 @@
 // The seam under every file call: code above it is written once and awaits, however the call runs.
 import fs = require('node:fs')
-import type { Awaitable } from '../base/awaitable'
+import { type Awaitable, after } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import { KiB } from '../base/units'
 import { withOwner } from './denial'
@@ -13,6 +13,7 @@ export interface Io {
   read(fd: number, into: Uint8Array, offset: number, length: number, position: number | null): Awaitable<number>
   write(fd: number, from: Uint8Array, offset: number, length: number, position: number | null): Awaitable<number>
   fstat(fd: number): Awaitable<fs.Stats>
+  fstat(fd: number, options: { bigint: true }): Awaitable<fs.BigIntStats>
   fsync(fd: number): Awaitable<void>
   ftruncate(fd: number, length: number): Awaitable<void>
   futimes(fd: number, atime: number, mtime: number): Awaitable<void>
@@ -20,6 +21,7 @@ export interface Io {
   fchmod(fd: number, mode: number): Awaitable<void>
   /** `undefined` if nothing is there; so is `lstat`. */
   stat(path: string): Awaitable<fs.Stats | undefined>
+  stat(path: string, options: { bigint: true }): Awaitable<fs.BigIntStats | undefined>
   lstat(path: string): Awaitable<fs.Stats | undefined>
   statfs(path: string): Awaitable<fs.StatsFs>
 
@@ -121,10 +123,31 @@ function pooledForm(name: keyof Io): (args: unknown[]) => Promise<unknown> {
     })
 }
 
-function implement(formOf: (name: keyof Io) => (args: unknown[]) => unknown): Io {
+/**
+ * Calls on a descriptor that are made on its path instead. Node's permission model refuses all three, and Windows sets
+ * no times through a descriptor that was opened to read.
+ */
+const BY_PATH: Partial<Record<keyof Io, keyof Io>> | undefined = process.permission
+  ? { futimes: 'utimes', fchmod: 'chmod', fchown: 'lchown' }
+  : process.platform === 'win32'
+    ? { futimes: 'utimes' }
+    : undefined
+const pathOfDescriptor = new Map<unknown, unknown>()
+
+type Form = (name: keyof Io) => (args: unknown[]) => unknown
+
+function byPath(formOf: Form): Form {
+  return name => {
+    const call = formOf(BY_PATH?.[name] ?? name)
+    if (name === 'open') return args => after(call(args), fd => (pathOfDescriptor.set(fd, args[0]), fd))
+    return BY_PATH?.[name] ? ([fd, ...rest]) => call([pathOfDescriptor.get(fd), ...rest]) : call
+  }
+}
+
+function implement(formOf: Form): Io {
   return Object.fromEntries(
     CALLS.map(name => {
-      const call = formOf(name)
+      const call = (BY_PATH ? byPath(formOf) : formOf)(name)
       return [
         name,
         (...args: unknown[]) => (interceptor ? interceptor(name, args, call.bind(undefined, args)) : call(args)),

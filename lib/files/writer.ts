@@ -102,14 +102,27 @@ async function mkdirWithUmask(writer: Writer, path: string): Promise<void> {
   }
 }
 
+/** Node's permission model refuses every sync. Only a write that was asked to be `durable` fails for that. */
+export async function syncDescriptor(fd: number, isRequired = true): Promise<void> {
+  try {
+    await pooledIo.fsync(fd)
+  } catch (error) {
+    if (!hasCode(error, 'ERR_ACCESS_DENIED')) throw error
+    if (!isRequired) return
+    ;(error as Error).message += ' The option durable needs fsync, so leave it out under that model.'
+    throw error
+  }
+}
+
 /** Windows syncs only what is open for writing. */
 const SYNC_FLAGS = process.platform === 'win32' ? 'r+' : 'r'
 
-export const syncFile = async (path: string): Promise<void> => withFile(path, SYNC_FLAGS, fd => pooledIo.fsync(fd))
+export const syncFile = async (path: string, isRequired = true): Promise<void> =>
+  withFile(path, SYNC_FLAGS, fd => syncDescriptor(fd, isRequired))
 
 async function syncFolder(path: string): Promise<void> {
   // Windows cannot open a folder; NTFS journals its entries anyway.
-  if (process.platform !== 'win32') await withFile(path, 'r', fd => pooledIo.fsync(fd))
+  if (process.platform !== 'win32') await withFile(path, 'r', syncDescriptor)
 }
 
 /** Syncs each folder from the file's own up to the root: any of them may be another writer's, made without syncing. */
@@ -186,7 +199,7 @@ export function creatingInShard<T>(
 
 /** Fills a newly opened file, gives it to the writer's owner, syncs it if the writer is durable, and closes it. */
 export function fillFile(writer: Writer, fd: number, bytes: Uint8Array): Awaitable<void> {
-  const sync = (): Awaitable<void> => (writer.durable ? pooledIo.fsync(fd) : undefined)
+  const sync = (): Awaitable<void> => (writer.durable ? syncDescriptor(fd) : undefined)
   return closing(fd, () =>
     after(
       after(giveFile(writer, fd), () => writeAt(fd, null, bytes)),

@@ -115,8 +115,13 @@ async function finishFolders(
   }
 }
 
-/** False if somebody else has made the folder meanwhile. */
+/** False if the folder is there after all, and so must be restored over. */
 async function restoreAnew(root: string, tree: Tree, dest: string, options: RestoreOptions): Promise<boolean> {
+  // Node's permission model may allow the destination, and nothing beside it.
+  if (process.permission?.has('fs.write', join(dirname(dest), newToken())) === false) {
+    await makeFolder(writerFor(root), dest)
+    return false
+  }
   const staging = newDraftPath(join(await nearestFolder(dirname(dest)), 'beside'))
   try {
     await io.mkdir(staging, allowedMode(tree.top, false))
