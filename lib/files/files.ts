@@ -1,9 +1,9 @@
 // Whole-file reads and writes, and the renames and removals that Windows refuses for a moment.
-import type { Stats } from 'node:fs'
+import type { BigIntStats, Stats } from 'node:fs'
 import { sep } from 'node:path'
 import { allocate } from '../base/allocate'
 import { type Awaitable, after, orElse, unless } from '../base/awaitable'
-import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
+import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
 import { codedError, hasCode } from '../base/errors'
 import { bufferFor } from '../base/memory-limits'
 import { SECOND } from '../base/units'
@@ -49,6 +49,33 @@ export function moveFile(from: string, to: string, via = io): Awaitable<void> {
   return whileBusy(() => via.rename(from, to))
 }
 
+/** False if a folder is at `to`. Windows reports that as it does a scanner's hold. */
+export async function moveFolderIfFree(from: string, to: string): Promise<boolean> {
+  let isMoved = true
+  await whileBusy(() =>
+    orElse(
+      () => io.rename(from, to),
+      async error => {
+        const isTaken =
+          hasCode(error, 'ENOTEMPTY', 'EEXIST') || (hasCode(error, 'EPERM') && (await io.lstat(to))?.isDirectory())
+        if (!isTaken) throw error
+        isMoved = false
+      },
+    ),
+  )
+  return isMoved
+}
+
+/** Whether two stats from one file system are of one file. An inode number may have more bits than a number holds; `exactly` then asks again. */
+export function isSameFile(
+  a: Pick<Stats, 'ino'> | undefined,
+  b: Pick<Stats, 'ino'> | undefined,
+  exactly: () => Awaitable<BigIntStats | undefined>[],
+): Awaitable<boolean> {
+  if (!a || a.ino !== b?.ino) return false
+  return Number.isSafeInteger(a.ino) || Promise.all(exactly()).then(([first, second]) => first?.ino === second?.ino)
+}
+
 /** False if the file system cannot link these two. */
 export async function tryLink(from: string, to: string): Promise<boolean> {
   try {
@@ -76,18 +103,26 @@ export async function removeIfEmpty(path: string, via = io): Promise<boolean> {
   return true
 }
 
-/** Removes a file, or a folder with all that it holds. Follows no symlink. */
-export async function removeTree(path: string): Promise<void> {
+/** What FUSE and NFS call a file that was deleted while open. It goes by itself when it is closed. */
+const LINGERING = /[/\\]\.(fuse_hidden|nfs)[0-9a-f]{16,}$/
+
+/** Removes a file, or a folder with all that it holds. Follows no symlink. False if lingering files keep some of it there. */
+export async function removeTree(path: string): Promise<boolean> {
   const stat = await io.lstat(path)
-  if (!stat) return
-  if (!stat.isDirectory()) return removeFile(path, ioFor(stat.size))
+  if (!stat) return true
+  if (!stat.isDirectory()) {
+    await (LINGERING.test(path) ? bestEffort(() => io.unlink(path)) : removeFile(path, ioFor(stat.size)))
+    return !LINGERING.test(path)
+  }
   // Unpacked archives hold read-only folders, which not even their owner can empty.
   if ((stat.mode & 0o700) !== 0o700) await bestEffort(() => io.chmod(path, stat.mode | 0o700))
   for (let attempt = 0; attempt < REFILL_RETRIES; attempt++) {
-    await forEach(await listFolder(path), FILE_CONCURRENCY, name => removeTree(path + sep + name))
-    if (await removeIfEmpty(path)) return
+    const areGone = await mapAll(await listFolder(path), FILE_CONCURRENCY, name => removeTree(path + sep + name))
+    if (await removeIfEmpty(path)) return true
+    if (areGone.includes(false)) return false
   }
   await io.rmdir(path)
+  return true
 }
 
 /** A folder that is missing, or fails with another of the `absent` codes, is empty. */

@@ -1,7 +1,7 @@
 // Locks between processes. A contender makes its own folder in `locks/<name>/`, then looks: if it is alone, it holds.
 // Every change that a lock guards is a rename into or out of that folder. So removing the folder ends the holder's
 // power at once, and a lock can be taken from a frozen holder without waiting to learn whether it will wake.
-import { dirname, resolve, sep } from 'node:path'
+import { basename, dirname, join, resolve, sep } from 'node:path'
 import { type Awaitable, after, unless } from '../base/awaitable'
 import { codedError, hasCode } from '../base/errors'
 import { Turns } from '../base/turns'
@@ -10,7 +10,7 @@ import { backoff, sleep } from '../base/wait'
 import { type Patience, hold, isClaim, letGo, newToken } from '../files/claim'
 import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from '../files/files'
 import { io } from '../files/io'
-import { type Writer, asCacheOwner, inRoot, makeFolder } from '../files/writer'
+import { type Writer, asCacheOwner, inRoot, makeFolder, writerFor } from '../files/writer'
 import { isAbandoned, rewindHeartbeat } from './liveness'
 
 /** For locks held for milliseconds, which writers wait for. */
@@ -46,13 +46,21 @@ export function mayBeLocked(root: string, lock: LockName): Awaitable<boolean> {
   return after(io.stat(lockFolder(root, lock)), Boolean)
 }
 
+/** A claim that lingering files keep alive moves to a lock that nobody takes, where maintenance finds it later. */
+async function removeClaim(claim: string): Promise<void> {
+  if (await removeTree(claim)) return
+  const aside = join(claim, '..', '..', 'lingering', basename(claim))
+  await makeFolder(await asCacheOwner(writerFor(dirname(dirname(claim)))), dirname(aside))
+  await unless(['ENOENT'], () => moveFile(claim, aside))
+}
+
 /** The folders of the lock's holder and contenders. Abandoned ones are removed on the way. */
 export async function liveClaims(root: string, lock: LockName): Promise<string[]> {
   const folder = lockFolder(root, lock)
   const live = []
   for (const name of (await listFolder(folder)).filter(isClaim)) {
     const claim = folder + sep + name
-    if (await isAbandoned(claim, lock.patience)) await removeTree(claim)
+    if (await isAbandoned(claim, lock.patience)) await removeClaim(claim)
     else live.push(claim)
   }
   for (const claim of live) await rewindHeartbeat(claim)
@@ -113,7 +121,7 @@ export class Lock {
 
   async release(): Promise<void> {
     await bestEffort(async () => {
-      if (!(await removeIfEmpty(this.claim))) await removeTree(this.claim)
+      if (!(await removeIfEmpty(this.claim))) await removeClaim(this.claim)
       await removeIfEmpty(this.folder)
     })
     letGo(this.claim)

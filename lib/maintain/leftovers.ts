@@ -16,7 +16,7 @@ import { isCacacheTemp } from './own-names'
 export interface Leftover {
   path: string
   diskSize: number
-  remove(): Promise<void>
+  remove(): Promise<unknown>
 }
 
 /** What may go from `tmp/` besides our own: `'all'`, or cacache's that have not changed for this many milliseconds. */
@@ -52,7 +52,7 @@ async function abandonedTemp(root: string, foreign: ForeignTemp): Promise<string
 
 export async function findLeftovers(writer: Writer, foreign: ForeignTemp): Promise<Leftover[]> {
   const leftovers: Leftover[] = []
-  const add = async (path: string, remove: () => Promise<void>): Promise<void> => {
+  const add = async (path: string, remove: () => Promise<unknown>): Promise<void> => {
     // One that cannot be measured is still worth an attempt, which reports the cause.
     const diskSize = (await unless(['EACCES'], () => diskSizeOfTree(path))) ?? 0
     if (await io.lstat(path)) leftovers.push({ path, diskSize, remove })
