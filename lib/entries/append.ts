@@ -1,9 +1,9 @@
 // Adding a record to its bucket, without a lock, beside anyone who may be rewriting that bucket.
-import { constants } from 'node:fs'
+import { type BigIntStats, constants } from 'node:fs'
 import { type Awaitable, unless } from '../base/awaitable'
 import { KiB } from '../base/units'
 import { closing, openFile } from '../files/descriptors'
-import { appendWhole, bestEffort, inWholeBlocks, tryLink } from '../files/files'
+import { appendWhole, bestEffort, inWholeBlocks, isSameFile, tryLink } from '../files/files'
 import { io } from '../files/io'
 import { newTempPath, openTempFile, removeTempFile } from '../files/temp'
 import {
@@ -93,7 +93,11 @@ export async function appendRecord(writer: Writer, record: IndexRecord): Promise
     const written = await io.fstat(fd)
     bucketSize = written.size
     writer.grown += inWholeBlocks(bucketSize) - inWholeBlocks(bucketSize - bytes.length)
-    if (!locked && (await io.stat(path))?.ino === written.ino) return true
+    const exactly = (): Awaitable<BigIntStats | undefined>[] => [
+      io.fstat(fd, { bigint: true }),
+      io.stat(path, { bigint: true }),
+    ]
+    if (!locked && (await isSameFile(written, await io.stat(path), exactly))) return true
     copiesWritten = copiesIn((await bucketIn(fd)).records)
     return false
   }

@@ -5,9 +5,10 @@ import { unless } from '../base/awaitable'
 import { newToken } from './claim'
 import { openFile } from './descriptors'
 import { writeDevice } from './devices'
-import { bestEffort, moveFile, removeFile } from './files'
+import { bestEffort, removeFile } from './files'
 import { io, ioFor } from './io'
 import { writeSequentially } from './sequential'
+import { moveOver } from './temp'
 import { fillFile, writerFor } from './writer'
 
 export interface OutputOptions {
@@ -67,7 +68,7 @@ export async function replaceFile(dest: string, content: Content, options: Outpu
       await io.chmod(draft, stat.mode & 0o777)
       await unless(['EPERM', 'EINVAL'], () => io.lchown(draft, stat.uid, stat.gid))
     }
-    await moveFile(draft, path, ioFor(stat?.size ?? 0))
+    await moveOver(draft, path, ioFor(stat?.size ?? 0))
   } catch (error) {
     await bestEffort(() => removeFile(draft))
     throw error

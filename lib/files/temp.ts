@@ -52,28 +52,50 @@ export async function removeTempTree(path: string): Promise<void> {
   letGo(path)
 }
 
+/** Windows does not rename over a file that is open. It can move that aside, which leaves the name free for a moment. */
+export function moveOver(from: string, to: string, via = io): Awaitable<void> {
+  if (process.platform !== 'win32') return moveFile(from, to, via)
+  return orElse(
+    () => via.rename(from, to),
+    async error => {
+      if (!hasCode(error, 'EPERM') || !(await io.lstat(to))?.isFile()) return moveFile(from, to, via)
+      const aside = newDraftPath(to)
+      try {
+        await unless(['ENOENT'], () => moveFile(to, aside, via))
+        await moveOver(from, to, via)
+      } catch (failure) {
+        await bestEffort(() => io.rename(aside, to))
+        throw failure
+      } finally {
+        await removeTempFile(aside, via)
+      }
+    },
+  )
+}
+
 /**
  * Moves a finished file into place in one step. If that is on another file system, a copy is made beside the place
- * first, and `beforeMove` may still refuse.
+ * first. A move under a lock passes `assertHeld`: its copy is always synced, and it never leaves the place empty.
  */
 export function moveIntoPlace(
   writer: Writer,
   from: string,
   to: string,
   via = io,
-  beforeMove?: () => unknown,
+  assertHeld?: () => unknown,
 ): Awaitable<void> {
+  const move = assertHeld ? moveFile : moveOver
   return orElse(
-    () => moveFile(from, to, via),
+    () => move(from, to, via),
     async error => {
       if (!hasCode(error, 'EXDEV')) throw error
       const draft = newDraftPath(to)
       try {
         await withDescriptor(() => via.copyFile(from, draft, constants.COPYFILE_EXCL))
         await givePath(writer, draft)
-        if (writer.durable) await syncFile(draft)
-        await beforeMove?.()
-        await moveFile(draft, to, via)
+        if (writer.durable || assertHeld) await syncFile(draft, writer.durable)
+        await assertHeld?.()
+        await move(draft, to, via)
       } finally {
         await removeTempFile(draft, via)
       }

@@ -4,7 +4,7 @@ import { type Awaitable, after, orElse, unless } from '../base/awaitable'
 import { badOption, hasCode } from '../base/errors'
 import { letGo, newDraftPath } from './claim'
 import { closing, openFile, withFile } from './descriptors'
-import { bestEffort, listFolder, moveFile, removeFile, removeIfEmpty, tryLink, writeAt } from './files'
+import { bestEffort, listFolder, moveFolderIfFree, removeFile, removeIfEmpty, tryLink, writeAt } from './files'
 import { io, pooledIo } from './io'
 
 export interface OwnerOptions {
@@ -95,7 +95,7 @@ async function mkdirWithUmask(writer: Writer, path: string): Promise<void> {
   try {
     await io.mkdir(draft)
     await applyUmask(writer, draft)
-    await unless(['ENOTEMPTY'], () => moveFile(draft, path))
+    await moveFolderIfFree(draft, path)
   } finally {
     await bestEffort(() => removeIfEmpty(draft))
     letGo(draft)

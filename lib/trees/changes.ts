@@ -5,10 +5,10 @@ import { sep } from 'node:path'
 import { type Awaitable, after, unless } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import { letGo, newDraftPath } from '../files/claim'
-import { bestEffort, listFolder, moveFile, removeTree, tryLink } from '../files/files'
+import { bestEffort, listFolder, moveFile, moveFolderIfFree, removeTree, tryLink } from '../files/files'
 import { io } from '../files/io'
 import { FileStat } from '../files/stat-all'
-import { removeTempTree } from '../files/temp'
+import { moveOver, removeTempTree } from '../files/temp'
 
 const OWNER_RIGHTS = 0o700
 
@@ -57,8 +57,10 @@ export class Changes {
     const backup = there && !there.isDirectory() && !isFolder ? this.scratchBeside(to) : undefined
     const isBackedUp = backup !== undefined && (await unless(['ENOENT'], () => tryLink(to, backup)))
     if (there && !isBackedUp && !(isFolder && there.isDirectory())) await this.remove(to)
-    await moveFile(from, to)
-    this.#undo.push(() => (isBackedUp ? moveFile(backup, to) : removeTree(to)))
+    // A folder that is taken gets one more try, which fails with the system's own error.
+    if (!isFolder) await moveOver(from, to)
+    else if (!(await moveFolderIfFree(from, to))) await io.rename(from, to)
+    this.#undo.push(() => (isBackedUp ? moveOver(backup, to) : removeTree(to)))
   }
 
   /** The failure that led here is the one to report. */

@@ -16,6 +16,9 @@ type PlacedFile = TreeFile & Attributes
 
 type Manner = Pick<RestoreOptions, 'mode' | 'modes' | 'times'>
 
+/** Device names such as `aux.js` need no care, since Node gives Windows its paths in a form that takes them literally. */
+const NOT_ON_WINDOWS = /[<>"|?*]|(?!\x7f)(?=\p{ASCII})\p{Cc}/u
+
 const allowedFor = (file: PlacedFile): number => allowedMode(file, !file.executable)
 
 /** A link shares its mode and time with the cache's copy, and every empty file would be one, which tools then append to. */
@@ -101,6 +104,11 @@ export async function layOut(
   const { mode, modes, times } = options
   const files = items.filter(isFile) as PlacedFile[]
   const advance = track(options, 'restoring', 'bytes', sizeOfTree(files))
+  const unnamable = process.platform === 'win32' && items.find(({ path }) => NOT_ON_WINDOWS.test(path))
+  if (unnamable)
+    throw codedError('EBADTREE', `The tree has ${describe(unnamable.path)}, a name that Windows does not allow`, {
+      path: unnamable.path,
+    })
   expectWork(msForFiles(files))
   try {
     for (const item of items)

@@ -13,7 +13,7 @@ import { type PlacedItem, type RestoreOptions, type Tree, allowedMode, microseco
 import { Changes } from './changes'
 import { compareFiles, looksLike } from './compare'
 import { folded } from './lay-out'
-import { isDraftName, isSameFile } from './scan'
+import { isCacheFolder, isDraftName } from './scan'
 import { readSeenFiles, signatureOf } from './seen-files'
 import type { Verdict } from './selection'
 
@@ -108,7 +108,7 @@ async function removable(
   // The cache may be reached through a symlink here, and another restore may be under way.
   const isSpared = onDisk === root || (isDraftName(name) && !(await isAbandoned(onDisk, TEMP_PATIENCE)))
   const holdsCache = (root + sep).startsWith(onDisk + sep)
-  const isCache = stat?.isDirectory() && isSameFile(stat, await io.stat(root))
+  const isCache = stat?.isDirectory() && (await isCacheFolder(onDisk, stat, root, await io.stat(root)))
   if (!stat || isSpared || isCache || (holdsCache && !stat.isDirectory())) return { paths: [], isWhole: false }
   if (!stat.isDirectory()) return { paths: verdict === 'all' ? [onDisk] : [], isWhole: verdict === 'all' }
   await changes.open(onDisk, stat)

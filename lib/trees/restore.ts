@@ -5,7 +5,7 @@ import { after, orElse, unless } from '../base/awaitable'
 import { badOption, hasCode } from '../base/errors'
 import { parentOf, pathIn } from '../entries/manifest'
 import { newDraftPath, newToken } from '../files/claim'
-import { listFolder, moveFile } from '../files/files'
+import { listFolder, moveFolderIfFree } from '../files/files'
 import { io } from '../files/io'
 import { followLinks } from '../files/output-file'
 import { realPathOf } from '../files/paths'
@@ -26,7 +26,7 @@ import { layOut } from './lay-out'
 import { type Plan, planRestore } from './plan'
 
 /** A rename finds a folder where there was none, if another restore is at work. */
-const TAKEN = ['ENOTEMPTY', 'EEXIST']
+const TAKEN = ['ENOTEMPTY', 'EEXIST', ...(process.platform === 'win32' ? ['EPERM'] : [])]
 const ATTEMPTS = 5
 
 async function nearestFolder(path: string): Promise<string> {
@@ -128,7 +128,7 @@ async function restoreAnew(root: string, tree: Tree, dest: string, options: Rest
     await layOut(root, tree.items, staging, options)
     options.signal?.throwIfAborted()
     await makeFolder(writerFor(root), dirname(dest))
-    return Boolean(await unless(TAKEN, () => after(moveFile(staging, dest), () => true)))
+    return await moveFolderIfFree(staging, dest)
   } finally {
     await removeTempTree(staging)
   }

@@ -2,13 +2,14 @@
 
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
+import type { Awaitable } from '../base/awaitable'
 import { codedError } from '../base/errors'
 import { pathIn } from '../entries/manifest'
 import { expectHelp } from '../files/bulk'
 import { isClaim } from '../files/claim'
 import { withDescriptor } from '../files/descriptors'
+import { isSameFile } from '../files/files'
 import { io } from '../files/io'
-import { realPathOf } from '../files/paths'
 import { FileStat, statAll } from '../files/stat-all'
 import { type Selection, type Verdict, selectionOf } from './selection'
 
@@ -22,7 +23,18 @@ export interface Found {
 
 export const isExecutable = (stat: FileStat): boolean => (stat.mode & 0o100) !== 0
 
-export const isSameFile = (a: FileStat, b: FileStat | undefined): boolean => a.ino === b?.ino && a.dev === b.dev
+/** `stat` is that of `path`, and `ofCache` that of `cache`. */
+export function isCacheFolder(
+  path: string,
+  stat: FileStat | undefined,
+  cache: string,
+  ofCache: FileStat | undefined,
+): Awaitable<boolean> {
+  return (
+    stat?.dev === ofCache?.dev &&
+    isSameFile(stat, ofCache, () => [path, cache].map(each => io.stat(each, { bigint: true })))
+  )
+}
 
 /** What a restore, under way or killed, has beside the files that it replaces. */
 export const isDraftName = (name: string): boolean => name.startsWith('.hk.') && isClaim(name)
@@ -44,15 +56,8 @@ export async function scanFolder(
 ): Promise<Found[]> {
   const paths: string[] = []
   const cacheStat = cache === undefined ? undefined : await io.stat(cache)
-  const isCache = async (source: string): Promise<boolean> => {
-    const stat = cacheStat && (await io.lstat(source))
-    // Where inode numbers are too long for a number, two folders can seem to share one.
-    return Boolean(
-      stat &&
-      isSameFile(stat, cacheStat) &&
-      (Number.isSafeInteger(stat.ino) || realPathOf(source) === realPathOf(cache as string)),
-    )
-  }
+  const isCache = async (source: string): Promise<boolean> =>
+    cache !== undefined && isCacheFolder(source, await io.lstat(source), cache, cacheStat)
   const scan = async (directory: string, prefix: string, ofParent: Verdict): Promise<void> => {
     signal?.throwIfAborted()
     for (const entry of await withDescriptor(() => io.readdir(directory, { withFileTypes: true }))) {

@@ -1,6 +1,7 @@
 const fs = require('node:fs')
 const path = require('node:path')
 const t = require('tap')
+const { POSIX } = require('../support/platform')
 const hashkeep = require('../..')
 const { bytes, flipBit, hex, openIn, sri, tempDir } = require('../support/files')
 
@@ -79,7 +80,7 @@ t.test('a wrong size for sound content is EBADSIZE', async t => {
   await t.resolves(hashkeep.get(dir, 'k', { size: '4' }))
 })
 
-t.test('copy keeps a symlink and the mode of the file that it replaces', async t => {
+t.test('copy keeps a symlink and the mode of the file that it replaces', POSIX, async t => {
   const dir = tempDir(t)
   const [real, link] = [path.join(dir, 'real'), path.join(dir, 'link')]
   fs.writeFileSync(real, 'old', { mode: 0o700 })

@@ -3,6 +3,7 @@ const path = require('node:path')
 const cacache = require('cacache')
 const ssri = require('ssri')
 const t = require('tap')
+const { POSIX } = require('../support/platform')
 const hashkeep = require('../..')
 const { bucketPath } = require('../../dist/api/deep/entry-index')
 const { blobsIn, bytes, hex, sri, tempDir, tempIn, walk } = require('../support/files')
@@ -154,7 +155,10 @@ t.test('bad input is refused with a code, and leaves nothing', async t => {
   }
   await t.rejects(hashkeep.put(undefined, 'k', 'v'), { code: 'EBADOPTION' })
   t.notOk(fs.existsSync(dir))
+})
 
+t.test('a file in place of the cache folder is ENOTDIR', POSIX, async t => {
+  const dir = path.join(tempDir(t), 'cache')
   fs.writeFileSync(dir, 'a file')
   for (const call of ['put', 'get', 'ls', 'verify', 'prune']) {
     await t.rejects(hashkeep[call](dir, ...(call === 'put' ? ['k', 'v'] : call === 'get' ? ['k'] : [])), {

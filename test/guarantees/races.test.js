@@ -8,6 +8,7 @@ const hashkeep = require('../..')
 const { newCache, textOf } = require('../support/cache')
 const { bytes, du, flipBit, sri, tempDir, tempIn, writeFiles } = require('../support/files')
 const { intercepting, recordCalls, systemError } = require('../support/hooks')
+const { POSIX } = require('../support/platform')
 const { run, sleep, times, until } = require('../support/processes')
 
 /** Runs `meanwhile` just before the first call of `work` that `isMoment` picks. */
@@ -26,7 +27,7 @@ async function cuttingIn(isMoment, meanwhile, work) {
 
 const afterAppend = (name, file) => name === 'stat' && file.includes('locks/index-')
 
-t.test('a put that a rewrite carried over is not appended again over what followed', async t => {
+t.test('a put that a rewrite carried over is not appended again over what followed', POSIX, async t => {
   const cache = newCache(t)
   const followers = [
     [() => cache.updateMetadata('k', { n: 1 }), ['put', { n: 1 }]],
@@ -38,6 +39,27 @@ t.test('a put that a rewrite carried over is not appended again over what follow
     t.same([await textOf(cache, 'k'), (await cache.info('k'))?.metadata], expected)
   }
 })
+
+t.test(
+  'a put sees that its bucket was replaced, also where inode numbers are too long for a number',
+  POSIX,
+  async t => {
+    const dir = tempDir(t)
+    for (const value of ['a', 'b']) await hashkeep.put(dir, 'k', value)
+    let compacted = false
+    const withLongInodes = async (name, args, proceed) => {
+      if (name === 'write' && !compacted && String(args[1]).includes('"key":"k"')) {
+        compacted = true
+        await hashkeep.index.compact(dir, 'k', () => true)
+      }
+      const result = await proceed()
+      if (result?.ino) result.ino += typeof result.ino === 'bigint' ? 2n ** 90n : 2 ** 90
+      return result
+    }
+    await intercepting(withLongInodes, () => hashkeep.put(dir, 'k', 'c'))
+    t.same([compacted, String((await hashkeep.get(dir, 'k')).data)], [true, 'c'])
+  },
+)
 
 t.test('a put is not mistaken for an equal, earlier record', async t => {
   const dir = tempDir(t)
@@ -176,7 +198,7 @@ t.test('a burst of reads does not take the file from an open stream', async t =>
   t.equal(sri(await stream.concat()), sri(bytes(4_000_000)))
 })
 
-t.test('under a size limit, a large put gets its turn, and files wait for theirs', async t => {
+t.test('under a size limit, a large put gets its turn, and files wait for theirs', POSIX, async t => {
   const cache = newCache(t, { maxSize: '8MB' })
   let [large, count, largest] = [undefined, 0, 0]
   const small = times(4, async () => {
@@ -196,7 +218,7 @@ t.test('under a size limit, a large put gets its turn, and files wait for theirs
   t.ok(largest <= 10e6, `at most ${largest} bytes`)
 })
 
-t.test('a copy to a pipe waits for its reader without blocking the process', async t => {
+t.test('a copy to a pipe waits for its reader without blocking the process', POSIX, async t => {
   const cache = newCache(t)
   const pipe = path.join(tempDir(t), 'pipe')
   await Promise.all([run('mkfifo', [pipe]), cache.put('k', 'value')])

@@ -88,7 +88,7 @@ function du(dir) {
 
 /** The files below `dir` that this process has open. Empty where there is no /proc. */
 function openIn(dir) {
-  const links = fs.existsSync('/proc/self/fd') ? fs.readdirSync('/proc/self/fd').map(fd => `/proc/self/fd/${fd}`) : []
+  const links = process.platform === 'linux' ? fs.readdirSync('/proc/self/fd').map(fd => `/proc/self/fd/${fd}`) : []
   return links
     .filter(link => fs.lstatSync(link, { throwIfNoEntry: false }))
     .map(link => fs.readlinkSync(link))

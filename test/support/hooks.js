@@ -5,7 +5,11 @@ const systemError = (code, call = 'call') =>
   Object.assign(new Error(`${code}: injected, ${call}`), { code, errno: -1, syscall: call })
 
 async function intercepting(interceptor, work) {
-  intercept(interceptor)
+  // On Windows too, it sees paths with `/`.
+  const slashed = arg => (typeof arg === 'string' ? arg.replaceAll('\\', '/') : arg)
+  intercept(
+    process.platform === 'win32' ? (name, args, proceed) => interceptor(name, args.map(slashed), proceed) : interceptor,
+  )
   try {
     return await work()
   } finally {

@@ -37,7 +37,11 @@ async function* killedAtEachCall({ prepare, operation, counts }) {
     const dirs = []
     while (dirs.length < PER_PROCESS) dirs.push(await prepare(first + dirs.length))
     const { signal, stdout, stderr } = await startScript(stopEachThenDie, `${operation}`, `${counts}`, dirs, first).done
-    assert.ok(signal === 'SIGKILL' && /^\d+$/.test(stdout), stderr || 'It ended before its kill point')
+    // Windows tells of no signal.
+    assert.ok(
+      (signal === 'SIGKILL' || process.platform === 'win32') && /^\d+$/.test(stdout),
+      stderr || 'It ended before its kill point',
+    )
     for (const [index, dir] of dirs.entries()) {
       const killed = index < Number(stdout)
       yield { dir, point: first + index, killed }
