@@ -1,5 +1,5 @@
 // Installs the dependencies if they are missing or out of date, then builds. It is why a fresh clone needs no other step.
-// An install from git runs it as `postprepare`: npm would report a `prepare` script as an install script.
+// An install from git runs it too, as `prepare`.
 const { execSync } = require('node:child_process')
 const { createHash } = require('node:crypto')
 const {
@@ -13,6 +13,8 @@ const {
   writeFileSync,
 } = require('node:fs')
 const { dirname, join } = require('node:path')
+
+const { mendGlobalInstall } = require('./global-install')
 
 const root = join(__dirname, '..')
 const readJson = path => JSON.parse(readFileSync(join(root, path), 'utf8'))
@@ -68,3 +70,5 @@ if (!existsSync(stamp) || readFileSync(stamp, 'utf8') !== state()) {
   mkdirSync(dirname(stamp), { recursive: true })
   writeFileSync(stamp, state())
 }
+
+mendGlobalInstall(root, packages)

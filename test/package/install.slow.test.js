@@ -3,7 +3,8 @@ const fs = require('node:fs')
 const path = require('node:path')
 const t = require('tap')
 const { tempDir, writeFiles } = require('../support/files')
-const { npm, startRegistry, stockNpm } = require('../support/npm')
+const { hostPath, needsHosts } = require('../support/hosts')
+const { npm, npmEnv, startRegistry, stockNpm } = require('../support/npm')
 const { ROOT, run } = require('../support/processes')
 
 const USES = `
@@ -106,7 +107,11 @@ t.test('installed from a tarball and from git', async t => {
       'typed.mts': TYPED,
       'typed.cts': TYPED,
     })
-    t.notMatch((await runNpm(cwd, 'install', spec)).stderr, /deprecated|EBADENGINE|install-scripts/)
+    // Only from git does it need a script, to build.
+    t.notMatch(
+      (await runNpm(cwd, 'install', spec)).stderr,
+      kind === 'git' ? /deprecated|EBADENGINE/ : /deprecated|EBADENGINE|install-scripts/,
+    )
     const installed = Object.entries(
       JSON.parse(fs.readFileSync(path.join(cwd, 'package-lock.json'), 'utf8')).packages,
     ).slice(1)
@@ -143,4 +148,27 @@ t.test('installed from a tarball and from git', async t => {
       `${kind}: as an override under pacote`,
     )
   }
+
+  const putWith = async folder =>
+    (await run(path.join(folder, 'hashkeep'), ['put', 'k', '--cache', `${base}/c`], { input: 'v' })).stdout
+  await runNpm(base, 'install', '--global', '--prefix', path.join(base, 'global'), `git+file://${source}`)
+  t.match(await putWith(path.join(base, 'global/bin')), /^sha512-/, 'from git, globally')
+
+  await t.test('from git, with Yarn 1', needsHosts(), async t => {
+    const cwd = writeFiles(path.join(base, 'yarn'), { 'package.json': '{}' })
+    const env = {
+      ...npmEnv(path.join(base, 'npm-cache'), registry),
+      HOME: cwd,
+      // The registry packs the installed esbuild, whose own install script cannot run twice without this.
+      ESBUILD_BINARY_PATH: require.resolve(`@esbuild/${process.platform}-${process.arch}/bin/esbuild`),
+      YARN_REGISTRY: registry.url,
+      YARN_CACHE_FOLDER: path.join(base, 'yarn-cache'),
+      YARN_DISABLE_SELF_UPDATE_CHECK: 'true',
+    }
+    await run(process.execPath, [hostPath('yarn/bin/yarn.js'), 'add', '--non-interactive', `git+file://${source}`], {
+      cwd,
+      env,
+    })
+    t.match(await putWith(path.join(cwd, 'node_modules/.bin')), /^sha512-/)
+  })
 })

@@ -80,7 +80,11 @@ async function startRegistry() {
         ...readJson(path.join(folder, 'package.json')),
         scripts: undefined,
         // Those for other platforms are not here.
-        optionalDependencies: undefined,
+        optionalDependencies: Object.fromEntries(
+          Object.entries(readJson(path.join(folder, 'package.json')).optionalDependencies ?? {}).filter(([each]) =>
+            folders.has(each),
+          ),
+        ),
         dist: pack(name, version),
       },
     ])
@@ -107,9 +111,9 @@ async function startRegistry() {
   return registry
 }
 
-/** Runs an npm with no config of this machine's, and with `cache` as its cache. */
-function npm(home, args, { cwd, cache, registry, nodeArgs = [] }) {
-  const env = {
+/** For an npm with no config of this machine's, and with `cache` as its cache. */
+function npmEnv(cache, registry) {
+  return {
     // Counting npm's own code is slow.
     NODE_V8_COVERAGE: '',
     npm_config_cache: cache,
@@ -121,12 +125,15 @@ function npm(home, args, { cwd, cache, registry, nodeArgs = [] }) {
     npm_config_fund: 'false',
     npm_config_update_notifier: 'false',
   }
+}
+
+function npm(home, args, { cwd, cache, registry, nodeArgs = [] }) {
   return run(process.execPath, [...nodeArgs, path.join(home, 'bin', 'npm-cli.js'), ...args], {
     cwd,
-    env,
+    env: npmEnv(cache, registry),
     input: '',
     timeout: 1_200_000,
   })
 }
 
-module.exports = { installCopy, stockNpm, npmOnHashkeep, startRegistry, npm }
+module.exports = { installCopy, stockNpm, npmOnHashkeep, startRegistry, npm, npmEnv }
