@@ -210,7 +210,7 @@ export async function pull(keyspace: Keyspace, options: SyncOptions = {}): Promi
   }
   if (!options.delete) return report
   for (const remote of remotes) {
-    if (report.copied + report.skipped === 0 && (await remote.list('', signal)).length === 0)
+    if (report.copied + report.skipped === 0 && (await remote.list('', { signal })).length === 0)
       throw emptySource(remote.label)
   }
   await deleteLocalExtras(keyspace, remotes, test, report, signal)

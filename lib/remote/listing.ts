@@ -13,7 +13,7 @@ export async function* remoteRecords(
   onError: (error: unknown) => void,
   signal?: AbortSignal,
 ): AsyncGenerator<IndexRecord[]> {
-  for await (const buckets of eachBucket(remote, signal)) {
+  for await (const buckets of eachBucket(remote, { signal })) {
     for (const { outcome } of buckets) if (outcome?.error) onError(outcome.error)
     yield buckets.flatMap(({ outcome }) => outcome?.value?.filter(test) ?? [])
   }

@@ -10,7 +10,7 @@ import { type IndexRecord, MAX_BUCKET_BYTES, decodeRecords, newestByKey } from '
 import { type Attempt, isTransient } from '../net/retry'
 import { collect } from '../streams/source'
 import type { Remote } from './remote'
-import type { ByteStream } from './store'
+import type { ByteStream, StoreListOptions } from './store'
 
 /** Requests under way at once to one remote, and names in one batch call. */
 export const REMOTE_CONCURRENCY = 16
@@ -118,8 +118,9 @@ export interface RemoteBucket {
 }
 
 /** Every bucket of the remote, a batch at a time. */
-export async function* eachBucket(remote: Remote, signal?: AbortSignal): AsyncGenerator<RemoteBucket[]> {
-  const objects = (await remote.list(`${INDEX_FOLDER}/`, signal)).filter(({ name }) => parseBucketName(name))
+export async function* eachBucket(remote: Remote, options: StoreListOptions): AsyncGenerator<RemoteBucket[]> {
+  const { signal } = options
+  const objects = (await remote.list(`${INDEX_FOLDER}/`, options)).filter(({ name }) => parseBucketName(name))
   for (const batch of inBatches(objects, REMOTE_BATCH)) {
     const outcomes = await readBuckets(
       remote,

@@ -79,8 +79,8 @@ export async function pruneRemote(remote: Remote, policy: RemotePrunePolicy): Pr
   const cutoff = Date.now() - grace
   // Content is listed first, so that what is uploaded meanwhile is never taken for an orphan.
   const listed = [
-    ...(await remote.list(`${CONTENT_FOLDER}/`, signal)),
-    ...(await remote.list(`${PACKS_FOLDER}/`, signal)),
+    ...(await remote.list(`${CONTENT_FOLDER}/`, { signal })),
+    ...(await remote.list(`${PACKS_FOLDER}/`, { signal })),
   ].filter(({ name }) => parseBlobName(name) ?? parsePackName(name))
   const unneeded = new Map(listed.map(object => [object.name, object]))
   const present = new Set(unneeded.keys())
@@ -111,7 +111,8 @@ export async function pruneRemote(remote: Remote, policy: RemotePrunePolicy): Pr
   }
 
   const advance = track(policy, 'reading the remote', 'items')
-  for await (const buckets of eachBucket(remote, signal)) {
+  // A record that the listing left out would lose its content.
+  for await (const buckets of eachBucket(remote, { signal, certain: listed.length > 0 })) {
     await sweepBuckets(buckets)
     advance(buckets.length)
   }

@@ -4,7 +4,7 @@ import { type AnyError, codedError, hasCode, messageOf } from '../base/errors'
 import { SECOND } from '../base/units'
 import { type Attempt, isTransient, retrying, withDeadline } from '../net/retry'
 import type { RemoteSettings } from './options'
-import type { Store, StoredObject } from './store'
+import type { Store, StoreListOptions, StoredObject } from './store'
 import { labelOf } from './wrappers/forward'
 
 const FAILURES_TO_PAUSE = 3
@@ -110,11 +110,11 @@ export class Remote {
   }
 
   /** The whole listing. It is gathered first, so that what the caller does with it is not on the remote's clock. */
-  list(prefix: string, signal?: AbortSignal): Promise<StoredObject[]> {
+  list(prefix: string, { signal, certain }: StoreListOptions): Promise<StoredObject[]> {
     return this.call(
       async attempt => {
         const objects = []
-        for await (const object of this.store.list(prefix, { signal: attempt.signal })) {
+        for await (const object of this.store.list(prefix, { signal: attempt.signal, certain })) {
           attempt.signal.throwIfAborted()
           attempt.progressed()
           objects.push(object)

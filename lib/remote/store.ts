@@ -15,6 +15,11 @@ export interface StorePutOptions extends StoreCallOptions {
   keepLonger?: boolean
 }
 
+export interface StoreListOptions extends StoreCallOptions {
+  /** Something will be deleted for not being named in this listing, so fail unless it is known to be whole. Default: false. */
+  certain?: boolean
+}
+
 export interface StoredObject {
   name: string
   /** Bytes as stored, where the backend tells. */
@@ -37,7 +42,7 @@ export interface Store {
   /** Deleting a missing object is no error. */
   delete(name: string, options?: StoreCallOptions): Promise<void>
   /** Objects whose name starts with `prefix`, in any order. Fails with ENOLIST if the backend cannot list. */
-  list(prefix: string, options?: StoreCallOptions): AsyncIterable<StoredObject>
+  list(prefix: string, options?: StoreListOptions): AsyncIterable<StoredObject>
   /** Closes the clients that the store created, never one it was handed. Idempotent. */
   close(): Promise<void>
 

@@ -1,6 +1,6 @@
 // The entry point `hashkeep/stores`.
 export { storeConformance, type ConformanceCheck, type ConformanceOptions } from './conformance'
-export type { ByteStream, Store, StoreCallOptions, StoredObject, StorePutOptions } from './store'
+export type { ByteStream, Store, StoreCallOptions, StoredObject, StoreListOptions, StorePutOptions } from './store'
 export { fileStore } from './stores/file/store'
 export { storeFromUrl } from './stores/from-url'
 export { httpStore, type HttpStoreOptions } from './stores/http/store'

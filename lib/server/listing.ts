@@ -8,6 +8,8 @@ import { NO_FOLDER, listFolder } from '../files/files'
 import { io } from '../files/io'
 import { inRoot } from '../files/writer'
 import type { StoredObject } from '../remote/store'
+import { END_LINE, END_MARK_HEADER } from '../remote/stores/http/listing'
+import { collect } from '../streams/source'
 import { isVisible } from './buckets'
 import { type Exchange, Refusal, need } from './exchange'
 
@@ -48,9 +50,20 @@ export async function handleListing(exchange: Exchange, prefix: string): Promise
   // A digest is all it takes to read content, so a channel must not learn those of other channels.
   if (exchange.rights.prefix && [CONTENT_FOLDER, PACKS_FOLDER].some(folder => overlaps(prefix, `${folder}/`)))
     throw new Refusal(403, 'A channel with a prefix may not list content')
-  exchange.response.writeHead(200, { 'content-type': 'application/x-ndjson' })
-  await pipeline(async function* () {
+  const { request, response } = exchange
+  const isMarked = END_MARK_HEADER in request.headers
+  const headers = {
+    'content-type': 'application/x-ndjson',
+    'cache-control': 'no-store',
+    ...(isMarked && { [END_MARK_HEADER]: '1' }),
+  }
+  async function* lines(): AsyncGenerator<string> {
     for await (const object of objects(exchange, prefix))
       if (object.name.startsWith(prefix)) yield `${JSON.stringify(object)}\n`
-  }, exchange.response)
+    if (isMarked) yield `${END_LINE}\n`
+  }
+  if (isMarked || request.httpVersion !== '1.0') return pipeline(lines, response.writeHead(200, headers))
+  // In HTTP/1.0, which nginx speaks to us by default, only its length shows a client of 1.0.0 that a body was cut.
+  const body = await collect(lines())
+  response.writeHead(200, { ...headers, 'content-length': body.length }).end(body)
 }

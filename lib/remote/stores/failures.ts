@@ -5,6 +5,10 @@ export function closedError(label: string): Error {
   return codedError('ECLOSED', `The store ${label} is closed`)
 }
 
+export function doubtfulListing(label: string, why: string): Error {
+  return codedError('ETRUNCATED', `The listing of ${label} may be incomplete: ${why}`)
+}
+
 /** Refuses unknown options. A wrong value is not quoted, because it could be a URL with a password. */
 export function checkOptions(options: unknown, known: readonly string[], factory: string): void {
   if (typeof options !== 'object' || options === null) {

@@ -6,9 +6,9 @@ const available = Boolean(findProgram('nginx'))
 
 /**
  * Serves `root` (default: a new folder), with PUT and DELETE unless `readOnly`.
- * With `username` and `password` it demands them, and `url` holds them.
+ * With `username` and `password` it demands them, and `url` holds them. `location` is more for its server block.
  */
-async function startNginx({ root, port, readOnly = false, username, password } = {}) {
+async function startNginx({ root, port, readOnly = false, username, password, location = '' } = {}) {
   port ??= (await freePorts(1))[0]
   const folder = makeFolder('nginx')
   const inFolder = name => path.join(folder, name)
@@ -32,6 +32,7 @@ async function startNginx({ root, port, readOnly = false, username, password } =
         listen ${HOST}:${port};
         root "${root}";
         client_max_body_size 0;
+      ${location}
         ${readOnly ? '' : 'dav_methods PUT DELETE; create_full_put_path on;'}
         ${username ? `auth_basic cache; auth_basic_user_file "${inFolder('users')}";` : ''}
       }

@@ -12,9 +12,9 @@ import { pooledIo } from '../../../files/io'
 import { expandHome } from '../../../files/paths'
 import { moveIntoPlace } from '../../../files/temp'
 import { writerFor } from '../../../files/writer'
-import type { ByteStream, Store, StoredObject } from '../../store'
+import type { ByteStream, Store, StoreListOptions, StoredObject } from '../../store'
 import { checkedBody, streamOf, withRelease } from '../bytes'
-import { closedError } from '../failures'
+import { closedError, doubtfulListing } from '../failures'
 import { checkName, checkPrefix, isName } from '../names'
 
 const TEMP_FOLDER = 'tmp'
@@ -64,9 +64,9 @@ export function fileStore(folder: string): Store {
       await abortable(signal, async () => unless([...MISSING, 'EISDIR'], () => fs.unlink(file)))
     },
 
-    async *list(prefix, { signal } = {}) {
+    async *list(prefix, options = {}) {
       if (closed) throw closedError(label)
-      yield* walk(root, checkPrefix(prefix).slice(0, prefix.lastIndexOf('/') + 1), prefix, signal)
+      yield* walk(root, checkPrefix(prefix).slice(0, prefix.lastIndexOf('/') + 1), prefix, options)
     },
 
     async close() {
@@ -140,7 +140,13 @@ async function replace(file: string, temp: string, body: Uint8Array | ByteStream
 }
 
 /** `folder` is empty or ends in a slash. Links to files count as files; links to folders are not entered. */
-async function* walk(root: string, folder: string, prefix: string, signal?: AbortSignal): AsyncIterable<StoredObject> {
+async function* walk(
+  root: string,
+  folder: string,
+  prefix: string,
+  options: StoreListOptions,
+): AsyncIterable<StoredObject> {
+  const { signal, certain } = options
   if (folder.startsWith(`${TEMP_FOLDER}/`)) return
   const readFolder = () => fs.readdir(path.join(root, folder), { withFileTypes: true })
   const found = (await abortable(signal, async () => unless(MISSING, readFolder))) ?? []
@@ -149,8 +155,10 @@ async function* walk(root: string, folder: string, prefix: string, signal?: Abor
   const stats = await abortable(signal, () => mapAll(names, STAT_WIDTH, name => statFile(path.join(root, name))))
   for (const [index, file] of stats.entries()) {
     if (file) yield { name: names[index], size: file.size, modified: Math.floor(file.mtimeMs) }
+    else if (certain && (await unless(MISSING, () => fs.lstat(path.join(root, names[index]))))?.isSymbolicLink())
+      throw doubtfulListing(root, `${names[index]} is a link that leads to no file`)
   }
   for (const entry of entries) {
-    if (entry.isDirectory()) yield* walk(root, `${folder}${entry.name}/`, prefix, signal)
+    if (entry.isDirectory()) yield* walk(root, `${folder}${entry.name}/`, prefix, options)
   }
 }

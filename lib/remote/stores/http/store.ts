@@ -4,10 +4,10 @@ import { codedError } from '../../../base/errors'
 import { type HttpRequestOptions, type HttpResponse, publicUrl, request, statusError } from '../../../net/http'
 import type { Store } from '../../store'
 import { checkedBody } from '../bytes'
-import { checkOptions, closedError } from '../failures'
+import { checkOptions, closedError, doubtfulListing } from '../failures'
 import { checkName, checkPrefix } from '../names'
 import { decodePart, parseServerUrl } from '../urls'
-import { readListing } from './listing'
+import { END_MARK_HEADER, type Lister, certainListing, readListing } from './listing'
 
 export interface HttpStoreOptions {
   /** The base URL. `user:password@` in it is sent as basic credentials, and a lone `token@` as a bearer token. */
@@ -74,6 +74,19 @@ export function httpStore(options: HttpStoreOptions): Store {
     return undefined
   }
 
+  async function* list(prefix: string, signal?: AbortSignal): ReturnType<Lister> {
+    const query = `?list=${encodeURIComponent(checkPrefix(prefix))}`
+    const response = await send(query, { headers: { accept: LISTING_TYPE, [END_MARK_HEADER]: '1' }, signal })
+    if (!response.ok && !CANNOT_LIST.includes(response.status)) throw statusError(response)
+    if (!response.ok || response.headers['content-type']?.split(';')[0].trim().toLowerCase() !== LISTING_TYPE) {
+      response.discard()
+      throw codedError('ENOLIST', `${label} cannot list its objects: it answered ${response.status} with no listing`)
+    }
+    const isMarked = yield* readListing(response.body, label, prefix)
+    if (!isMarked && response.headers[END_MARK_HEADER]) throw doubtfulListing(label, 'it ended before its end mark')
+    return isMarked
+  }
+
   return {
     label,
 
@@ -107,17 +120,8 @@ export function httpStore(options: HttpStoreOptions): Store {
       response?.discard()
     },
 
-    async *list(prefix, { signal } = {}) {
-      const query = `?list=${encodeURIComponent(checkPrefix(prefix))}`
-      const response = await send(query, { headers: { accept: LISTING_TYPE }, signal })
-      if (!response.ok && !CANNOT_LIST.includes(response.status)) throw statusError(response)
-      if (!response.ok || response.headers['content-type']?.split(';')[0].trim().toLowerCase() !== LISTING_TYPE) {
-        response.discard()
-        throw codedError('ENOLIST', `${label} cannot list its objects: it answered ${response.status} with no listing`)
-      }
-      for await (const object of readListing(response.body, label)) {
-        if (object.name.startsWith(prefix)) yield object
-      }
+    async *list(prefix, { signal, certain } = {}) {
+      yield* certain ? certainListing(start => list(start, signal), prefix, label) : list(prefix, signal)
     },
 
     async close() {

@@ -1,7 +1,7 @@
 import { readAhead, writeBehind } from '../../../base/concurrency'
 import { badOption } from '../../../base/errors'
 import { KiB, MiB, type Size, parseSize } from '../../../base/units'
-import type { ByteStream, Store, StoredObject } from '../../store'
+import type { ByteStream, Store, StoreListOptions, StoredObject } from '../../store'
 import { checkExpires, chunkGone, streamOf } from '../bytes'
 import { checkOptions, checkSizeRange } from '../failures'
 import { checkPrefix } from '../names'
@@ -47,8 +47,8 @@ export function keyvStore(keyv: KeyvLike, options: KeyvStoreOptions = {}): Store
   }
 
   /** Backends without expiry of their own keep a value until it is read, so a listing is also what frees them. */
-  async function* list(prefix: string, signal?: AbortSignal): AsyncIterable<StoredObject> {
-    const keys = await values.keys(signal)
+  async function* list(prefix: string, { signal, certain }: StoreListOptions): AsyncIterable<StoredObject> {
+    const keys = await (certain ? values.steadyKeys(signal) : values.keys(signal))
     const headKeys = [...new Set(keys.flatMap(key => format.HEAD_KEY.exec(key)?.[0] ?? []))]
     const liveIds = new Set<string | undefined>()
     const fetch = (index: number) => format.readOldHead(values, headKeys[index], signal)
@@ -85,8 +85,8 @@ export function keyvStore(keyv: KeyvLike, options: KeyvStoreOptions = {}): Store
       return writer.retain(name, expires, signal)
     },
 
-    async *list(prefix, { signal } = {}) {
-      yield* list(checkPrefix(prefix), signal)
+    async *list(prefix, listOptions = {}) {
+      yield* list(checkPrefix(prefix), listOptions)
     },
 
     async close() {

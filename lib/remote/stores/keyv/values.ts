@@ -1,7 +1,7 @@
 import { codedError } from '../../../base/errors'
 import { DAY, SECOND } from '../../../base/units'
 import { abortable } from '../../../base/wait'
-import { closedError, safeError } from '../failures'
+import { closedError, doubtfulListing, safeError } from '../failures'
 
 /** An instance of `Keyv`, version 5 or 6. */
 export interface KeyvLike {
@@ -24,6 +24,7 @@ interface Adapter {
   keys?(): Iterable<unknown> | Promise<Iterable<unknown>>
 }
 
+const STEADY_RUNS = 4
 /** To Keyv this is "no expiry", even if the instance has a default `ttl`. */
 const NO_TTL = 0
 /** Memcached reads a longer span as a date in 1970, and drops the value at once. */
@@ -110,13 +111,27 @@ export class KeyvValues {
       if (!adapter.iterator) return Array.from((await adapter.keys?.()) ?? [], String)
       const atOnce = await sqliteKeys(adapter)
       if (atOnce) return atOnce
-      const keys: string[] = []
+      const [keys, failureBefore] = [[] as string[], this.#lastFailure]
       for await (const [key] of adapter.iterator(adapter.namespace)) {
         signal?.throwIfAborted()
         keys.push(String(key))
       }
+      // An iterator that fails may only emit that, and end.
+      if (this.#lastFailure !== failureBefore) throw this.#lastFailure?.error
       return keys
     })
+  }
+
+  /** An iterator that pages by offset skips keys while others are deleted, so this lists until a run has all the keys of the one before. */
+  async steadyKeys(signal?: AbortSignal): Promise<string[]> {
+    let earlier = await this.keys(signal)
+    for (let run = 0; run < STEADY_RUNS; run++) {
+      const later = new Set(await this.keys(signal))
+      const hasLostKeys = earlier.some(key => !later.has(key))
+      if (!hasLostKeys) return [...later]
+      earlier = [...later]
+    }
+    throw doubtfulListing(this.label, 'its keys kept changing')
   }
 
   close(): void {

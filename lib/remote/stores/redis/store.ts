@@ -4,6 +4,7 @@ import { codedError } from '../../../base/errors'
 import { KiB } from '../../../base/units'
 import type { ByteStream, Store, StoreCallOptions, StorePutOptions, StoredObject } from '../../store'
 import { blocks, checkExpires, checkedBody, chunkGone, streamOf } from '../bytes'
+import { doubtfulListing } from '../failures'
 import { checkName, checkPrefix, isName } from '../names'
 import { redisConnection } from './connection'
 import * as format from './format'
@@ -96,9 +97,11 @@ export function redisStore(options: RedisStoreOptions): Store {
   async function* scan(prefix: string, signal?: AbortSignal): AsyncIterable<string[]> {
     const addresses = await connection.use(signal, async link => (await link.masters()).map(addressOf))
     for (const address of addresses) {
-      let cursor = '0'
+      let [cursor, socket] = ['0', undefined as unknown]
       do {
         const page = await connection.use(signal, link => scanPage(link, address, cursor, prefix))
+        // A cursor means nothing to a server that has restarted, or to one that has taken its place.
+        if ((socket ??= page.socket) !== page.socket) throw doubtfulListing(label, 'the connection was lost on the way')
         cursor = page.cursor
         yield page.names
       } while (cursor !== '0')
@@ -112,7 +115,11 @@ export function redisStore(options: RedisStoreOptions): Store {
     const keyPrefix = link.client.options.keyPrefix ?? ''
     const command: RedisCommand = ['scan', cursor, 'match', format.scanPattern(keyPrefix, prefix), 'count', SCAN_COUNT]
     const [next, keys] = await link.send<[Buffer, Buffer[]]>(command, node)
-    return { cursor: String(next), names: keys.map(key => format.nameOfKey(String(key).slice(keyPrefix.length))) }
+    return {
+      socket: node.stream,
+      cursor: String(next),
+      names: keys.map(key => format.nameOfKey(String(key).slice(keyPrefix.length))),
+    }
   }
 
   return {

@@ -4,6 +4,7 @@ import { inBatches } from '../../../base/concurrency'
 import { codedError, describe } from '../../../base/errors'
 import { responseBody } from '../../../net/http'
 import type { Store } from '../../store'
+import { doubtfulListing } from '../failures'
 import { checkName, checkPrefix, isName } from '../names'
 import { S3Connection } from './connection'
 import { type S3StoreOptions, s3Settings } from './options'
@@ -83,7 +84,7 @@ export function s3Store(options: S3StoreOptions): Store {
       for (const batch of inBatches(keys, DELETE_BATCH)) await deleteBatch(batch, signal)
     },
 
-    async *list(prefix, { signal } = {}) {
+    async *list(prefix, { signal, certain } = {}) {
       const Prefix = folder + checkPrefix(prefix)
       let ContinuationToken: string | undefined
       do {
@@ -98,6 +99,9 @@ export function s3Store(options: S3StoreOptions): Store {
         if (page.IsTruncated && !ContinuationToken) {
           throw codedError('EREMOTE', `${label} cut a listing short and gave no token to continue it`)
         }
+        const count = page.Contents?.length ?? 0
+        if (certain && (page.IsTruncated === undefined || (page.KeyCount ?? count) !== count))
+          throw doubtfulListing(label, 'a page lacks keys that it counts, or does not say whether it is the last')
       } while (ContinuationToken)
     },
 

@@ -1,0 +1,131 @@
+// Nothing is deleted on the strength of a listing that may have been cut.
+const fs = require('node:fs')
+const path = require('node:path')
+const { Keyv } = require('keyv')
+const t = require('tap')
+const hashkeep = require('../..')
+const { keyvStore, storeFromUrl } = require('hashkeep/stores')
+const { all, newCache } = require('../support/cache')
+const { blobsIn, tempDir } = require('../support/files')
+const { listen } = require('../support/http')
+const { times } = require('../support/processes')
+const release = require('../support/release')
+const nginx = require('../support/servers/nginx')
+const redis = require('../support/servers/redis')
+const { needs } = require('../support/servers/require')
+
+process.env.AWS_EC2_METADATA_DISABLED = 'true'
+
+const items = times(60, index => ({ key: `k${index}`, data: `value ${index}` }))
+const pruneOf = (t, remote, lib = hashkeep) =>
+  lib.openCache(tempDir(t), { remotes: [{ ...remote, retries: 0 }] }).pruneRemotes({ grace: 0 })
+
+/** Passes requests on, and cuts each listing of records at a line, so that it looks whole. */
+function cuttingProxy(t, url, keep) {
+  return listen(t, async (request, response) => {
+    const answer = await fetch(url + request.url, {
+      method: request.method,
+      headers: { ...request.headers, connection: 'close' },
+    })
+    const body = Buffer.from(await answer.arrayBuffer())
+    const lines = String(body).split(/(?<=\n)/)
+    const headers = Object.fromEntries([...answer.headers].filter(([name]) => /^(content-type|hashkeep-)/.test(name)))
+    response.writeHead(answer.status, headers).end(request.url.includes('list=index') ? keep(lines).join('') : body)
+  })
+}
+
+const CUTS = {
+  'after ten lines': lines => lines.slice(0, 10),
+  'in half': lines => lines.slice(0, lines.length / 2),
+  'to nothing': () => [],
+}
+
+for (const version of ['this', '1.0.0']) {
+  t.test(`a server of ${version} version`, needs(release.available, "the release's commit"), async t => {
+    const lib = version === 'this' ? hashkeep : require(release.builtRelease())
+    const served = lib.openCache(tempDir(t))
+    await served.putMany([...items, { key: 'k0', data: 'newer' }])
+    const server = await lib.serve(served)
+    t.teardown(() => server.close())
+    for (const [name, keep] of Object.entries(CUTS))
+      await t.rejects(pruneOf(t, { url: await cuttingProxy(t, server.url, keep) }), { code: 'ETRUNCATED' }, name)
+    t.equal(blobsIn(served.dir).length, 61)
+    t.match(await pruneOf(t, { url: await cuttingProxy(t, server.url, lines => lines) }), [
+      { keptRecords: 60, orphans: 1 },
+    ])
+    t.match(
+      await pruneOf(t, { url: server.url }, require(release.builtRelease())),
+      [{ keptRecords: 60 }],
+      'a client of 1.0.0',
+    )
+  })
+}
+
+t.test('behind nginx, a listing without an end mark has a length', needs(nginx.available, 'nginx'), async t => {
+  const served = newCache(t)
+  await served.putMany(items)
+  const server = await hashkeep.serve(served)
+  const front = await nginx.startNginx({ location: `location / { proxy_pass ${server.url}; }` })
+  t.teardown(() => Promise.all([front.stop(), server.close()]))
+  const answer = await fetch(`${front.url}/?list=index-v5/`)
+  t.equal(Number(answer.headers.get('content-length')), (await answer.text()).length)
+  t.match(await pruneOf(t, { url: front.url }), [{ keptRecords: 60, orphans: 0 }])
+})
+
+t.test('a folder whose index is partly behind a link', async t => {
+  const served = newCache(t)
+  await served.putMany(items)
+  const shard = path.join(served.dir, 'index-v5', fs.readdirSync(path.join(served.dir, 'index-v5'))[0])
+  fs.renameSync(shard, `${served.dir}-shard`)
+  fs.symlinkSync(`${served.dir}-shard`, shard)
+  await t.rejects(pruneOf(t, { url: `file:${served.dir}` }), { code: 'ETRUNCATED', message: /is a link/ })
+  t.equal(blobsIn(served.dir).length, 60)
+})
+
+t.test('an S3 page that is cut, or is no listing', async t => {
+  const page =
+    '<ListBucketResult><KeyCount>2</KeyCount><IsTruncated>false</IsTruncated><Contents><Key>a</Key></Contents>'
+  const uncounted = page.replace('<KeyCount>2</KeyCount>', '')
+  for (const body of ['', '<html>Sign in</html>', page, `${page}</ListBucketResult>`, uncounted]) {
+    const store = storeFromUrl(
+      `s3://key:secret@b?endpoint=${await listen(t, (_request, response) => response.end(body))}`,
+    )
+    await t.rejects(all(store.list('', { certain: true })), { code: /^ETRUNCATED|EREMOTE$/ }, body)
+    await store.close()
+  }
+})
+
+t.test('a Redis scan that loses its connection', needs(redis.available, 'Redis'), async t => {
+  const server = await redis.startRedis()
+  const [store, admin] = [storeFromUrl(server.url), new (require('ioredis').Redis)(server.url)]
+  t.teardown(() => (admin.disconnect(), store.close().then(server.stop)))
+  await Promise.all(times(2500, index => store.put(`k${index}`, Buffer.alloc(1))))
+  const objects = store.list('')[Symbol.asyncIterator]()
+  await objects.next()
+  await admin.call('client', 'kill', 'type', 'normal')
+  await store.has('k0').catch(() => {})
+  await t.rejects(all({ [Symbol.asyncIterator]: () => objects }), { code: 'ETRUNCATED' })
+})
+
+t.test('a Keyv iterator that pages by offset, while keys are deleted', async t => {
+  const map = new Map(times(30, index => [`aaa${index}`, '{}']))
+  const adapter = Object.fromEntries(['get', 'set', 'has', 'delete', 'clear'].map(name => [name, map[name].bind(map)]))
+  adapter.iterator = async function* () {
+    for (let offset = 0; offset < map.size; offset += 10) {
+      yield* [...map].slice(offset, offset + 10)
+      map.delete([...map.keys()].find(key => key.startsWith('aaa')))
+    }
+  }
+  const store = keyvStore(Object.assign(new Keyv(), { store: adapter }))
+  const cache = newCache(t, { remotes: [store] })
+  await cache.putMany(items)
+  await cache.flush()
+  const before = [...map.keys()].filter(key => !key.startsWith('aaa')).length
+  for (let run = 0; run < 3; run++) {
+    const restore = times(30, index => [`aaa${run}-${index}`, '{}']).concat([...map])
+    map.clear()
+    for (const [key, value] of restore) map.set(key, value)
+    await cache.pruneRemotes({ grace: 0 }).catch(({ code }) => t.equal(code, 'ETRUNCATED'))
+  }
+  t.equal([...map.keys()].filter(key => !key.startsWith('aaa')).length, before)
+})
