@@ -9,7 +9,20 @@ import { remoteSettings } from './remote/options'
 
 const VARIABLE = /\$(\$?)\{([^}]*)\}?/g
 /** A variable's value is text. For these settings, it stands for what the text spells. */
-const FLAGS = ['memoize', 'copy', 'durable', 'readOnly', 'writeOnly', 'refresh', 'compress', 'packs', 'read', 'write']
+const FLAGS = [
+  'memoize',
+  'copy',
+  'durable',
+  'readOnly',
+  'writeOnly',
+  'refresh',
+  'compress',
+  'packs',
+  'proxy',
+  'read',
+  'write',
+  'overwrite',
+]
 const NUMBERS = ['retries']
 /** A file is typed by hand, so a bare number for one of these is read as text is: with a warning. */
 const AMOUNTS = {
@@ -22,7 +35,7 @@ const AMOUNTS = {
   maxUploadSize: parseSize,
 }
 /** An empty setting is an absent one, except that these must never be dropped by accident. */
-const NEVER_BLANK = ['encryptionKey', 'token', 'prefix', 'url']
+const NEVER_BLANK = ['encryptionKey', 'token', 'prefix', 'url', 'keys']
 
 type Env = Record<string, string | undefined>
 

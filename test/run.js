@@ -49,7 +49,13 @@ function fastTemp() {
 
 async function runFile(file, extraEnv) {
   // Node parses the extra certificates at each start, which can triple its cost, and tests stay on loopback.
-  const env = { ...process.env, TAP_TIMEOUT: String(TIME_LIMIT_S), NODE_EXTRA_CA_CERTS: undefined, ...extraEnv }
+  const direct = Object.entries(process.env).filter(([name]) => !/_proxy$/i.test(name))
+  const env = {
+    ...Object.fromEntries(direct),
+    TAP_TIMEOUT: String(TIME_LIMIT_S),
+    NODE_EXTRA_CA_CERTS: undefined,
+    ...extraEnv,
+  }
   const child = spawn(process.execPath, [...NODE_FLAGS, file], {
     cwd: ROOT,
     env,

@@ -115,7 +115,8 @@ export async function push(keyspace: Keyspace, options: SyncOptions = {}): Promi
       }),
     )
   for (const remote of remotes) {
-    for await (const records of localBatches(keyspace, test, signal)) {
+    const isFor = (record: IndexRecord): boolean => remote.settings.takes(record.fields.key) && test(record)
+    for await (const records of localBatches(keyspace, isFor, signal)) {
       const outcomes = remote.settings.readable ? await readBuckets(remote, namesOf(records), signal) : []
       await forEach(records, REMOTE_CONCURRENCY, async (record, index) => {
         const { key } = record.fields
@@ -155,13 +156,21 @@ async function deleteLocalExtras(
 ): Promise<void> {
   const { shared } = keyspace
   for await (const records of localBatches(keyspace, test, signal)) {
-    let extra = records.filter(({ fields }) => !shared.tiers?.uploads.isPending(fields.key))
+    // A key that no remote takes was never meant to be on one.
+    const extra = new Set(
+      records.filter(
+        ({ fields: { key } }) =>
+          !shared.tiers?.uploads.isPending(key) && remotes.some(({ settings }) => settings.takes(key)),
+      ),
+    )
     for (const remote of remotes) {
-      const outcomes = await readBuckets(remote, namesOf(extra), signal)
-      // Only a remote's clear "no" counts.
-      extra = extra.filter(({ fields: { key } }, index) => {
-        if (outcomes[index]?.error) report.failures.push(remote.report('get', outcomes[index].error, key))
-        return !outcomes[index]?.error && !isLive(newestOf(outcomes[index]?.value ?? [], key))
+      const asked = [...extra].filter(({ fields }) => remote.settings.takes(fields.key))
+      const outcomes = await readBuckets(remote, namesOf(asked), signal)
+      asked.forEach((record, index) => {
+        const [{ key }, { error, value = [] } = {}] = [record.fields, outcomes[index]]
+        if (error) report.failures.push(remote.report('get', error, key))
+        // Only a remote's clear "no" counts.
+        if (error || isLive(newestOf(value, key))) extra.delete(record)
       })
     }
     await forEach(extra, FILE_CONCURRENCY, async ({ fields: { key }, json }) => {

@@ -50,6 +50,7 @@ export function describeFailure(error: unknown, note?: string): { line: string; 
   const remedy =
     (code === 'ENOENT' ? note : undefined) ??
     (error as { remedy?: string }).remedy ??
+    (error as { cause?: { remedy?: string } }).cause?.remedy ??
     REMEDIES[code] ??
     (isUsage ? SEE_HELP : 'Remove the cause, and try again')
   const line = `${message.includes(code) ? '' : `${code}: `}${message}. ${remedy}`

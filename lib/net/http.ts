@@ -5,6 +5,8 @@ import type { Socket } from 'node:net'
 import type { Readable } from 'node:stream'
 import { type HashkeepError, codedError, hasCode, messageOf } from '../base/errors'
 import { onAbort } from '../base/wait'
+import { USER_AGENT } from './agents'
+import { retryAfterIn } from './retry'
 
 /** What browsers allow. */
 const MAX_REDIRECTS = 20
@@ -48,7 +50,7 @@ export function statusError(response: HttpResponse): HashkeepError & { status: n
   const { method, url, status } = response
   response.discard()
   const message = `${method} ${url} answered ${status} ${http.STATUS_CODES[status] ?? ''}`.trimEnd()
-  return codedError('EHTTP', message, { status, url })
+  return codedError('EHTTP', message, { status, url, ...retryAfterIn(response.headers['retry-after']) })
 }
 
 /**
@@ -108,7 +110,11 @@ function send(url: URL, headers: Record<string, string>, options: HttpRequestOpt
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted()
     const transport = url.protocol === 'https:' ? https : http
-    const outgoing = transport.request(url, { method, headers, agent: options.agentFor?.(url) })
+    const outgoing = transport.request(url, {
+      method,
+      headers: { ...USER_AGENT, ...headers },
+      agent: options.agentFor?.(url),
+    })
     const fail = (error: unknown) => {
       reject(error)
       outgoing.destroy()

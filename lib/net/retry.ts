@@ -1,7 +1,8 @@
 // Bounding the time that a network call can cost.
+import { performance } from 'node:perf_hooks'
 import { clearTimeout, setTimeout } from 'node:timers'
 import { codeOf, codedError } from '../base/errors'
-import { KiB } from '../base/units'
+import { KiB, MINUTE, SECOND } from '../base/units'
 import { abortable, backoff, onAbort, sleep } from '../base/wait'
 
 /** Less than this within one timeout is a stall, so a peer cannot hold us by sending a byte now and then. */
@@ -12,6 +13,11 @@ const MAX_TIMER_MS = 2 ** 31 - 1
 /** Asking again would give the same answer. */
 const FINAL_CODES =
   /^(EBAD[A-Z]+|EINTEGRITY|EREADONLY|ENOLIST|EDECRYPT|ETOOLARGE|EMISSINGPEER|ECLOSED|EUNSAFEPATH|EREMOTEPAUSED|ENOSPC|EDQUOT|EACCES|EROFS)$/
+
+/** Not implemented, and no room. */
+const FINAL_STATUSES = [501, 505, 507]
+/** A service that asks for a longer wait is asked again after this. */
+export const MAX_RETRY_AFTER_MS = MINUTE
 
 export interface Attempt {
   /** Aborts when the attempt stalls, is cancelled, or fails. */
@@ -25,6 +31,9 @@ export interface Attempt {
 export interface Deadline {
   /** Milliseconds without progress. */
   timeout: number
+  /** Asked when the timeout has passed, with the milliseconds since the last progress. True gives it another timeout. */
+  mayWait?: (silence: number) => Promise<boolean>
+  onProgress?: () => void
   /** Who is being waited for. */
   what: string
   signal?: AbortSignal
@@ -32,16 +41,28 @@ export interface Deadline {
 
 /** Fails with ETIMEDOUT when `work` stalls, whether or not `work` heeds its signal. */
 export async function withDeadline<T>(
-  { timeout, what, signal }: Deadline,
+  { timeout, what, signal, mayWait, onProgress }: Deadline,
   work: (attempt: Attempt) => Promise<T>,
 ): Promise<T> {
   const abort = new AbortController()
-  const expire = (): void => abort.abort(codedError('ETIMEDOUT', `${what} made no progress for ${timeout} ms`))
-  const timer = setTimeout(expire, Math.min(timeout, MAX_TIMER_MS))
+  let progressAt = performance.now()
+  const expire = async (): Promise<void> => {
+    const since = progressAt
+    const isExcused = await mayWait?.(performance.now() - since)
+    if (over || since !== progressAt) return
+    if (isExcused) timer.refresh()
+    else abort.abort(codedError('ETIMEDOUT', `${what} made no progress for ${timeout} ms`))
+  }
+  const timer = setTimeout(() => void expire(), Math.min(timeout, MAX_TIMER_MS))
   const stopWatching = onAbort(signal, reason => abort.abort(reason))
   let over = false
   let bytes = 0
-  const progressed = (): void => void (over || timer.refresh())
+  const progressed = (): void => {
+    if (over) return
+    progressAt = performance.now()
+    timer.refresh()
+    onProgress?.()
+  }
   async function* watch<Chunk extends Uint8Array>(
     chunks: AsyncIterable<Chunk>,
     onBytes?: (bytes: number) => void,
@@ -72,9 +93,33 @@ export function statusOf(error: unknown): number | undefined {
   return typeof status === 'number' ? status : undefined
 }
 
+/** What a store may add to an error, where its service says more than a status does. */
+export interface RetryAdvice {
+  /** Whether asking again may help. */
+  transient?: boolean
+  /** The milliseconds that the service asks us to wait. */
+  retryAfter?: number
+}
+
+export const adviceOf = (error: unknown): RetryAdvice => (error ?? {}) as RetryAdvice
+
+/** Reads a Retry-After header, which has seconds or a date. */
+export function retryAfterIn(header: string | undefined): RetryAdvice {
+  const retryAfter = /^\s*\d+\s*$/.test(header ?? '') ? Number(header) * SECOND : Date.parse(header ?? '') - Date.now()
+  return retryAfter > 0 ? { retryAfter } : {}
+}
+
+/** Nothing answered. */
+export function isUnreachable(error: unknown): boolean {
+  return /^E(CONN|TIMEDOUT|HOST|NET|PIPE|NOTFOUND|AI_AGAIN)/.test(codeOf(error) ?? '')
+}
+
 export function isTransient(error: unknown): boolean {
+  const { transient } = adviceOf(error)
+  if (transient !== undefined) return transient
   const status = statusOf(error)
-  if (status !== undefined && status >= 300) return status >= 500 || status === 408 || status === 429
+  if (status !== undefined && status >= 300)
+    return (status >= 500 && !FINAL_STATUSES.includes(status)) || status === 408 || status === 429
   return !FINAL_CODES.test(codeOf(error) ?? '')
 }
 
@@ -87,7 +132,8 @@ export async function retrying<T>(
       return await work()
     } catch (error) {
       if (signal?.aborted || attempt >= retries || !when(error)) throw error
+      const asked = Math.min(adviceOf(error).retryAfter ?? 0, MAX_RETRY_AFTER_MS)
+      await sleep(asked + backoff(attempt, FIRST_BACKOFF_MS, MAX_BACKOFF_MS), signal)
     }
-    await sleep(backoff(attempt, FIRST_BACKOFF_MS, MAX_BACKOFF_MS), signal)
   }
 }

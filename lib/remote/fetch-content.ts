@@ -84,7 +84,13 @@ export async function fetchBlobs(
     return stored
   }
   // An attempt that timed out is still cleaning up, or pinning.
-  const outcomes = await readObjects(remote, names, store, signal).finally(() => Promise.allSettled(storing))
+  const outcomes = await readObjects(
+    remote,
+    names,
+    store,
+    signal,
+    missing.map(({ size }) => size),
+  ).finally(() => Promise.allSettled(storing))
   const failures = new Map<string, unknown>()
   missing.forEach(({ digest }, index) => {
     if (outcomes[index]?.value) return

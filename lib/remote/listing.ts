@@ -15,7 +15,9 @@ export async function* remoteRecords(
 ): AsyncGenerator<IndexRecord[]> {
   for await (const buckets of eachBucket(remote, { signal })) {
     for (const { outcome } of buckets) if (outcome?.error) onError(outcome.error)
-    yield buckets.flatMap(({ outcome }) => outcome?.value?.filter(test) ?? [])
+    yield buckets.flatMap(
+      ({ outcome }) => outcome?.value?.filter(record => remote.settings.takes(record.fields.key) && test(record)) ?? [],
+    )
   }
 }
 

@@ -28,6 +28,7 @@ export async function readObjects<T>(
   names: readonly string[],
   read: (body: ByteStream, index: number, attempt: Attempt) => Promise<T>,
   signal?: AbortSignal,
+  sizes: readonly number[] = [],
 ): Promise<Outcome<T>[]> {
   const { store, stats } = remote
   const outcomes = new Array<Outcome<T>>(names.length)
@@ -68,7 +69,8 @@ export async function readObjects<T>(
                 }
               )
             },
-            { signal },
+            // Where calls queue, nothing shows until a whole chunk has come.
+            { signal, bytes: store.bytesMoved && Math.min(sizes[index] || 0, MiB) },
           )
           .catch((error: unknown) => ({ error }))
       })
@@ -89,7 +91,7 @@ export async function fetchPack(
   signal?: AbortSignal,
 ): Promise<Outcome<Buffer>> {
   const limit = Math.min(MAX_PACKED_BYTES, size + members.length * KiB + MiB)
-  return (await readObjects(remote, [blobName(digest)], body => collect(body, limit, 'A pack'), signal))[0]
+  return (await readObjects(remote, [blobName(digest)], body => collect(body, limit, 'A pack'), signal, [size]))[0]
 }
 
 /** The newest record of each key in each bucket, live or not. */
@@ -150,7 +152,7 @@ function listFewPacks(remote: Remote, signal?: AbortSignal): Promise<Set<string>
       return undefined
     }
   }
-  return remote.call(list, { signal })
+  return remote.call(list, { signal, isUpload: true })
 }
 
 export async function hasBlobs(remote: Remote, digests: readonly Digest[], signal?: AbortSignal): Promise<boolean[]> {
@@ -163,13 +165,13 @@ export async function hasBlobs(remote: Remote, digests: readonly Digest[], signa
     return mapAll(names, REMOTE_CONCURRENCY, name =>
       listed && parsePackName(name)
         ? listed.has(name)
-        : remote.call(attempt => store.has(name, { signal: attempt.signal }), { signal }),
+        : remote.call(attempt => store.has(name, { signal: attempt.signal }), { signal, isUpload: true }),
     )
   }
   const batches = [...inBatches(names, REMOTE_BATCH)]
   return (
     await mapAll(batches, 1, batch =>
-      remote.call(attempt => hasMany.call(store, batch, { signal: attempt.signal }), { signal }),
+      remote.call(attempt => hasMany.call(store, batch, { signal: attempt.signal }), { signal, isUpload: true }),
     )
   ).flat()
 }
@@ -185,7 +187,10 @@ export function keepBlobs(
   const { retain } = store
   if (!retain) return hasBlobs(remote, digests, signal)
   return mapAll(digests, REMOTE_CONCURRENCY, digest =>
-    remote.call(attempt => retain.call(store, blobName(digest), expires, { signal: attempt.signal }), { signal }),
+    remote.call(attempt => retain.call(store, blobName(digest), expires, { signal: attempt.signal }), {
+      signal,
+      isUpload: true,
+    }),
   )
 }
 
@@ -194,10 +199,10 @@ export async function deleteObjects(remote: Remote, names: readonly string[], si
   const { deleteMany } = store
   if (!deleteMany || names.length === 1) {
     return forEach(names, REMOTE_CONCURRENCY, name =>
-      remote.call(attempt => store.delete(name, { signal: attempt.signal }), { signal }),
+      remote.call(attempt => store.delete(name, { signal: attempt.signal }), { signal, isUpload: true }),
     )
   }
   for (const batch of inBatches(names, REMOTE_BATCH)) {
-    await remote.call(attempt => deleteMany.call(store, batch, { signal: attempt.signal }), { signal })
+    await remote.call(attempt => deleteMany.call(store, batch, { signal: attempt.signal }), { signal, isUpload: true })
   }
 }

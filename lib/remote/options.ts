@@ -1,4 +1,5 @@
 import { badOption, checkCount, checkFlag, codedError } from '../base/errors'
+import { globTest } from '../base/glob'
 import { refuseUnknown } from '../base/options'
 import { type Duration, SECOND, optionalDuration } from '../base/units'
 import type { Store } from './store'
@@ -29,6 +30,10 @@ export interface RemoteOptions {
   packs?: boolean
   /** Encrypt the objects and their names. Of several keys, the first writes and all read. Default: none. */
   encryptionKey?: EncryptionKey | EncryptionKey[]
+  /** For an HTTP or S3 `url`: go through the proxy that `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY` name. Default: false. */
+  proxy?: boolean
+  /** It gets, and is asked for, only the keys that match this glob, or one of these. A key includes its namespace. Default: all keys. */
+  keys?: string | readonly string[]
 }
 
 export type RemoteSpec = string | Store | RemoteOptions
@@ -42,6 +47,11 @@ export interface RemoteSettings {
   timeout: number
   retries: number
   packs: boolean
+  takes(key: string): boolean
+  /** The options that were given and change the objects' names. */
+  renaming: string[]
+  /** It speaks HTTP, and was not told whether to use a proxy. */
+  mayNeedProxy: boolean
 }
 
 const OPTIONS = [
@@ -55,12 +65,23 @@ const OPTIONS = [
   'compress',
   'packs',
   'encryptionKey',
+  'proxy',
+  'keys',
 ]
 const DEFAULT_TIMEOUT = 5 * SECOND
 const DEFAULT_RETRIES = 2
 
 const isStore = (value: unknown): value is Store =>
   typeof (value as Store | undefined)?.get === 'function' && typeof (value as Store).put === 'function'
+
+function keyTest(keys: RemoteOptions['keys']): (key: string) => boolean {
+  if (keys === undefined) return () => true
+  const globs: unknown[] = Array.isArray(keys) ? keys : [keys]
+  if (globs.length === 0 || !globs.every(glob => typeof glob === 'string' && glob !== ''))
+    throw badOption('keys', 'a glob, or a list of them', keys)
+  const tests = (globs as string[]).map(globTest)
+  return key => tests.some(matches => matches(key))
+}
 
 export function remoteSettings(spec: RemoteSpec): RemoteSettings {
   const options = typeof spec === 'string' ? { url: spec } : isStore(spec) ? { store: spec } : spec
@@ -78,7 +99,10 @@ export function remoteSettings(spec: RemoteSpec): RemoteSettings {
   const timeout = optionalDuration(options.timeout, 'timeout') ?? DEFAULT_TIMEOUT
   if (timeout === 0) throw badOption('timeout', 'longer than zero', options.timeout)
 
-  let store = options.store ?? storeFromUrl(url as string)
+  const proxy = options.proxy == null ? undefined : checkFlag(options.proxy, 'proxy')
+  if (proxy && url === undefined)
+    throw codedError('EBADOPTION', 'Set proxy on the store, not beside it', { option: 'proxy' })
+  let store = options.store ?? storeFromUrl(url as string, { proxy })
   if (prefix !== undefined && prefix !== '') store = prefixed(store, prefix)
   // Compression comes first on the way out, because ciphertext does not compress.
   if (encryptionKey !== undefined) store = encrypted(store, encryptionKey)
@@ -91,5 +115,8 @@ export function remoteSettings(spec: RemoteSpec): RemoteSettings {
     timeout,
     retries: checkCount(retries, 'retries'),
     packs: checkFlag(options.packs ?? true, 'packs'),
+    takes: keyTest(options.keys),
+    renaming: Object.entries({ prefix, compress, encryptionKey }).flatMap(([name, value]) => (value ? name : [])),
+    mayNeedProxy: proxy === undefined && /^\s*(https?|s3):(?!.*[?&]proxy=)/i.test(url ?? ''),
   }
 }

@@ -1,16 +1,12 @@
 // One store as a tier: every call to it is bounded in time, and one that keeps failing is left alone for a while.
-import { performance } from 'node:perf_hooks'
-import { type AnyError, codedError, hasCode, messageOf } from '../base/errors'
-import { SECOND } from '../base/units'
-import { type Attempt, isTransient, retrying, withDeadline } from '../net/retry'
-import type { RemoteSettings } from './options'
-import type { Store, StoreListOptions, StoredObject } from './store'
-import { labelOf } from './wrappers/forward'
 
-const FAILURES_TO_PAUSE = 3
-/** The pause doubles while the remote stays down. */
-const FIRST_PAUSE_MS = 2 * SECOND
-const MAX_PAUSE_MS = 60 * SECOND
+import { type AnyError } from '../base/errors'
+import { type Attempt, adviceOf, isTransient, isUnreachable, retrying } from '../net/retry'
+import type { RemoteSettings } from './options'
+import { Pause } from './pause'
+import type { Store, StoreListOptions, StoredObject } from './store'
+import { Traffic } from './traffic'
+import { labelOf } from './wrappers/forward'
 
 export interface RemoteStats {
   /** Names the remote, without credentials. */
@@ -35,6 +31,10 @@ export interface CallOptions {
   signal?: AbortSignal
   /** Added to the timeout, for a call that shows no progress while it works. */
   patience?: number
+  /** What must cross the link before the call can show any progress. */
+  bytes?: number
+  /** It is part of a change to the remote, and so worth waiting for. */
+  isUpload?: boolean
 }
 
 export class Remote {
@@ -44,11 +44,8 @@ export class Remote {
   /** Objects that came back wrong. The next upload replaces them, where it would otherwise skip them. */
   readonly suspect = new Set<string>()
   readonly #cancel = new AbortController()
-  #failures = 0
-  #pauses = 0
-  #pausedUntil = 0
-  #probing = false
-  #lastError: unknown
+  readonly #pause: Pause
+  readonly #traffic: Traffic
 
   constructor(
     readonly settings: RemoteSettings,
@@ -56,6 +53,8 @@ export class Remote {
   ) {
     this.store = settings.store
     this.label = labelOf(settings.store)
+    this.#pause = new Pause(this.label, settings.timeout)
+    this.#traffic = new Traffic(this.store, this.label, settings.timeout)
     this.stats = {
       remote: this.label,
       hits: 0,
@@ -70,43 +69,31 @@ export class Remote {
 
   /** `work` may run several times, and must finish with any stream that it opens. */
   call<T>(work: (attempt: Attempt) => Promise<T>, options: CallOptions = {}): Promise<T> {
-    const when = (error: unknown): boolean => isTransient(error) && !this.#isPaused()
-    const { signal = this.#cancel.signal, patience } = options
-    return retrying(() => this.#attempt(work, { signal, patience }), { retries: this.settings.retries, signal, when })
-  }
-
-  #isPaused(): boolean {
-    return this.#failures >= FAILURES_TO_PAUSE && (this.#probing || performance.now() < this.#pausedUntil)
-  }
-
-  async #attempt<T>(work: (attempt: Attempt) => Promise<T>, { signal, patience = 0 }: CallOptions): Promise<T> {
-    if (this.#isPaused()) {
-      const cause = this.#lastError
-      throw codedError('EREMOTEPAUSED', `${this.label} is paused after repeated failures: ${messageOf(cause)}`, {
-        cause,
+    const { signal = this.#cancel.signal, isUpload = false } = options
+    const { retries, timeout } = this.settings
+    const attempt = async (): Promise<T> => {
+      try {
+        const result = await this.#traffic.run(work, { ...options, signal })
+        this.#pause.note(isUpload)
+        return result
+      } catch (error) {
+        if (!signal.aborted) this.#pause.note(isUpload, { error })
+        throw error
+      }
+    }
+    // A read does better to miss than to wait long.
+    const when = (error: unknown): boolean =>
+      isTransient(error) && (isUpload || (adviceOf(error).retryAfter ?? 0) <= timeout)
+    return this.#pause
+      .run(isProbe => retrying(attempt, { retries: isProbe ? 0 : retries, signal, when }), isUpload, signal)
+      .catch((error: unknown) => {
+        const isProxyNamed = ['http_proxy', 'https_proxy'].some(
+          name => process.env[name] || process.env[name.toUpperCase()],
+        )
+        if (this.settings.mayNeedProxy && isProxyNamed && isUnreachable(error))
+          (error as Error).message += '. The environment names a proxy, which a remote uses only with proxy: true'
+        throw error
       })
-    }
-    // After a pause, one call finds out for all.
-    const isProbe = this.#failures >= FAILURES_TO_PAUSE
-    this.#probing ||= isProbe
-    try {
-      const result = await withDeadline({ timeout: this.settings.timeout + patience, what: this.label, signal }, work)
-      this.#failures = this.#pauses = 0
-      return result
-    } catch (error) {
-      if (!signal?.aborted && isTransient(error)) this.#countFailure(error, isProbe)
-      throw error
-    } finally {
-      if (isProbe) this.#probing = false
-    }
-  }
-
-  #countFailure(error: unknown, isProbe: boolean): void {
-    this.#lastError = error
-    if (++this.#failures !== FAILURES_TO_PAUSE && !isProbe) return
-    // Far longer than a timeout, or a frozen server would still take most of the time.
-    const pause = Math.max(FIRST_PAUSE_MS, hasCode(error, 'ETIMEDOUT') ? 4 * this.settings.timeout : 0)
-    this.#pausedUntil = performance.now() + Math.min(pause * 2 ** this.#pauses++, Math.max(pause, MAX_PAUSE_MS))
   }
 
   /** The whole listing. It is gathered first, so that what the caller does with it is not on the remote's clock. */

@@ -55,4 +55,7 @@ export interface Store {
    * (`undefined` is for ever), never shortening its life. False if it is missing.
    */
   retain?(name: string, expires: number | undefined, options?: StoreCallOptions): Promise<boolean>
+
+  /** For a store whose calls queue behind each other: a count that changes whenever an answer arrives. While it does, calls wait. */
+  bytesMoved?(): number
 }

@@ -53,14 +53,15 @@ export class Tiers {
     const settled = keys.filter(key => !this.uploads.isPending(key))
     let open = await mapAll(settled, FILE_CONCURRENCY, key => localState(this.host.root, key))
     for (const remote of this.readable) {
-      if (open.length === 0) break
+      const asked = open.filter(({ key }) => remote.settings.takes(key))
+      if (asked.length === 0) continue
       const outcomes = await readBuckets(
         remote,
-        open.map(({ key }) => bucketName(hashKey(key))),
+        asked.map(({ key }) => bucketName(hashKey(key))),
       )
       const offers = new Map<string, Download>()
       const served = new Set<string>()
-      open.forEach((state, index) => {
+      asked.forEach((state, index) => {
         const { key, local } = state
         const record = newestOf(outcomes[index]?.value ?? [], key)
         const isSame = isLive(record) && isLive(local) && record.fields.integrity === local.fields.integrity
@@ -76,7 +77,7 @@ export class Tiers {
         if (!error) served.add(key)
       }
       remote.stats.hits += served.size
-      remote.stats.misses += open.length - served.size
+      remote.stats.misses += asked.length - served.size
       open = open.filter(({ key }) => !served.has(key))
     }
     return taken

@@ -64,7 +64,7 @@ export class UploadQueue {
     const earlier = this.#lastOfKey.get(key)
     const sent = this.#lanes.map(async (lane, index) => {
       await earlier?.[index]
-      await this.#send(lane, record)
+      if (lane.remote.settings.takes(key)) await this.#send(lane, record)
     })
     const done: Promise<void> = Promise.all(sent).then(async () => {
       await held?.release()
@@ -92,6 +92,11 @@ export class UploadQueue {
   /** While this is true, what the remotes have for the key is older than what happened here. */
   isPending(key: string): boolean {
     return this.#lastOfKey.has(key)
+  }
+
+  /** Resolves once the changes to the key so far have arrived, or failed. */
+  async settled(key: string): Promise<void> {
+    await Promise.all(this.#lastOfKey.get(key) ?? [])
   }
 
   #finish(done: Promise<void>): void {

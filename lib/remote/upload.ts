@@ -1,22 +1,24 @@
 // Sending one entry to a remote: its content first, then its record.
 import { forEach } from '../base/concurrency'
+import { hasCode } from '../base/errors'
 import { MINUTE, MiB, SECOND } from '../base/units'
 import { type Digest, strongest } from '../content/digest'
 import { type Pack, buildPack } from '../content/packs'
 import { blobName } from '../content/path'
 import { blobChunks, openBlob } from '../content/read'
-import { bucketName, hashKey } from '../entries/bucket'
+import { INDEX_FOLDER, bucketName, hashKey } from '../entries/bucket'
 import { contentOf, filesOf, readManifest } from '../entries/manifest'
 import { expectPacks, manifestPackOf, packingOf } from '../entries/packing'
 import { type IndexRecord, encodeRecords } from '../entries/record'
 import { statusOf } from '../net/retry'
 import { PACKS_AT_ONCE, REMOTE_CONCURRENCY, hasBlobs, keepBlobs } from './objects'
-import type { Remote } from './remote'
+import type { CallOptions, Remote } from './remote'
 
 /** Content outlives its record by this much, so that a reader who has just got the record still finds it. */
 const CONTENT_OUTLIVES_MS = MINUTE
-/** A store takes in this much and then sends it with no sign of progress. It gets time to do so at a slow rate. */
-const BUFFERED_BYTES = 32 * MiB
+/** A store takes in about this much, and then sends it with no sign of progress. */
+const BUFFERED_BYTES = 40 * MiB
+/** An upload gets the time to go at this speed even if the remote answers nothing else meanwhile. */
 const SLOW_BYTES_PER_MS = MiB / 2 / SECOND
 /** Our server's answer to a record whose content it does not have. */
 const CONFLICT = 409
@@ -25,7 +27,11 @@ const NO_PACKS = [400, 403, 404, 405, 413]
 /** A server stores each file of a pack, and looks for each file of a tree, before it answers. */
 const SERVER_MS_PER_FILE = 2
 
-const patienceFor = (size: number): number => Math.min(size, BUFFERED_BYTES) / SLOW_BYTES_PER_MS
+/** For the upload of `size` bytes that hold `files`. */
+function sending(size: number, files: number, signal?: AbortSignal): CallOptions {
+  const bytes = Math.min(size, BUFFERED_BYTES)
+  return { signal, bytes, isUpload: true, patience: bytes / SLOW_BYTES_PER_MS + files * SERVER_MS_PER_FILE }
+}
 
 /** The objects that a remote needs for a record's value. */
 interface Shipment {
@@ -74,11 +80,10 @@ async function sendPack(
   const name = blobName(pack.digest)
   const bytes = await buildPack(root, pack, signal)
   const size = bytes.length
-  // Packs share the link, so each has only its part of the slowest speed.
-  const patience = patienceFor(size * PACKS_AT_ONCE) + pack.members.length * SERVER_MS_PER_FILE
+
   await remote.call(
     attempt => remote.store.put(name, bytes, { size, expires, keepLonger: true, signal: attempt.signal }),
-    { signal, patience },
+    sending(size, pack.members.length, signal),
   )
   remote.stats.bytesWritten += size
   remote.suspect.delete(name)
@@ -102,7 +107,7 @@ async function sendBlob(
         const body = first.bytes ?? attempt.watch(blobChunks(first))
         await remote.store.put(name, body, { size, expires, keepLonger: true, signal: attempt.signal })
       },
-      { signal, patience: patienceFor(size) },
+      sending(size, 0, signal),
     )
     .finally(() => first.file?.close())
   remote.stats.bytesWritten += size
@@ -130,7 +135,7 @@ async function ship(
     await remote.call(
       attempt =>
         remote.store.put(bucketName(hashKey(key)), bytes, { size: bytes.length, expires, signal: attempt.signal }),
-      { signal, patience: (shipment.files - 1) * SERVER_MS_PER_FILE },
+      sending(bytes.length, shipment.files - 1, signal),
     )
   }
   const objects = objectsOf(shipment)
@@ -153,7 +158,15 @@ export async function upload(remote: Remote, root: string, record: IndexRecord, 
     if (goesPacked(remote, record)) return await ship(remote, root, record, true, signal)
   } catch (error) {
     // If the cause was another, it is met again below.
-    if (!NO_PACKS.includes(statusOf(error) ?? 0)) throw error
+    const isOfRecord = (error as { url?: string }).url?.includes(`/${INDEX_FOLDER}/`)
+    if (isOfRecord || !NO_PACKS.includes(statusOf(error) ?? 0)) throw error
   }
-  await ship(remote, root, record, false, signal)
+  await ship(remote, root, record, false, signal).catch((error: unknown) => {
+    const { renaming } = remote.settings
+    if (renaming.length === 0 || !hasCode(error, 'EHTTP') || statusOf(error) !== 404) throw error
+    const settings = renaming.join(' and ')
+    ;(error as Error).message +=
+      `. If that is a hashkeep server, it checks every upload, and so refuses a remote with ${settings}`
+    throw Object.assign(error as Error, { remedy: `Remove ${settings} from that remote` })
+  })
 }

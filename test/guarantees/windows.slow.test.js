@@ -67,6 +67,8 @@ for (const suite of ['api/get', 'api/put', 'api/streams', 'guarantees/races', 'g
     const { code, output } = await windowsNode(
       ['--require', './test/support/light-tap.js', `test/${suite}.test.js`],
       ROOT,
+      // Under wine, the faults of verify and prune would take four minutes.
+      suite.endsWith('faults') ? { TAP_GREP: '/^(verify|prune)/', TAP_INVERT: '1' } : {},
     )
 
     t.ok(code === 0 && /^ok \d+ (?!.*# SKIP)/m.test(output), 'it passes', { output })

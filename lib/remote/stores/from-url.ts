@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url'
 import type { Store } from '../store'
 import { fileStore } from './file/store'
-import { httpStore } from './http/store'
+import { type HttpStoreOptions, httpStore } from './http/store'
 import { redisStore } from './redis/store'
 import { s3OptionsFromUrl } from './s3/options'
 import { s3Store } from './s3/store'
@@ -11,17 +11,17 @@ import { badUrl } from './urls'
  * The store for an `s3:`, `redis:`, `rediss:`, `http:`, `https:` or `file:` URL. It loads its client library and
  * connects on first use. A bad URL is EBADURL, whose message never quotes it.
  */
-export function storeFromUrl(url: string): Store {
+export function storeFromUrl(url: string, { proxy }: Pick<HttpStoreOptions, 'proxy'> = {}): Store {
   if (typeof url !== 'string') throw badUrl('it must be a string')
   switch (/^\s*(\w+):/.exec(url)?.[1].toLowerCase()) {
     case 's3':
-      return s3Store(s3OptionsFromUrl(url))
+      return s3Store({ ...s3OptionsFromUrl(url), ...(proxy !== undefined && { proxy }) })
     case 'redis':
     case 'rediss':
       return redisStore({ url })
     case 'http':
     case 'https':
-      return httpStore({ url })
+      return httpStore({ url, proxy })
     case 'file':
       return fileStore(folderOf(url))
     default:

@@ -4,6 +4,7 @@ const { keyvStore } = require('../../../dist/remote/stores')
 const { hasBackend, requireBackend } = require('../../support/servers/backends')
 const dynalite = require('../../support/servers/dynalite')
 const memcached = require('../../support/servers/memcached')
+const postgres = require('../../support/servers/postgres')
 const { waitUntil } = require('../../support/servers/process')
 const { needs } = require('../../support/servers/require')
 const { conforms, namesIn, tempFolder } = require('./helpers')
@@ -78,6 +79,27 @@ t.test('DynamoDB', withPackage('@keyv/dynamo', dynalite.available), async t => {
   const [item] = (await admin.scan({ TableName: 'keyv' })).Items
   t.ok(item.expiresAt.N * 1000 > Date.now() + 365 * 86_400_000, "the adapter's six hours do not apply")
   await conforms(t, { open: () => keyvStore(keyv), canList: false, largeSize: '600kB' })
+})
+
+t.test('PostgreSQL', withPackage('@keyv/postgres', postgres.available), async t => {
+  const server = await postgres.startPostgres()
+  const keyv = keyvOver(
+    new (requireBackend('@keyv/postgres').KeyvPostgres)(`postgresql://test@127.0.0.1:${server.port}/postgres`),
+  )
+  t.teardown(() => keyv.disconnect().then(server.stop))
+  await conforms(t, { open: () => keyvStore(keyv), largeSize })
+})
+
+t.test('RocksDB, through the adapter that the docs show', withPackage('rocksdb'), async t => {
+  const docs = require('node:fs').readFileSync(path.join(__dirname, '../../../docs/stores.md'), 'utf8')
+  const source = /^```javascript\n(const \{ promisify[^]*?)^```/m.exec(docs)[1].replace("'cache.rocksdb'", 'folder')
+  const modules = name => (name === 'hashkeep/stores' ? { keyvStore } : requireBackend(name))
+  const { keyv, db } = await new (async () => {}).constructor('require', 'folder', `${source}; return { keyv, db }`)(
+    modules,
+    tempFolder(t),
+  )
+  t.teardown(() => new Promise(resolve => db.close(resolve)))
+  await conforms(t, { open: () => keyvStore(keyv), largeSize })
 })
 
 t.test('BigMap', withPackage('@keyv/bigmap'), async t => {

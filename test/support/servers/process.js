@@ -62,8 +62,9 @@ async function waitUntil(what, isDone) {
 }
 
 /** Starts `program` in the foreground and, given a `port`, waits until it listens there. */
-async function launch(program, args, { port, env } = {}) {
-  const child = spawn(findProgram(program), args, {
+async function launch(program, args, { port, env, ...user } = {}) {
+  const child = spawn(path.isAbsolute(program) ? program : findProgram(program), args, {
+    ...user,
     env: { ...process.env, ...env },
     stdio: ['ignore', 'pipe', 'pipe'],
   })
@@ -71,8 +72,8 @@ async function launch(program, args, { port, env } = {}) {
   let output = ''
   for (const stream of [child.stdout, child.stderr]) stream.on('data', text => (output = (output + text).slice(-4000)))
   const exited = once(child, 'close').finally(() => children.delete(child))
-  const stop = async () => {
-    child.kill('SIGKILL')
+  const stop = async signal => {
+    child.kill(typeof signal === 'string' ? signal : 'SIGKILL')
     await exited
   }
   if (port === undefined) return { pid: child.pid, stop }

@@ -1,12 +1,14 @@
 import http from 'node:http'
-import https from 'node:https'
-import { codedError } from '../../../base/errors'
+
+import { checkFlag, codedError } from '../../../base/errors'
+import { Agents } from '../../../net/agents'
 import { type HttpRequestOptions, type HttpResponse, publicUrl, request, statusError } from '../../../net/http'
 import type { Store } from '../../store'
 import { checkedBody } from '../bytes'
 import { checkOptions, closedError, doubtfulListing } from '../failures'
 import { checkName, checkPrefix } from '../names'
-import { decodePart, parseServerUrl } from '../urls'
+import { booleanParameter, decodePart, parseServerUrl } from '../urls'
+import { DavFolders } from './dav-folders'
 import { END_MARK_HEADER, type Lister, certainListing, readListing } from './listing'
 
 export interface HttpStoreOptions {
@@ -18,6 +20,8 @@ export interface HttpStoreOptions {
   headers?: Record<string, string>
   /** Used for URLs with the scheme of `url`, and never closed. Default: a keep-alive agent that the store closes. */
   agent?: http.Agent
+  /** Go through the proxy that `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY` name. Default: false, or `?proxy=true` in `url`. */
+  proxy?: boolean
 }
 
 const LISTING_TYPE = 'application/x-ndjson'
@@ -47,17 +51,15 @@ function checkHeaders(headers: Record<string, string>): Record<string, string> {
 
 /** A web server that answers GET and HEAD, and for writing PUT and DELETE, on `<url>/<name>`. Ignores expiry. */
 export function httpStore(options: HttpStoreOptions): Store {
-  checkOptions(options, ['url', 'token', 'headers', 'agent'], 'httpStore')
-  const base = parseServerUrl(options.url, ['http:', 'https:'])
+  checkOptions(options, ['url', 'token', 'headers', 'agent', 'proxy'], 'httpStore')
+  const base = parseServerUrl(options.url, ['http:', 'https:'], ['proxy'])
   const label = publicUrl(base).replace(/\/+$/, '')
   const privateHeaders = checkHeaders({ ...options.headers, ...authorizationFor(base, options.token) })
-  const agents = { plain: new http.Agent(AGENT_OPTIONS), secure: new https.Agent(AGENT_OPTIONS) }
+  const agents = new Agents(AGENT_OPTIONS, checkFlag(options.proxy ?? booleanParameter(base, 'proxy'), 'proxy'))
+  const agentFor = (url: URL): http.Agent =>
+    options.agent && url.protocol === base.protocol ? options.agent : agents.for(url)
+  const folders = new DavFolders(send)
   let closed = false
-
-  function agentFor({ protocol }: URL): http.Agent {
-    if (options.agent && protocol === base.protocol) return options.agent
-    return protocol === 'https:' ? agents.secure : agents.plain
-  }
 
   function send(target: string, call: HttpRequestOptions): Promise<HttpResponse> {
     if (closed) throw closedError(label)
@@ -99,12 +101,10 @@ export function httpStore(options: HttpStoreOptions): Store {
       const size = checked instanceof Uint8Array ? checked.length : putOptions.size
       const headers: Record<string, string> = { 'content-type': 'application/octet-stream' }
       if (size !== undefined) headers['content-length'] = String(size)
-      const response = await send(encodeName(name), {
-        method: 'PUT',
-        headers,
-        body: checked,
-        signal: putOptions.signal,
-      })
+      const path = encodeName(name)
+      const put = (): Promise<HttpResponse> =>
+        send(path, { method: 'PUT', headers, body: checked, signal: putOptions.signal })
+      const response = await folders.around(path, put, checked instanceof Uint8Array, putOptions.signal)
       if (!response.ok) throw statusError(response)
       response.discard()
     },
@@ -126,8 +126,7 @@ export function httpStore(options: HttpStoreOptions): Store {
 
     async close() {
       closed = true
-      agents.plain.destroy()
-      agents.secure.destroy()
+      agents.destroy()
     },
   }
 }

@@ -76,6 +76,7 @@ export function keyvStore(keyv: KeyvLike, options: KeyvStoreOptions = {}): Store
       return head && streamOf(Buffer.from(head.data ?? '', 'base64'), signal)
     },
 
+    bytesMoved: () => values.moved,
     put: (name, body, putOptions = {}) => writer.put(name, body, putOptions),
     has: async (name, { signal } = {}) => (await liveHead(name, signal)) !== undefined,
     delete: (name, { signal } = {}) => writer.delete(name, signal),

@@ -57,6 +57,8 @@ export class KeyvValues {
   readonly #adapter: Adapter
   #lastFailure?: { error: unknown }
   #closed = false
+  /** Characters read and written. */
+  moved = 0
   readonly #noteFailure = (error: unknown) => void (this.#lastFailure = { error })
 
   constructor(
@@ -73,7 +75,9 @@ export class KeyvValues {
     return this.#call(signal, async () => {
       // In Keyv 5, `get` hides a failure without even an event, and `getRaw` does not.
       const value = keyv.getRaw ? ((await keyv.getRaw(key)) as { value?: unknown })?.value : await keyv.get(key)
-      return typeof value === 'string' ? value : undefined
+      if (typeof value !== 'string') return undefined
+      this.moved += value.length
+      return value
     })
   }
 
@@ -88,6 +92,7 @@ export class KeyvValues {
       async () => (await this.#keyv.set(key, value, this.#ttl(expires))) !== false,
     )
     if (!stored) throw codedError('EREMOTE', `${this.label} refused a value of ${value.length} characters`)
+    this.moved += value.length
   }
 
   async delete(key: string, signal?: AbortSignal): Promise<void> {

@@ -8,6 +8,7 @@ import type { RedisAddress, RedisSettings } from './options'
 export interface RedisConnection {
   /** Runs `work` on one link throughout, so that its commands arrive in order. */
   use<T>(signal: AbortSignal | undefined, work: (link: RedisLink) => Promise<T>): Promise<T>
+  bytesMoved(): number
   close(): void
 }
 
@@ -21,6 +22,7 @@ export function redisConnection({ server, label }: RedisSettings): RedisConnecti
       if (closed) throw closedError(label)
       return abortable(signal, () => work(link))
     },
+    bytesMoved: () => link.bytesMoved(),
     close() {
       closed = true
     },
@@ -58,6 +60,11 @@ class OwnConnection implements RedisConnection {
       if (link.failed && link === this.#current) this.#current = undefined
       this.#count(link, -1)
     }
+  }
+
+  /** Of the oldest link in use, or calls on a dead one would wait for as long as its successor is busy. */
+  bytesMoved(): number {
+    return [...this.#calls].find(([, calls]) => calls > 0)?.[0].bytesMoved() ?? 0
   }
 
   close(): void {

@@ -14,6 +14,8 @@ export type RedisCommand = [name: string, ...args: (string | Buffer | number)[]]
 const LAYOUT_TIMEOUT = 5 * SECOND
 /** What ioredis says to waiting commands, whatever the cause. The cause comes as an event. */
 const VAGUE_FAILURE = /^(Connection is closed|None of startup nodes|Cluster is ended)/
+/** Any other error reply refuses that one command. READONLY may end with a new connection, after a failover. */
+const PASSING_REPLY = /^(LOADING|BUSY|TRYAGAIN|CLUSTERDOWN|MASTERDOWN|READONLY|ERR max number of clients)/
 
 /**
  * One ioredis client, with errors that are safe to show and name their cause.
@@ -59,11 +61,20 @@ export class RedisLink {
     return this.client.status === 'end'
   }
 
+  /** Only what was read: a write seems to succeed for as long as the system has room to queue it. */
+  bytesMoved(): number {
+    return this.#nodes().reduce((total, node) => total + (node.stream?.bytesRead ?? 0), 0)
+  }
+
   /** Strings in the reply are Buffers. */
   async send<Reply>([name, ...args]: RedisCommand, node: RedisClient = this.client): Promise<Reply> {
     try {
       if (!this.#isReady) await this.#ready
-      return (await node.callBuffer(name, ...args)) as Reply
+      // With automatic pipelining, version 5 of ioredis drops the name that is passed to `callBuffer`.
+      const named =
+        node.options?.enableAutoPipelining &&
+        (node as unknown as Record<string, (...given: unknown[]) => unknown>)[`${name}Buffer`]
+      return (await (named ? named.apply(node, args) : node.callBuffer(name, ...args))) as Reply
     } catch (error) {
       throw this.#explain(error)
     }
@@ -99,7 +110,13 @@ export class RedisLink {
   #explain(error: unknown): Error {
     this.failed = true
     const cause = VAGUE_FAILURE.test(messageOf(error)) ? (this.#cause ?? error) : error
-    return safeError(cause, this.label, this.secrets)
+    const isReply = (cause as Error | undefined)?.name === 'ReplyError'
+    return safeError(
+      cause,
+      this.label,
+      this.secrets,
+      isReply ? { transient: PASSING_REPLY.test(messageOf(cause)) } : {},
+    )
   }
 
   #connect(): void {

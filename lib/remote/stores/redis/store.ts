@@ -127,6 +127,7 @@ export function redisStore(options: RedisStoreOptions): Store {
     getMany,
     hasMany,
     deleteMany,
+    bytesMoved: () => connection.bytesMoved(),
     get: async (name, callOptions) => (await getMany([name], callOptions))[0],
     has: async (name, callOptions) => (await hasMany([name], callOptions))[0],
     delete: (name, callOptions) => deleteMany([name], callOptions),

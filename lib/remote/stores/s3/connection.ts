@@ -1,7 +1,8 @@
-import http from 'node:http'
-import https from 'node:https'
 import type * as Sdk from '@aws-sdk/client-s3'
+import { hasCode } from '../../../base/errors'
 import { abortable } from '../../../base/wait'
+import { Agents } from '../../../net/agents'
+import { retryAfterIn } from '../../../net/retry'
 import { closedError, safeError } from '../failures'
 import { s3Sdk } from '../lazy'
 import type { S3StoreOptions } from './options'
@@ -9,12 +10,42 @@ import type { S3StoreOptions } from './options'
 /** @internal */
 export type S3Work<T> = (client: Sdk.S3Client, sdk: typeof Sdk, call: { abortSignal?: AbortSignal }) => Promise<T>
 
+/** Refusals below 500 that S3 documents as passing. After a skew, the SDK has set its clock by the server's. */
+const PASSING_REASONS = [
+  'RequestTimeout',
+  'OperationAborted',
+  'ConditionalRequestConflict',
+  'RequestTimeTooSkewed',
+  'IncompleteBody',
+]
+const DEFAULT_REGION = 'us-east-1'
+/** A region, credentials, and a style of address. */
+const MOST_CORRECTIONS = 4
+
+/** What a failure has taught us of the bucket. */
+interface Learnt {
+  region?: string
+  forcePathStyle?: boolean
+  isAnonymous?: boolean
+}
+
+type Refusal = Partial<Sdk.S3ServiceException> & { Region?: string }
+
+function endpointFromEnvironment(): string | undefined {
+  const { AWS_ENDPOINT_URL_S3, AWS_ENDPOINT_URL, AWS_IGNORE_CONFIGURED_ENDPOINT_URLS } = process.env
+  return AWS_IGNORE_CONFIGURED_ENDPOINT_URLS === 'true'
+    ? undefined
+    : AWS_ENDPOINT_URL_S3 || AWS_ENDPOINT_URL || undefined
+}
+
 /**
  * Loads the SDK and makes a client on first use, and keeps the SDK's errors from reaching the caller as they are.
  * @internal
  */
 export class S3Connection {
-  #loaded?: { sdk: typeof Sdk; client: Sdk.S3Client }
+  #client?: Sdk.S3Client
+  #learnt: Learnt = {}
+  readonly #agents: Agents
   #closed = false
   readonly #unfinished = new Set<Promise<unknown>>()
   readonly #options: S3StoreOptions
@@ -24,18 +55,48 @@ export class S3Connection {
     options: S3StoreOptions,
   ) {
     this.#options = options
+    this.#agents = new Agents({ keepAlive: true }, options.proxy)
   }
 
   /** A refusal by the server is EREMOTE, with the HTTP `status` and S3's name for it in `reason`. */
   async run<T>(signal: AbortSignal | undefined, work: S3Work<T>): Promise<T> {
     if (this.#closed) throw closedError(this.label)
-    const { sdk, client } = (this.#loaded ??= this.#load())
-    try {
-      return await abortable(signal, () => work(client, sdk, { abortSignal: signal }))
-    } catch (error) {
-      signal?.throwIfAborted()
-      throw this.#explain(error)
+    const sdk = s3Sdk()
+    for (let corrections = 0; ; corrections++) {
+      const [client, learnt] = [(this.#client ??= this.#newClient(sdk)), this.#learnt]
+      try {
+        return await abortable(signal, () => work(client, sdk, { abortSignal: signal }))
+      } catch (error) {
+        signal?.throwIfAborted()
+        const correction = this.#options.client ? undefined : this.#correctionFor(error as Refusal, learnt)
+        if (correction && client === this.#client) this.#learn(correction)
+        if (correction && corrections < MOST_CORRECTIONS) continue
+        if (!learnt.isAnonymous || (error as Refusal).$metadata?.httpStatusCode !== 403) throw this.#explain(error)
+        // The credentials may have been out of reach only for a moment.
+        if (client === this.#client) this.#learn({ isAnonymous: false })
+        throw this.#explain(error, 'no AWS credentials were found, so it was sent without any')
+      }
     }
+  }
+
+  #learn(correction: Learnt): void {
+    this.#learnt = { ...this.#learnt, ...correction }
+    this.#client = undefined
+  }
+
+  #correctionFor(error: Refusal, learnt: Learnt): Learnt | undefined {
+    const { endpoint, forcePathStyle } = this.#options
+    const isMisdirected = [301, 307, 400].includes(error.$metadata?.httpStatusCode ?? 0)
+    const region = isMisdirected && (error.$response?.headers['x-amz-bucket-region'] ?? error.Region)
+    const isNew = region && region !== (learnt.region ?? this.#options.region)
+    if (isNew && /^[a-z\d-]+$/.test(region)) return { region }
+    if (error.message === 'Region is missing') return { region: DEFAULT_REGION }
+    if (error.name === 'CredentialsProviderError' && !process.env.AWS_PROFILE) return { isAnonymous: true }
+    const mayBeUnnamed =
+      !endpoint && endpointFromEnvironment() && (learnt.forcePathStyle ?? forcePathStyle) === undefined
+    return mayBeUnnamed && hasCode(error, 'ENOTFOUND', 'EAI_AGAIN', 'ERR_TLS_CERT_ALTNAME_INVALID')
+      ? { forcePathStyle: true }
+      : undefined
   }
 
   /** `close` waits for `work`, which must be bounded in time and never reject. */
@@ -47,29 +108,47 @@ export class S3Connection {
   async close(): Promise<void> {
     await Promise.all(this.#unfinished)
     this.#closed = true
-    if (!this.#options.client) this.#loaded?.client.destroy()
+    this.#agents.destroy()
   }
 
-  #explain(error: unknown): Error {
+  #explain(error: unknown, hint?: string): Error {
     const secrets = Object.values(this.#options.credentials ?? {}).filter(value => typeof value === 'string')
-    const { $metadata, name, message } = error as Partial<Sdk.S3ServiceException>
+    const { $metadata, $response, name = '', message } = error as Refusal
     const status = $metadata?.httpStatusCode
     if (status === undefined) return safeError(error, this.label, secrets)
     // The answer to HEAD has no body, and the SDK fills the gap with "Unknown".
-    const details = [name, message].filter(text => text && !/^Unknown(Error)?$/.test(text))
-    return safeError([`status ${status}`, ...details].join(': '), this.label, secrets, { status, reason: name })
+    const details = [name, message, hint].filter(text => text && !/^Unknown(Error)?$/.test(text))
+    const advice = {
+      ...retryAfterIn($response?.headers['retry-after']),
+      ...(PASSING_REASONS.includes(name) && { transient: true }),
+    }
+    return safeError([`status ${status}`, ...details].join(': '), this.label, secrets, {
+      status,
+      reason: name,
+      ...advice,
+    })
   }
 
-  #load(): { sdk: typeof Sdk; client: Sdk.S3Client } {
-    const sdk = s3Sdk()
-    const { client, endpoint, region, credentials, forcePathStyle } = this.#options
-    if (client) return { sdk, client: client as Sdk.S3Client }
+  #newClient(sdk: typeof Sdk): Sdk.S3Client {
+    const { client, bucket, endpoint, region, credentials, forcePathStyle, isAnonymous } = {
+      ...this.#options,
+      ...this.#learnt,
+    }
+    if (client) return client as Sdk.S3Client
+    const server = new URL(
+      endpoint ??
+        endpointFromEnvironment() ??
+        `https://${bucket.replaceAll(':', '-')}.s3.${region ?? process.env.AWS_REGION ?? DEFAULT_REGION}.amazonaws.com`,
+    )
+    const agent = this.#agents.for(server)
     const config = {
       endpoint,
-      region: region ?? (endpoint ? process.env.AWS_REGION || 'us-east-1' : undefined),
+      region: region ?? (endpoint ? process.env.AWS_REGION || DEFAULT_REGION : undefined),
       // The SDK writes to the object that it is given.
-      credentials: credentials && { ...credentials },
-      forcePathStyle: forcePathStyle ?? endpoint !== undefined,
+      credentials: isAnonymous ? { accessKeyId: '', secretAccessKey: '' } : credentials && { ...credentials },
+      ...(isAnonymous && { signer: { sign: async <Request>(request: Request) => request } }),
+      // A name such as `localhost` or `minio` has no names below it for buckets.
+      forcePathStyle: forcePathStyle ?? (endpoint !== undefined || !server.hostname.includes('.')),
       maxAttempts: 1,
       // Many S3 servers refuse the SDK's default checksums, and every object is checked against its digest anyway.
       requestChecksumCalculation: 'WHEN_REQUIRED',
@@ -77,11 +156,8 @@ export class S3Connection {
       // Waiting for 100 Continue costs each part a round trip and a connection of its own.
       expectContinueHeader: false,
       // With the SDK's limit of 50 sockets, calls would queue behind streams that are being read slowly.
-      requestHandler: {
-        httpAgent: new http.Agent({ keepAlive: true }),
-        httpsAgent: new https.Agent({ keepAlive: true }),
-      },
+      requestHandler: server.protocol === 'https:' ? { httpsAgent: agent } : { httpAgent: agent },
     } as const
-    return { sdk, client: new sdk.S3Client(config) }
+    return new sdk.S3Client(config)
   }
 }

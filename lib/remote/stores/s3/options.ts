@@ -13,9 +13,9 @@ export interface S3StoreOptions {
   bucket: string
   /** The folder in the bucket that holds the objects. Default: the top of the bucket. */
   prefix?: string
-  /** Used as it is configured, and never closed. It excludes the four options below. Default: one of our own. */
+  /** Used as it is configured, and never closed. It excludes the five options below. Default: one of our own. */
   client?: S3ClientLike
-  /** The URL of a server other than AWS. Default: the SDK's. */
+  /** The URL of a server other than AWS. Default: the SDK's, such as `$AWS_ENDPOINT_URL`. */
   endpoint?: string
   /** Default: the SDK's, from the environment or profile; with `endpoint`, `$AWS_REGION` or else `'us-east-1'`. */
   region?: string
@@ -23,11 +23,13 @@ export interface S3StoreOptions {
   credentials?: { accessKeyId: string; secretAccessKey: string; sessionToken?: string }
   /** Puts the bucket in the path, not the host name. Default: true with `endpoint`, else false. */
   forcePathStyle?: boolean
+  /** Go through the proxy that `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY` name. Default: false. */
+  proxy?: boolean
   /** Size of an upload's parts, from 5 MiB to 2 GiB. An upload holds about five in memory. Default: 8 MiB. */
   partSize?: Size
 }
 
-const CLIENT_OPTIONS = ['endpoint', 'region', 'credentials', 'forcePathStyle'] as const
+const CLIENT_OPTIONS = ['endpoint', 'region', 'credentials', 'forcePathStyle', 'proxy'] as const
 const BUCKET = /^[\w.:-]+$/
 
 /** Checks `options` and fills in the defaults that do not belong to the SDK. */
@@ -57,9 +59,9 @@ function checkEndpoint(endpoint: string): void {
   throw badUrl('endpoint must be an http:// or https:// URL without credentials or a query')
 }
 
-/** Reads `s3://[key:secret@]bucket/prefix?endpoint=&region=&forcePathStyle=`. */
+/** Reads `s3://[key:secret@]bucket/prefix?endpoint=&region=&forcePathStyle=&proxy=`. */
 export function s3OptionsFromUrl(text: string): S3StoreOptions {
-  const url = parseServerUrl(text, ['s3:'], ['endpoint', 'region', 'forcePathStyle'])
+  const url = parseServerUrl(text, ['s3:'], ['endpoint', 'region', 'forcePathStyle', 'proxy'])
   const [accessKeyId, secretAccessKey] = [decodePart(url.username), decodePart(url.password)]
   const prefix = decodePart(url.pathname).replace(/^\/|\/$/g, '')
   if (url.port) throw badUrl('a bucket has no port; name the server with ?endpoint=')
@@ -73,5 +75,6 @@ export function s3OptionsFromUrl(text: string): S3StoreOptions {
     region: url.searchParams.get('region') || undefined,
     credentials: accessKeyId ? { accessKeyId, secretAccessKey } : undefined,
     forcePathStyle: booleanParameter(url, 'forcePathStyle'),
+    proxy: booleanParameter(url, 'proxy'),
   }
 }
