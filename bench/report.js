@@ -35,6 +35,7 @@ function summarize(row, samples, slow) {
       residentMiB,
       share,
       note: runs[0].note,
+      detail: runs.find(run => run.ms === ms).detail,
     }
   })
   return { row, ours, rival, others, slow, ratio: rival.ms / ours.ms }
@@ -42,7 +43,8 @@ function summarize(row, samples, slow) {
 
 function tableLine({ row, ours, rival, others, slow, ratio }) {
   const flagged = (text, isMet) => (isMet ? text : `**${text}, missed**`)
-  const share = ({ share }) => (share === undefined ? '' : `, ${round(share * 100)}% of it in the cache`)
+  const share = ({ share, detail }) =>
+    detail ? `, ${detail}` : share === undefined ? '' : `, ${round(share * 100)}% of it in the cache`
   const named = each => `${each.name} ${formatTime(each)}${share(each)}`
   const cells = [
     ours.note ? `${row.name} (${ours.note})` : row.name,

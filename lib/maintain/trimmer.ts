@@ -88,6 +88,14 @@ export class Trimmer {
     }
   }
 
+  /** The cache's disk use as it has been counted. If it never was, it is measured first. */
+  async estimate(): Promise<number> {
+    const counted = await readCounter(this.root)
+    if (counted === undefined) await this.wrote(writerFor(this.root))
+    if (!counted) await this.#trimming
+    return counted || ((await readCounter(this.root)) ?? 0)
+  }
+
   /** Waits until a trim, ours or another's, has made room or has ended. Returns the estimate. */
   async #waitForRoom(): Promise<number> {
     const trimming = this.#trim()

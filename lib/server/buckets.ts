@@ -1,8 +1,8 @@
-// Requests for `index-v5/…`. Clients see only the live records of their channel, and what they send is appended.
+// Requests for `index-v5/…`. Clients see only the live records that their channel may, and what they send is appended.
 import { unless } from '../base/awaitable'
 import { checkLimit } from '../content/checks'
 import { withPins } from '../content/pins'
-import { type KeyHash, bucketPath, hashKey } from '../entries/bucket'
+import { type KeyHash, bucketName, bucketPath, hashKey } from '../entries/bucket'
 import { readRecords } from '../entries/bucket-file'
 import {
   type IndexRecord,
@@ -12,23 +12,26 @@ import {
   encodeRecords,
   isLive,
   newestByKey,
-  tombstone,
 } from '../entries/record'
-import { addRecord, presentContent } from '../entries/write'
+import { readBuckets } from '../remote/objects'
 import { collect } from '../streams/source'
-import type { ContentRoutes } from './content'
+import { addRuled, removeKey, rulingFor, shownTo } from './access'
+import { Arrivals } from './arrivals'
 import { type Exchange, Refusal, bodyOf, need, notFound, startBody } from './exchange'
 
-export function isVisible({ rights }: Exchange, record: IndexRecord): boolean {
-  return isLive(record) && record.fields.key.startsWith(rights.prefix)
+async function newestIn({ shared }: Exchange, keyHash: KeyHash): Promise<IndexRecord[]> {
+  return newestByKey((await unless(['ENOENT'], () => readRecords(bucketPath(shared.root, keyHash)))) ?? [])
 }
 
-async function visibleRecords(exchange: Exchange, keyHash: KeyHash): Promise<IndexRecord[]> {
-  const records = await unless(['ENOENT'], () => readRecords(bucketPath(exchange.shared.root, keyHash)))
-  return newestByKey(records ?? []).filter(record => isVisible(exchange, record))
+/** The keys of this name. The cache's remotes are asked too, so that several servers can stand in front of one. */
+async function keysOf(exchange: Exchange, keyHash: KeyHash, local: IndexRecord[]): Promise<string[]> {
+  let records = local
+  for (const remote of exchange.shared.tiers?.readable ?? [])
+    if (records.length === 0) records = (await readBuckets(remote, [bucketName(keyHash)]))[0]?.value ?? []
+  return records.map(({ fields }) => fields.key).filter(key => key.startsWith(exchange.rights.prefix))
 }
 
-async function putBucket(exchange: Exchange, keyHash: KeyHash, content: ContentRoutes): Promise<void> {
+async function putBucket(exchange: Exchange, keyHash: KeyHash, arrivals: Arrivals): Promise<void> {
   const { shared, rights } = exchange
   const bytes = await collect(bodyOf(exchange), MAX_RECORD_BYTES, 'The record')
   checkLimit(bytes.length, rights.limit)
@@ -36,37 +39,39 @@ async function putBucket(exchange: Exchange, keyHash: KeyHash, content: ContentR
   if (damaged || records.length === 0 || records.some(({ fields }) => hashKey(checkKey(fields.key)) !== keyHash)) {
     throw new Refusal(400, 'The body must be valid records of the key that this name stands for')
   }
-  if (records.some(({ fields }) => !fields.key.startsWith(rights.prefix)))
-    throw new Refusal(403, 'That key is outside this channel')
   for (const record of newestByKey(records)) {
+    const ruling = await rulingFor(exchange, record, true)
     await shared.write(writer =>
       withPins(writer, async pins => {
-        const needed = isLive(record) ? await presentContent(shared.root, record, pins) : []
-        if (!needed) throw new Refusal(409, 'Upload the content before its record')
-        await shared.announce(await addRecord(writer, record), pins)
-        const packs = isLive(record) ? await content.packs.packsOf(record) : []
-        await content.release([...needed, ...packs.map(({ digest }) => digest)])
+        const taken = isLive(record) ? await arrivals.claim(pins, record) : []
+        await addRuled(exchange, pins, record, ruling)
+        await arrivals.release(taken)
       }),
     )
   }
 }
 
-export async function handleBucket(exchange: Exchange, keyHash: KeyHash, content: ContentRoutes): Promise<void> {
+export async function handleBucket(exchange: Exchange, keyHash: KeyHash, arrivals: Arrivals): Promise<void> {
   const { shared, request, response } = exchange
   const isRead = request.method === 'GET' || request.method === 'HEAD'
   need(exchange, isRead ? 'read' : 'write')
   if (request.method === 'PUT') {
-    await putBucket(exchange, keyHash, content)
+    await putBucket(exchange, keyHash, arrivals)
     return void response.writeHead(204).end()
   }
-  const records = await visibleRecords(exchange, keyHash)
+  let newest = await newestIn(exchange, keyHash)
   if (!isRead) {
-    for (const { fields } of records)
-      await shared.write(async writer => shared.announce(await addRecord(writer, tombstone(fields.key))))
+    const keys = await keysOf(exchange, keyHash, newest)
+    for (const key of keys) if (shared.tiers || newest.some(isLive)) await removeKey(exchange, key)
     return void response.writeHead(204).end()
   }
+  if (shared.tiers && (shared.settings.refresh || !newest.some(isLive))) {
+    await shared.tiers.pull(await keysOf(exchange, keyHash, newest), 'refresh')
+    newest = await newestIn(exchange, keyHash)
+  }
+  const records = newest.flatMap(record => shownTo(exchange, record) ?? [])
   if (records.length === 0) throw notFound()
-  for (const record of records) content.packs.remember(record)
+  for (const record of records) arrivals.packs.remember(record)
   const bytes = encodeRecords(records)
   const { start, end } = startBody(exchange, bytes.length)
   response.end(bytes.subarray(start, end))

@@ -16,12 +16,18 @@ export interface ChannelOptions {
   prefix?: string
   /** The largest object that it may upload. Default: no limit. */
   maxUploadSize?: Size
+  /** False lets it add keys, and neither replace nor delete one that has a value. Default: true. */
+  overwrite?: boolean
 }
 
 /** By name. */
 export type Channels = Record<string, ChannelOptions>
 
 export interface Rights {
+  name: string
+  overwrite: boolean
+  /** The server enforces each entry's `metadata.permissions`. */
+  checksPermissions: boolean
   read: boolean
   write: boolean
   prefix: string
@@ -34,12 +40,12 @@ export interface Channel extends Rights {
 
 const hashOf = (token: string): Buffer => hash('sha256', token, 'buffer')
 
-function checkChannel(name: string, options: ChannelOptions): Channel {
+function checkChannel(name: string, options: ChannelOptions, checksPermissions: boolean): Channel {
   const where = `the channel ${describe(name)}`
   // No error shows a value that might be a token.
   if (typeof options !== 'object' || options === null)
     throw codedError('EBADOPTION', `The settings of ${where} must be an object with a token`)
-  refuseUnknown(options, ['token', 'read', 'write', 'prefix', 'maxUploadSize'], where)
+  refuseUnknown(options, ['token', 'read', 'write', 'prefix', 'maxUploadSize', 'overwrite'], where)
   const { token, prefix = '' } = options
   if (typeof token !== 'string' || !/^[\x21-\x7e]+$/.test(token)) {
     throw codedError('EBADOPTION', `The token of ${where} must be text in printable ASCII, without spaces`, {
@@ -49,6 +55,9 @@ function checkChannel(name: string, options: ChannelOptions): Channel {
   if (typeof prefix !== 'string') throw badOption('prefix', 'a string', prefix)
   const bytes = optionalSize(options.maxUploadSize, 'maxUploadSize')
   return {
+    name,
+    checksPermissions,
+    overwrite: checkFlag(options.overwrite ?? true, 'overwrite'),
     tokenHash: hashOf(token),
     read: checkFlag(options.read ?? true, 'read'),
     write: checkFlag(options.write, 'write'),
@@ -57,17 +66,20 @@ function checkChannel(name: string, options: ChannelOptions): Channel {
   }
 }
 
-export function checkChannels(channels: Channels): Channel[] {
+export function checkChannels(channels: Channels, checksPermissions = false): Channel[] {
   if (typeof channels !== 'object' || channels === null || Array.isArray(channels)) {
     throw codedError('EBADOPTION', 'channels must be an object, with the settings of each under its name')
   }
-  const checked = Object.entries(channels).map(([name, options]) => checkChannel(name, options))
+  const checked = Object.entries(channels).map(([name, options]) => checkChannel(name, options, checksPermissions))
   if (checked.length === 0) throw codedError('EBADOPTION', 'channels must name at least one channel')
   if (new Set(checked.map(({ tokenHash }) => tokenHash.toString('hex'))).size < checked.length) {
     throw codedError('EBADOPTION', 'Two channels have the same token', { option: 'token' })
   }
   return checked
 }
+
+/** Content is shared between keys, so only a channel that may see every key may learn all digests. */
+export const seesAllKeys = ({ prefix, checksPermissions }: Rights): boolean => prefix === '' && !checksPermissions
 
 function tokenIn(authorization: string): string {
   const [, scheme = '', value = ''] = /^(\w+) +(\S+)$/.exec(authorization) ?? []

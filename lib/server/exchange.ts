@@ -1,10 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { Keyspace } from '../cache/keyspace'
 import type { SharedState } from '../cache/shared-state'
 import type { SizeLimit } from '../content/checks'
 import type { Rights } from './channels'
 
 /** One request, with what its sender may do. */
 export interface Exchange {
+  keyspace: Keyspace
   shared: SharedState
   rights: Rights
   request: IncomingMessage
@@ -39,8 +41,14 @@ export function bodyOf({ request }: Exchange): AsyncIterable<Buffer> {
 }
 
 /** Writes the headers for the bytes asked for, and returns their range. Several ranges are answered with the whole. */
-export function startBody({ request, response }: Exchange, size: number): { start: number; end: number } {
-  const [, first, last] = /^bytes=(\d*)-(\d*)$/.exec(request.headers.range ?? '') ?? []
+export function startBody(
+  { request, response }: Exchange,
+  size: number,
+  headers: Record<string, string> = {},
+): { start: number; end: number } {
+  // A part of another value than the client has the rest of would be wrong bytes.
+  const { range = '', 'if-range': condition = headers.etag } = request.headers
+  const [, first, last] = /^bytes=(\d*)-(\d*)$/.exec(!headers.etag || condition === headers.etag ? range : '') ?? []
   const isRange = Boolean(first || last) && !(first && last && Number(last) < Number(first))
   const start = !isRange ? 0 : first ? Number(first) : Math.max(0, size - Number(last))
   const end = isRange && first && last ? Math.min(Number(last) + 1, size) : size
@@ -48,6 +56,7 @@ export function startBody({ request, response }: Exchange, size: number): { star
     throw new Refusal(416, 'That range is outside the object', { 'content-range': `bytes */${size}` })
   response.writeHead(isRange ? 206 : 200, {
     'content-type': 'application/octet-stream',
+    ...headers,
     'x-content-type-options': 'nosniff',
     'content-length': end - start,
     'accept-ranges': 'bytes',

@@ -10,7 +10,9 @@ import { inRoot } from '../files/writer'
 import type { StoredObject } from '../remote/store'
 import { END_LINE, END_MARK_HEADER } from '../remote/stores/http/listing'
 import { collect } from '../streams/source'
-import { isVisible } from './buckets'
+
+import { shownTo } from './access'
+import { seesAllKeys } from './channels'
 import { type Exchange, Refusal, need } from './exchange'
 
 /** Algorithm, two shards, and the file. */
@@ -37,7 +39,7 @@ async function* objects(exchange: Exchange, prefix: string): AsyncGenerator<Stor
   for await (const records of listRecords(root, access)) {
     const byName = new Map(
       records
-        .filter(record => isVisible(exchange, record))
+        .flatMap(record => shownTo(exchange, record) ?? [])
         .map(record => [bucketName(hashKey(record.fields.key)), record]),
     )
     for (const [name, record] of byName)
@@ -48,8 +50,8 @@ async function* objects(exchange: Exchange, prefix: string): AsyncGenerator<Stor
 export async function handleListing(exchange: Exchange, prefix: string): Promise<void> {
   need(exchange, 'read')
   // A digest is all it takes to read content, so a channel must not learn those of other channels.
-  if (exchange.rights.prefix && [CONTENT_FOLDER, PACKS_FOLDER].some(folder => overlaps(prefix, `${folder}/`)))
-    throw new Refusal(403, 'A channel with a prefix may not list content')
+  if (!seesAllKeys(exchange.rights) && [CONTENT_FOLDER, PACKS_FOLDER].some(folder => overlaps(prefix, `${folder}/`)))
+    throw new Refusal(403, 'A channel that may not see every key may not list content')
   const { request, response } = exchange
   const isMarked = END_MARK_HEADER in request.headers
   const headers = {

@@ -9,11 +9,14 @@ import { Pins, withPins } from '../content/pins'
 import { treeItemsOf } from '../entries/manifest'
 import { expectPacks, packsOfTree } from '../entries/packing'
 import type { IndexRecord } from '../entries/record'
+import { eraseContent } from '../entries/remove'
 import { expectHelp } from '../files/bulk'
 import { bestEffort, readFile } from '../files/files'
 
 /** Clients ask for a tree's packs just after its record. */
 const RECENT_TREES = 16
+/** Of `maxSize`. */
+const LARGEST_SHARE = 0.5
 
 export class PackShelf {
   readonly #recent = new LRUCache<string, { record: IndexRecord; packs?: Promise<Pack[]> }>({ max: RECENT_TREES })
@@ -44,11 +47,23 @@ export class PackShelf {
       if (!pack) continue
       expectPacks(packs)
       const bytes = await unless(['ENOENT', 'EINTEGRITY'], () => buildPack(shared.root, pack))
-      if (bytes && !shared.settings.readOnly)
+      if (bytes && !shared.settings.readOnly && this.#fitsTwice(packs))
         await bestEffort(() => shared.write(writer => withPins(writer, pins => keepPack(pins, digest, bytes))))
       return bytes
     }
     return undefined
+  }
+
+  /** Kept beside its files, a tree's packs can double its disk use, and the newest entry is never trimmed. */
+  #fitsTwice(packs: Pack[]): boolean {
+    return (
+      packs.reduce((total, { size }) => total + 2 * size, 0) <=
+      (this.shared.settings.maxSize ?? Infinity) * LARGEST_SHARE
+    )
+  }
+
+  async dropIfTooLarge(packs: Pack[]): Promise<void> {
+    if (!this.#fitsTwice(packs)) for (const { digest } of packs) await eraseContent(this.shared.root, [digest])
   }
 
   /** Stores the members too, which checks them, and lets clients that know no packs read the tree. */

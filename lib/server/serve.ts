@@ -1,18 +1,22 @@
 import { once } from 'node:events'
 import { type IncomingMessage, type ServerResponse, createServer } from 'node:http'
 import { type AddressInfo, isIPv6 } from 'node:net'
-import { badOption, checkCount, codeOf, codedError, describe, hasCode, messageOf } from '../base/errors'
+import { badOption, checkCount, checkFlag, codeOf, codedError, describe, hasCode, messageOf } from '../base/errors'
 import { refuseUnknown } from '../base/options'
 import { notify } from '../base/progress'
 import { MINUTE } from '../base/units'
 import type { Cache } from '../cache/cache'
 import { parseBlobName, parsePackName } from '../content/path'
 import { parseBucketName } from '../entries/bucket'
+import { listFolder } from '../files/files'
+import { Arrivals } from './arrivals'
 import { handleBucket } from './buckets'
 import { type Channel, type Channels, type Rights, channelFor, checkChannels } from './channels'
 import { ContentRoutes } from './content'
 import { type Exchange, Refusal, notFound } from './exchange'
+import { handleKey } from './keys'
 import { handleListing } from './listing'
+import { Metrics } from './metrics'
 import { PackShelf } from './packs'
 
 export interface ServeOptions {
@@ -22,6 +26,8 @@ export interface ServeOptions {
   port?: number
   /** Who may do what, by token. Default: anybody on this machine may read and write. */
   channels?: Channels
+  /** Enforce each entry's `metadata.permissions`. It needs `channels`. Default: false. */
+  permissions?: boolean
   /** Told of failures that are the server's own. Default: they become process warnings. */
   onError?: (error: Error) => void
 }
@@ -33,14 +39,25 @@ export interface CacheServer extends AsyncDisposable {
 }
 
 const METHODS = ['GET', 'HEAD', 'PUT', 'DELETE']
-const EVERYTHING: Rights = { read: true, write: true, prefix: '', limit: undefined }
+const EVERYTHING: Rights = {
+  name: '',
+  checksPermissions: false,
+  overwrite: true,
+  read: true,
+  write: true,
+  prefix: '',
+  limit: undefined,
+}
 const IDLE_TIMEOUT_MS = 5 * MINUTE
+/** Node's own default, which it drops when there is no limit for the whole request. */
+const HEADERS_TIMEOUT_MS = MINUTE
 const STATUS_OF_CODE: Record<string, number> = {
   EINTEGRITY: 400,
   EBADTREE: 400,
   EUNSAFEPATH: 400,
   ETOOLARGE: 413,
   EREADONLY: 403,
+  ECLOSED: 503,
 }
 
 const isLoopback = (host: string): boolean => /^(localhost|127(\.\d{1,3}){3}|::1|\[::1\])$/i.test(host)
@@ -57,17 +74,32 @@ function rightsOf(request: IncomingMessage, channels: Channel[] | undefined): Ri
   return channel
 }
 
+interface Routes {
+  arrivals: Arrivals
+  content: ContentRoutes
+  metrics: Metrics
+}
+
+function sendText(response: ServerResponse, text: string, type = 'text/plain; charset=utf-8'): void {
+  response
+    .writeHead(200, { 'content-type': type, 'content-length': Buffer.byteLength(text), 'cache-control': 'no-store' })
+    .end(text)
+}
+
 /** A path is never used as one: it is parsed as an object's name, or refused. */
-async function route(exchange: Exchange, content: ContentRoutes): Promise<void> {
+async function route(exchange: Exchange, { arrivals, content, metrics }: Routes): Promise<void> {
   const { method = '', url = '' } = exchange.request
   if (!METHODS.includes(method)) throw new Refusal(405, `Use ${METHODS.join(', ')}`, { allow: METHODS.join(', ') })
   const [, name = '', query] = /^\/([^?]*)(?:\?(.*))?$/s.exec(url) ?? []
+  if (name.startsWith('keys/')) return handleKey(exchange, name.slice('keys/'.length))
+  if (name === 'metrics' && method === 'GET')
+    return sendText(exchange.response, await metrics.text(), 'text/plain; version=0.0.4; charset=utf-8')
   const prefix = new URLSearchParams(query).get('list')
   if (name === '' && prefix !== null && method === 'GET') return handleListing(exchange, prefix)
   const digest = parseBlobName(name) ?? parsePackName(name)
   if (digest) return content.handle(exchange, digest)
   const keyHash = parseBucketName(name)
-  if (keyHash) return handleBucket(exchange, keyHash, content)
+  if (keyHash) return handleBucket(exchange, keyHash, arrivals)
   throw notFound()
 }
 
@@ -82,7 +114,7 @@ function answerFailure(
   if (!status && !hasCode(error, 'ECONNRESET', 'ERR_STREAM_PREMATURE_CLOSE')) notify(onError, error as Error)
   if (response.headersSent) return void response.destroy()
   // The server's own errors name its paths.
-  const text = `${status && !hasCode(error, 'EREADONLY') ? messageOf(error) : `The server cannot do that: ${codeOf(error) ?? 'unknown error'}`}\n`
+  const text = `${status && !hasCode(error, 'EREADONLY', 'ECLOSED') ? messageOf(error) : `The server cannot do that: ${codeOf(error) ?? 'unknown error'}`}\n`
   const headers = {
     'content-type': 'text/plain; charset=utf-8',
     'content-length': Buffer.byteLength(text),
@@ -93,11 +125,14 @@ function answerFailure(
 }
 
 export async function serve(cache: Cache, options: ServeOptions = {}): Promise<CacheServer> {
-  refuseUnknown(options, ['host', 'port', 'channels', 'onError'], 'serve')
+  refuseUnknown(options, ['host', 'port', 'channels', 'permissions', 'onError'], 'serve')
   const { host = '127.0.0.1', onError = (error: Error) => process.emitWarning(error) } = options
   if (!cache?.keyspace || cache.keyspace.parent)
     throw badOption('The cache', 'a whole cache from openCache; give a channel a prefix to share a namespace', cache)
-  const channels = options.channels === undefined ? undefined : checkChannels(options.channels)
+  const permissions = checkFlag(options.permissions, 'permissions')
+  const channels = options.channels === undefined ? undefined : checkChannels(options.channels, permissions)
+  if (permissions && !channels)
+    throw codedError('EBADOPTION', 'permissions name channels, so the server needs some', { option: 'permissions' })
   if (!channels && !isLoopback(host)) {
     throw codedError(
       'EBADOPTION',
@@ -108,12 +143,23 @@ export async function serve(cache: Cache, options: ServeOptions = {}): Promise<C
   const port = checkCount(options.port ?? 0, 'port')
   if (port > 0xffff) throw badOption('port', 'at most 65535', port)
 
-  const content = new ContentRoutes(new PackShelf(cache.keyspace.shared))
+  const { keyspace } = cache
+  const { shared } = keyspace
+  const arrivals = new Arrivals(shared, new PackShelf(shared))
+  const routes = { arrivals, content: new ContentRoutes(arrivals), metrics: new Metrics(cache) }
+  const handle = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
+    routes.metrics.watch(request, response)
+    // Without a token, since load balancers have none.
+    if (!/^\/healthz($|\?)/.test(request.url ?? ''))
+      return route({ keyspace, shared, rights: rightsOf(request, channels), request, response }, routes)
+    if (keyspace.closed) throw new Refusal(503, 'The cache is closed')
+    await listFolder(shared.root)
+    sendText(response, 'ok\n')
+  }
   const running = new Set<Promise<void>>()
   // A large upload takes as long as it takes; only silence ends it.
-  const server = createServer({ requestTimeout: 0 }, (request, response) => {
-    const handling = (async () =>
-      route({ shared: cache.keyspace.shared, rights: rightsOf(request, channels), request, response }, content))()
+  const server = createServer({ requestTimeout: 0, headersTimeout: HEADERS_TIMEOUT_MS }, (request, response) => {
+    const handling = handle(request, response)
       .catch((error: unknown) => answerFailure(request, response, error, onError))
       .finally(() => running.delete(handling))
     running.add(handling)
@@ -126,7 +172,7 @@ export async function serve(cache: Cache, options: ServeOptions = {}): Promise<C
     const closed = once(server.close(), 'close')
     server.closeAllConnections()
     await Promise.all([closed, ...running])
-    await content.release()
+    await arrivals.release()
   }
   const close = (): Promise<void> => (closing ??= shutDown())
   const { address, port: bound } = server.address() as AddressInfo

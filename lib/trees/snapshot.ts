@@ -89,7 +89,11 @@ async function checkFound(
     sizes.reduce((total, size) => total + size, 0),
     limit,
   )
-  if (maxSize === undefined) return
+  if (maxSize !== undefined) await checkDiskUse(sizes, maxSize, folder)
+}
+
+/** Refuses files of these sizes if they would take more than `maxSize` on the file system of `folder`. */
+export async function checkDiskUse(sizes: number[], maxSize: number, folder: string): Promise<void> {
   // Each file takes whole blocks, and a folder of its own until there are many.
   const folders = Math.min(sizes.length, LEAF_FOLDERS) * (await folderSizeLike(folder))
   checkLimit(

@@ -47,7 +47,7 @@ async function* checkedChunks(
 const rangeSize = ({ size }: OpenBlob, { start = 0, end = size }: StreamOptions): number =>
   Math.max(0, Math.min(end, size) - start)
 
-function openKey(shared: SharedState, key: string): Promise<OpenEntry | undefined> {
+export function openKey(shared: SharedState, key: string): Promise<OpenEntry | undefined> {
   return readLocal(shared, key, async record => ({
     record,
     blob: await openBlob(shared.root, record.digests, shared.access),

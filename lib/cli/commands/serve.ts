@@ -15,7 +15,7 @@ function channelsFrom(file: string | undefined): Channels | undefined {
   return token === undefined ? undefined : { HASHKEEP_TOKEN: { token, write: true } }
 }
 
-export const serve: CommandSpec<{ host?: string; port?: number; channels?: string }> = {
+export const serve: CommandSpec<{ host?: string; port?: number; channels?: string; permissions?: boolean }> = {
   usage: 'serve',
   summary: 'Share the cache over HTTP, as a remote for other machines',
   examples: ['hashkeep serve', 'hashkeep serve --host 0.0.0.0 --channels channels.yaml'],
@@ -26,14 +26,16 @@ export const serve: CommandSpec<{ host?: string; port?: number; channels?: strin
       '--channels <file>',
       'YAML or JSON with tokens and their rights (default: $HASHKEEP_TOKEN may read and write)',
     ),
+    new Option('--permissions', "enforce each entry's own list of channels; the one that creates a key owns it"),
   ],
   runsUntilStopped: true,
   fills: true,
-  async run(session, _args, { host, port = DEFAULT_PORT, channels }) {
+  async run(session, _args, { host, port = DEFAULT_PORT, channels, permissions }) {
     await using server = await lazy.server().serve(session.cache, {
       host,
       port,
       channels: channelsFrom(channels),
+      permissions,
       onError: error => printNote(error.message),
     })
     await session.result({ url: server.url }, `Serving ${session.cache.dir} at ${server.url}`)

@@ -1,0 +1,125 @@
+// What a channel may see of an entry, and do to it. Every route asks here.
+import { isDeepStrictEqual } from 'node:util'
+import { findRecords } from '../cache/values/lookup'
+import { Pins, withPins } from '../content/pins'
+import { readNewest } from '../entries/bucket-file'
+import { type IndexRecord, amend, isExpired, isLive, tombstone } from '../entries/record'
+import { appendAtomically } from '../entries/rewrite'
+import { addRecord } from '../entries/write'
+import { type Exchange, Refusal, need } from './exchange'
+
+/** Each is a list of channel names. Owners may also read and write. */
+type Permissions = Partial<Record<'owned' | 'read' | 'write', string[]>>
+
+const LISTS = ['owned', 'read', 'write']
+
+const isObject = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null && !Array.isArray(value)
+
+const isWellFormed = (value: unknown): value is Permissions =>
+  isObject(value) &&
+  Object.entries(value).every(
+    ([name, list]) => LISTS.includes(name) && Array.isArray(list) && list.every(each => typeof each === 'string'),
+  )
+
+function statedIn(record: IndexRecord | undefined): unknown {
+  const metadata = record?.fields.metadata
+  return isObject(metadata) ? metadata.permissions : undefined
+}
+
+/** An entry without permissions has no owner, and is open. One with malformed permissions is closed. */
+function may({ rights }: Exchange, record: IndexRecord | undefined, right: keyof Permissions): boolean {
+  const stated = rights.checksPermissions ? statedIn(record) : undefined
+  if (stated === undefined) return right !== 'owned'
+  return isWellFormed(stated) && [stated.owned, stated[right]].some(list => list?.includes(rights.name))
+}
+
+function withPermissions(record: IndexRecord, permissions: unknown): IndexRecord {
+  const { metadata } = record.fields
+  if (metadata != null && !isObject(metadata))
+    throw new Refusal(400, 'This server keeps permissions in the metadata, so that must be an object')
+  return amend(record, { metadata: { ...metadata, permissions } })
+}
+
+/** The record as this channel may see it; `undefined` if it has no value that the channel may read. */
+export function shownTo(exchange: Exchange, record: IndexRecord | undefined): IndexRecord | undefined {
+  const { rights } = exchange
+  if (!isLive(record) || !record.fields.key.startsWith(rights.prefix) || !may(exchange, record, 'read'))
+    return undefined
+  const isHidden = rights.checksPermissions && statedIn(record) !== undefined && !may(exchange, record, 'owned')
+  return isHidden ? withPermissions(record, undefined) : record
+}
+
+/** `current` is the key's value, or the removal that took its place. */
+function permitted(exchange: Exchange, record: IndexRecord, current: IndexRecord | undefined): IndexRecord {
+  const { name } = exchange.rights
+  const [asked, stated] = [statedIn(record), statedIn(current)]
+  const isOwner = !current || (stated === undefined ? !isLive(current) : may(exchange, current, 'owned'))
+  if (!isOwner && !may(exchange, current, 'write')) throw new Refusal(403, 'This channel may not write that key')
+  if (asked !== undefined && !isWellFormed(asked))
+    throw new Refusal(400, 'permissions must have only owned, read and write, each a list of channel names')
+  if (!isOwner && asked !== undefined && !isDeepStrictEqual(asked, stated))
+    throw new Refusal(403, "Only a key's owners may change its permissions")
+  // Also on a removal, or a writer could make the key its own by deleting it first.
+  if (!isOwner) return stated === undefined ? record : withPermissions(record, stated)
+  if (!isLive(record)) return record
+  const permissions = (asked ?? stated ?? {}) as Permissions
+  const owned =
+    permissions.owned?.length && stated ? permissions.owned : [...new Set([name, ...(permissions.owned ?? [])])]
+  return withPermissions(record, { ...permissions, owned })
+}
+
+/** Gives the record to add in place of the key's newest, or throws the refusal. */
+export type Ruling = (record: IndexRecord, newest: IndexRecord | undefined) => IndexRecord
+
+/**
+ * Refuses at once what the channel may not do to the key as it is now, here or on the cache's remotes.
+ * Gives the ruling to make under the key's lock; `undefined` if none is needed.
+ */
+export async function rulingFor(
+  exchange: Exchange,
+  record: IndexRecord,
+  isRetryHarmless = false,
+): Promise<Ruling | undefined> {
+  const { shared, rights } = exchange
+  const { key } = record.fields
+  need(exchange, 'write')
+  if (!key.startsWith(rights.prefix)) throw new Refusal(403, 'That key is outside this channel')
+  if (rights.overwrite && !rights.checksPermissions) return undefined
+  const before = await readNewest(shared.root, key)
+  const [found] = await findRecords(shared, [key], {})
+  const ruling: Ruling = (next, newest) => {
+    // A record that has lost its content is no value, but still says whose the key is.
+    const value = newest?.json === before?.json ? found : isLive(newest) ? newest : undefined
+    const current = value ?? (newest && !isExpired(newest.fields) ? newest : undefined)
+    const allowed = rights.checksPermissions ? permitted(exchange, next, current) : next
+    if (!value || rights.overwrite) return allowed
+    if (isRetryHarmless && isLive(next) && next.fields.integrity === value.fields.integrity) return value
+    throw new Refusal(409, 'That key has a value, and this channel may not replace or delete it')
+  }
+  ruling(record, before)
+  return ruling
+}
+
+/** Adds the record, or what the ruling makes of it, and tells listeners and remotes. */
+export async function addRuled(
+  { shared }: Exchange,
+  pins: Pins,
+  record: IndexRecord,
+  ruling: Ruling | undefined,
+): Promise<void> {
+  const added = await (ruling
+    ? appendAtomically(pins.writer, record.fields.key, newest => {
+        const ruled = ruling(record, newest)
+        return ruled.json === newest?.json ? undefined : ruled
+      })
+    : addRecord(pins.writer, record))
+  if (added) await shared.announce(added, pins)
+}
+
+export async function removeKey(exchange: Exchange, key: string): Promise<void> {
+  const { shared } = exchange
+  const removal = await shared.afterNewest(tombstone(key))
+  const ruling = await rulingFor(exchange, removal)
+  await shared.write(writer => withPins(writer, pins => addRuled(exchange, pins, removal, ruling)))
+}
