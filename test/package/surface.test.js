@@ -70,8 +70,8 @@ t.test(
       .getSourceFiles()
       .filter(({ fileName }) => fileName.startsWith(path.join(ROOT, 'dist')))) {
       const visit = node => {
-        if (node.kind === ts.SyntaxKind.AnyKeyword && node.parent.name?.text !== 'Untyped')
-          faults.push(`any in ${file.fileName}`)
+        if (node.name?.text === 'Untyped' && ts.isTypeAliasDeclaration(node)) return
+        if (node.kind === ts.SyntaxKind.AnyKeyword) faults.push(`any in ${file.fileName}`)
         if (ts.isInterfaceDeclaration(node) && node.name.text.endsWith('Options') && isPublic(node.name.text)) {
           for (const member of node.members.filter(({ questionToken }) => questionToken && ++options)) {
             if (!/default/i.test(member.getFullText(file))) faults.push(`${node.name.text}.${member.name.text}`)
