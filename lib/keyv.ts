@@ -8,7 +8,7 @@ import { textOf } from './base/memory-limits'
 import { type Cache, openCache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
 import type { EntryWithData, PutItem } from './cache/types'
-import { deleteEach } from './cache/values/write'
+import { deleteEach } from './cache/values/batch'
 
 /** An expiry before March 1973 can only be meant as a duration. */
 const EARLIEST_EXPIRY = 1e11

@@ -29,12 +29,13 @@ import type * as Types from './types'
 import type { Entry, EntryWithData, ReadOptions } from './types'
 import * as upkeep from './upkeep'
 import { type MetadataPatch, type TouchOptions, setMetadata, touch, updateMetadata } from './values/amend'
+import { deleteEach, putMany } from './values/batch'
 import { type Load, fetchValue } from './values/fetch'
 import { entries, keys } from './values/query'
 import { asIs, copy, get, getMany, infoMany } from './values/read'
 import { type StreamOptions, stream } from './values/stream'
 import { type Transaction, transaction } from './values/transaction'
-import { deleteEach, put, putFile, putMany } from './values/write'
+import { put, putFile } from './values/write'
 
 /** A key-value cache on a folder. A miss is `undefined`, and so is content that is expired or corrupt. */
 export class Cache implements AsyncDisposable {

@@ -8,9 +8,10 @@ import type { LongCallOptions } from '../base/progress'
 import { collect, isStreamed, toBuffer } from '../streams/source'
 import type { Keyspace } from './keyspace'
 import type { CachePutOptions, Entry, PutItem, ReadOptions, Unconditional, ValueOptions } from './types'
+import { deleteEach, putMany } from './values/batch'
 import { type Load, type ResponseLike, bodyOf, fetchValue, isResponse } from './values/fetch'
 import { type Decode, get, getMany } from './values/read'
-import { deleteEach, put, putMany } from './values/write'
+import { put, putLater } from './values/write'
 
 export interface SchemaIssue {
   readonly message: string
@@ -88,10 +89,10 @@ export class JsonCache<Input, Output = Input> {
   put(key: string, value: Input, options?: Unconditional<CachePutOptions>): Promise<Entry>
   put(key: string, value: Input, options: CachePutOptions): Promise<Entry | undefined>
   put(key: string, value: Input, options?: CachePutOptions): Promise<Entry | undefined> {
-    return this.#whenEncoded(
-      () => this.#encode(key, value),
-      (keyspace, json) => put(keyspace, key, json, this.#keyspace.options('put', options)),
-    )
+    return rejecting(() => {
+      const [json, given] = [this.#encode(key, value), this.#keyspace.options('put', options)]
+      return isPromise(json) ? putLater(this.#keyspace, key, json, given) : put(this.#keyspace, key, json, given)
+    })
   }
 
   /** A `Response` is read as JSON. */
@@ -108,15 +109,15 @@ export class JsonCache<Input, Output = Input> {
   }
 
   /** Writes nothing unless every value passes the schema. */
-  putMany(items: readonly PutItem<Input>[], options?: LongCallOptions): Promise<(Entry | undefined)[]> {
-    const encodeAll = async (): Promise<PutItem[]> => {
-      if (!Array.isArray(items)) throw badOption('items', 'a list', items)
-      return Promise.all(
-        items.map(async (item: PutItem<Input>) => ({ ...item, data: await this.#encode(item?.key, item?.data) })),
-      )
-    }
-    return this.#whenEncoded(encodeAll, (keyspace, encoded) =>
-      putMany(keyspace, encoded, this.#keyspace.options('putMany', options)),
+  async putMany(items: readonly PutItem<Input>[], options?: LongCallOptions): Promise<(Entry | undefined)[]> {
+    const given = this.#keyspace.options('putMany', options)
+    if (!Array.isArray(items)) throw badOption('items', 'a list', items)
+    const texts = Promise.all(items.map(async (item: PutItem<Input>) => this.#encode(item?.key, item?.data)))
+    return putMany(
+      this.#keyspace,
+      items.map((item: PutItem<Input>) => ({ ...item, data: '' })),
+      given,
+      texts,
     )
   }
 
@@ -130,18 +131,5 @@ export class JsonCache<Input, Output = Input> {
   async deleteMany(keys: readonly string[], options?: LongCallOptions): Promise<number> {
     return (await deleteEach(this.#keyspace, keys, this.#keyspace.options('deleteMany', options))).filter(Boolean)
       .length
-  }
-
-  /** A write that was called before `close` is finished, though its validation is still to come. */
-  #whenEncoded<Encoded, Result>(
-    encode: () => Awaitable<Encoded>,
-    write: (keyspace: Keyspace, encoded: Encoded) => Promise<Result>,
-  ): Promise<Result> {
-    return rejecting(() => {
-      const keyspace = this.#keyspace.admitted()
-      const encoding = encode()
-      if (!isPromise(encoding)) return write(this.#keyspace, encoding)
-      return keyspace.shared.awaited(encoding.then(encoded => write(keyspace, encoded)))
-    })
   }
 }

@@ -10,6 +10,7 @@ import type { Reason } from '../maintain/survey/tables'
 import { Trimmer } from '../maintain/trimmer'
 import type { Tiers } from '../remote/tiers'
 import { KeyEvents } from './events'
+import { KeyOrder } from './key-order'
 import type { Settings } from './settings'
 
 /** The share of `maxSize` that may stay pinned on its way to or from a remote. */
@@ -38,6 +39,7 @@ export class SharedState {
   /** For puts of bytes, and deletes. A stream does not queue: it may be waiting for another write. */
   readonly queue = new Gate()
   readonly reads = new Gate()
+  readonly order: KeyOrder
   readonly #writes = new Set<Promise<unknown>>()
   readonly #blocks = new Set<Promise<unknown>>()
 
@@ -48,6 +50,7 @@ export class SharedState {
   ) {
     const { maxSize, remotes, readOnly, limit } = settings
     this.spelling = root
+    this.order = new KeyOrder(remotes.length > 0, call => this.awaited(call))
     this.access = readOnly ? 'untouched' : 'use'
     if (maxSize !== undefined && !readOnly) this.trimmer = new Trimmer(root, settings.umask, maxSize, this.evicted)
     if (remotes.length > 0) {

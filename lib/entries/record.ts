@@ -16,6 +16,12 @@ const CLOSING_BRACE = 0x7d
 const CHECKSUM_LENGTH = 40
 const MAX_LENGTH_DIGITS = 9
 
+export interface ResponseFacts {
+  status: number
+  /** By lower-case name. */
+  headers: Record<string, string>
+}
+
 export interface RecordFields {
   key: string
   /** `null` hides the key. */
@@ -24,6 +30,10 @@ export interface RecordFields {
   size: number
   metadata?: unknown
   expires?: number
+  /** For this many milliseconds after it expires, `fetch` may still give it. */
+  keptFor?: number
+  /** Of the HTTP response that it came from. */
+  response?: ResponseFacts
   /** The content is a tree's manifest. */
   tree?: true
   /** A tree's modes, times and selection. */
@@ -46,6 +56,7 @@ export interface Draft {
   readonly ttl?: number
   readonly time?: number
   readonly tree?: true
+  readonly more?: Pick<RecordFields, 'keptFor' | 'response' | 'expires'>
 }
 
 export function checkKey(key: unknown): string {
@@ -92,6 +103,7 @@ export function newRecord(draft: Draft, integrity: string | null, size: unknown)
     head.slice(0, -1) +
       (draft.metadataJson === undefined ? '' : `,"metadata":${draft.metadataJson}`) +
       (expires === undefined ? '' : `,"expires":${expires}`) +
+      (draft.more ? JSON.stringify(draft.more).slice(1, -1).replace(/^./, ',$&') : '') +
       (draft.tree ? ',"tree":true}' : '}'),
   )
 }
@@ -127,6 +139,16 @@ export function isExpired({ expires }: { expires?: number }, now?: number): bool
 /** Whether a key whose newest record this is has a value. */
 export function isLive(record: IndexRecord | undefined): record is IndexRecord {
   return record !== undefined && record.digests.length > 0 && !isExpired(record.fields)
+}
+
+/** Past its expiry, and past the time for which it is kept as stale. */
+export function isSpent({ expires, keptFor }: Pick<RecordFields, 'expires' | 'keptFor'>): boolean {
+  return typeof expires === 'number' && expires + (Number(keptFor) || 0) <= Date.now()
+}
+
+/** Whether a key whose newest record this is has a value, or a stale one. */
+export function isKept(record: IndexRecord | undefined): record is IndexRecord {
+  return record !== undefined && record.digests.length > 0 && !isSpent(record.fields)
 }
 
 export function encodeRecords(records: readonly IndexRecord[]): Buffer {

@@ -3,11 +3,18 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { codedError } from '../base/errors'
 
 interface Holder {
+  readonly id: string
   readonly waitsFor: string[]
 }
 
 const current = new AsyncLocalStorage<Holder>()
 const holders = new Map<string, Holder>()
+
+/** Whether the caller is the user's code that others may be waiting for. */
+export function isInLoader(): boolean {
+  const holder = holders.size === 0 ? undefined : current.getStore()
+  return holder !== undefined && holders.get(holder.id) === holder
+}
 
 function leadsTo(id: string, goal: Holder): boolean {
   const ids = new Set([id])
@@ -20,7 +27,7 @@ function leadsTo(id: string, goal: Holder): boolean {
 
 /** Runs the user's code that others may have to wait for, under the name `id`. */
 export async function asHolderOf<T>(id: string, work: () => Promise<T>): Promise<T> {
-  const holder = { waitsFor: [] }
+  const holder = { id, waitsFor: [] }
   holders.set(id, holder)
   try {
     return await current.run(holder, work)

@@ -29,13 +29,15 @@ const afterAppend = (name, file) => name === 'stat' && file.includes('locks/inde
 
 t.test('a put that a rewrite carried over is not appended again over what followed', POSIX, async t => {
   const cache = newCache(t)
+  // Another object, since the calls of one take turns.
+  const writer = hashkeep.openCache(cache.dir)
   const followers = [
     [() => cache.updateMetadata('k', { n: 1 }), ['put', { n: 1 }]],
     [() => cache.touch('k').then(() => cache.delete('k')), [undefined, undefined]],
     [() => cache.touch('k').then(() => cache.put('k', 'later')), ['later', undefined]],
   ]
   for (const [follow, expected] of followers) {
-    await cuttingIn(afterAppend, follow, () => cache.put('k', 'put'))
+    await cuttingIn(afterAppend, follow, () => writer.put('k', 'put'))
     t.same([await textOf(cache, 'k'), (await cache.info('k'))?.metadata], expected)
   }
 })

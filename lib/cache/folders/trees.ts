@@ -14,8 +14,8 @@ import { snapshot } from '../../trees/snapshot'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
 import type { Conditions, Entry, ReadOptions, WriteOptions } from '../types'
-import { count, lookUp, readLocal } from '../values/lookup'
-import { checkPut, commitPut } from '../values/write'
+import { count, lookUpInTurn, readLocal } from '../values/lookup'
+import { checkPut, commitPut, inTurn } from '../values/write'
 
 export interface PutTreeOptions extends WriteOptions, Conditions, SelectOptions {}
 
@@ -49,8 +49,9 @@ export async function putTree(
 ): Promise<Entry | undefined> {
   const put = checkPut(keyspace, key, options, true)
   const source = userPath(folder, 'The folder')
-  const record = await commitPut(keyspace.shared, put, pins =>
-    prepareTree(keyspace.shared, pins, put.draft, source, options),
+  const { shared } = keyspace
+  const record = await inTurn(shared, put, false, placed =>
+    commitPut(shared, placed, pins => prepareTree(shared, pins, put.draft, source, options)),
   )
   return record && keyspace.entryOf(record)
 }
@@ -62,7 +63,7 @@ export function withTree<T>(
   signal: AbortSignal | undefined,
   read: (items: TreeItem[], record: IndexRecord) => Promise<T | undefined>,
 ): Promise<T | undefined> {
-  return lookUp(
+  return lookUpInTurn(
     shared,
     fullKey,
     () =>

@@ -8,6 +8,7 @@ import type { Duration } from '../../base/units'
 import { findBlob } from '../../content/read'
 import { type IndexRecord, type RecordFields, amend, draftOf, expiryAfter, isLive } from '../../entries/record'
 import { appendAtomically } from '../../entries/rewrite'
+import { AMENDING } from '../key-order'
 import type { Keyspace } from '../keyspace'
 import { ttlFor } from '../settings'
 import type { Entry } from '../types'
@@ -32,31 +33,34 @@ async function amendAll(
 ): Promise<(IndexRecord | undefined)[]> {
   const { shared } = keyspace
   const distinct = [...new Set(fullKeys(keyspace, keys))]
-  return shared.write(async writer => {
-    const found = await lookUpMany(
-      shared,
-      distinct,
-      key => readLocal(shared, key, record => findBlob(shared.root, record.digests)),
-      options,
-    )
-    const advance = track(options, 'updating', 'items', distinct.length)
-    return mapAll(
-      distinct.filter((_key, index) => found[index]),
-      FILE_CONCURRENCY,
-      async key => {
-        const record = await appendAtomically(writer, key, newest => {
-          const now = Date.now()
-          // Always later than the record that it replaces, because machines choose between records by time.
-          return isLive(newest)
-            ? amend(newest, { ...change(newest.fields, now), time: Math.max(now, newest.fields.time + 1 || 0) })
-            : undefined
-        })
-        if (record) await shared.tiers?.uploads.add(record)
-        advance()
-        return record
-      },
-    )
-  })
+  shared.assertWritable()
+  return shared.order.run(distinct, AMENDING, options.signal, () =>
+    shared.write(async writer => {
+      const found = await lookUpMany(
+        shared,
+        distinct,
+        key => readLocal(shared, key, record => findBlob(shared.root, record.digests)),
+        options,
+      )
+      const advance = track(options, 'updating', 'items', distinct.length)
+      return mapAll(
+        distinct.filter((_key, index) => found[index]),
+        FILE_CONCURRENCY,
+        async key => {
+          const record = await appendAtomically(writer, key, newest => {
+            const now = Date.now()
+            // Always later than the record that it replaces, because machines choose between records by time.
+            return isLive(newest)
+              ? amend(newest, { ...change(newest.fields, now), time: Math.max(now, newest.fields.time + 1 || 0) })
+              : undefined
+          })
+          if (record) await shared.tiers?.uploads.add(record)
+          advance()
+          return record
+        },
+      )
+    }),
+  )
 }
 
 export async function touch(

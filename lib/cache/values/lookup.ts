@@ -13,6 +13,7 @@ import type { IndexRecord } from '../../entries/record'
 import { presentContent } from '../../entries/write'
 import { io } from '../../files/io'
 import { forgetSeenFiles } from '../../trees/seen-files'
+import { READING } from '../key-order'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
 
@@ -99,6 +100,16 @@ export function lookUp<T>(
 ): Promise<T | undefined> {
   signal?.throwIfAborted()
   return shared.tiers ? throughRemotes(shared, [key], read, signal).then(([result]) => result) : read(key)
+}
+
+/** `lookUp` as a call of its own, after the earlier writes to the key. */
+export function lookUpInTurn<T>(
+  shared: SharedState,
+  key: string,
+  read: LocalRead<T>,
+  signal?: AbortSignal,
+): Promise<T | undefined> {
+  return shared.order.runOne(key, READING, signal, async () => lookUp(shared, key, read, signal))
 }
 
 /** In the order of the keys. */

@@ -6,9 +6,10 @@ import { openBlob, readContent } from '../../content/read'
 import type { IndexRecord } from '../../entries/record'
 import { userPath } from '../../files/paths'
 import { Memoizer, dataOf, recall, recordOf } from '../../memo/memo'
+import { READING } from '../key-order'
 import type { Keyspace } from '../keyspace'
 import type { Entry, EntryWithData, ReadOptions } from '../types'
-import { type LocalRead, count, findRecords, fullKeys, lookUp, lookUpMany, readLocal } from './lookup'
+import { type LocalRead, count, findRecords, fullKeys, lookUp, lookUpInTurn, lookUpMany, readLocal } from './lookup'
 
 /** Under a size limit, memoized keys must look as busy on disk as they are. */
 const MARK_USED_UNDER_LIMIT_MS = 10
@@ -74,8 +75,10 @@ export function get<T>(
   mayQueue = true,
 ): Promise<T | undefined> {
   return rejecting(() => {
-    const work = (getNow<T>).bind(undefined, keyspace, keyspace.fullKey(key), decode, options?.signal)
-    return mayQueue ? keyspace.shared.reads.run(work, options?.signal) : work()
+    const { reads, order } = keyspace.shared
+    const [fullKey, signal] = [keyspace.fullKey(key), options?.signal]
+    const work = (getNow<T>).bind(undefined, keyspace, fullKey, decode, signal)
+    return order.runOne(fullKey, READING, signal, mayQueue ? () => reads.run(work, signal) : work)
   })
 }
 
@@ -86,12 +89,14 @@ export async function getMany<T>(
   options: LongCallOptions = {},
 ): Promise<(T | undefined)[]> {
   const full = fullKeys(keyspace, keys)
-  return (await lookUpMany(keyspace.shared, full, valueReader(keyspace, decode, options.signal), options)).map(
-    (hit, index) => {
-      count(keyspace.shared, full[index], hit?.size)
-      return hit?.value
-    },
+  const read = valueReader(keyspace, decode, options.signal)
+  const hits = await keyspace.shared.order.run(full, READING, options.signal, () =>
+    lookUpMany(keyspace.shared, full, read, options),
   )
+  return hits.map((hit, index) => {
+    count(keyspace.shared, full[index], hit?.size)
+    return hit?.value
+  })
 }
 
 async function infoNow(keyspace: Keyspace, full: string[], options: LongCallOptions): Promise<(Entry | undefined)[]> {
@@ -103,9 +108,15 @@ export function infoMany(
   keys: readonly string[],
   options: LongCallOptions = {},
 ): Promise<(Entry | undefined)[]> {
-  return rejecting(() =>
-    keyspace.shared.reads.run(infoNow.bind(undefined, keyspace, fullKeys(keyspace, keys), options), options.signal),
-  )
+  return rejecting(() => {
+    const { reads, order } = keyspace.shared
+    const full = fullKeys(keyspace, keys)
+    const work = (): Promise<(Entry | undefined)[]> =>
+      reads.run(infoNow.bind(undefined, keyspace, full, options), options.signal)
+    return full.length === 1
+      ? order.runOne(full[0], READING, options.signal, work)
+      : order.run(full, READING, options.signal, work)
+  })
 }
 
 export async function copy(
@@ -118,7 +129,7 @@ export async function copy(
   const { signal } = options
   const fullKey = keyspace.fullKey(key)
   const path = userPath(dest, 'The destination')
-  const entry = await lookUp(
+  const entry = await lookUpInTurn(
     shared,
     fullKey,
     () =>

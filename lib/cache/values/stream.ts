@@ -9,7 +9,7 @@ import { looksLikeHashUrl } from '../../trees/hash-url'
 import { openUrl } from '../folders/urls'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
-import { count, lookUp, readLocal } from './lookup'
+import { count, lookUpInTurn, readLocal } from './lookup'
 
 export interface StreamOptions extends LongCallOptions {
   /** The first byte. Default: 0. */
@@ -63,7 +63,7 @@ export function stream(keyspace: Keyspace, key: string, options: StreamOptions =
       checkRange(options)
       const opened = looksLikeHashUrl(key)
         ? await openUrl(keyspace, key, signal)
-        : await lookUp(shared, fullKey, () => openKey(shared, fullKey), signal)
+        : await lookUpInTurn(shared, fullKey, () => openKey(shared, fullKey), signal)
       count(shared, fullKey, opened && rangeSize(opened.blob, options))
       if (!opened) throw new NotFoundError(shared.root, key)
       outlet.onClose(() => opened.blob.file?.close())

@@ -13,6 +13,7 @@ import { publishEntry } from '../../entries/write'
 import { readFile } from '../../files/files'
 import { type Writer, writerFor } from '../../files/writer'
 import { type Data, abandon, checkData, holdErrors, isStreamed } from '../../streams/source'
+import { Place, REPLACING } from '../key-order'
 import type { Keyspace } from '../keyspace'
 import type { CachePutOptions, EntryWithData, ReadOptions, ValueOptions } from '../types'
 import { asIs, get, withData } from './read'
@@ -87,20 +88,33 @@ class OpenTransaction implements Transaction {
     return withData(this.keyspace, newRecord(change.draft, formatIntegrity(digests), size), data)
   }
 
-  commit(writer: Writer): Promise<void> {
+  /** Its changes take their turn when the block has ended. */
+  commit(): Promise<void> {
     const { shared } = this.keyspace
     this.#open = false
+    const manner = { ...REPLACING, isUserPaced: true }
+    return shared.order.run([...this.#latest.keys()], manner, this.signal, places =>
+      shared.write(writer => this.#commit(writer, places)),
+    )
+  }
+
+  #commit(writer: Writer, places: Place[]): Promise<void> {
+    const { shared } = this.keyspace
     return withPins(writer, async pins => {
       await Promise.all(this.#all)
       const existed = new Set<string>()
-      const records = await mapAll([...this.#latest], FILE_CONCURRENCY, async ([key, change]): Promise<IndexRecord> => {
+      const all = await mapAll([...this.#latest], FILE_CONCURRENCY, async ([key, change]): Promise<IndexRecord> => {
         const { draft, staged } = await change
         if (staged) return shared.afterNewest(await publishEntry(pins, draft, staged))
         if (await findRecord(shared.root, key)) existed.add(key)
         return shared.afterNewest(tombstone(key))
       })
+      let records = all
       try {
-        if (records.length > 0) await commitRecords(writer, records, this.signal)
+        await Place.commitAll(places, async () => {
+          records = all.filter((_record, at) => !places[at].wasOvertaken)
+          if (records.length > 0) await commitRecords(writer, records, this.signal)
+        })
       } catch (error) {
         if ((error as { committed?: true }).committed)
           await Promise.all(records.map(record => shared.tiers?.uploads.add(record)))
@@ -138,7 +152,7 @@ export async function transaction<T>(
   const run = async (): Promise<T> => {
     try {
       const result = await block({ put: tx.put, delete: tx.delete, get: tx.get })
-      await keyspace.shared.write(writer => tx.commit(writer))
+      await tx.commit()
       return result
     } finally {
       await tx.end()

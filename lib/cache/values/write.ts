@@ -1,42 +1,59 @@
-import { FILE_CONCURRENCY, forEach } from '../../base/concurrency'
-import { badOption, checkCount, codedError } from '../../base/errors'
+import { checkCount, codedError } from '../../base/errors'
 import { rejecting } from '../../base/gate'
 import { optionsForLater } from '../../base/options'
-import { type LongCallOptions, track } from '../../base/progress'
+import { track } from '../../base/progress'
 import { checkLimit } from '../../content/checks'
 import { toDigests } from '../../content/digest'
 import { type Pins, withPins } from '../../content/pins'
 import { checkBlob, openBlob } from '../../content/read'
 import type { StageOptions } from '../../content/stage'
-import { findRecord } from '../../entries/read'
-import { type Draft, type IndexRecord, draftOf, isLive, tombstone } from '../../entries/record'
+import { type Draft, type IndexRecord, draftOf, isLive } from '../../entries/record'
 import { appendAtomically } from '../../entries/rewrite'
 import { addRecord, prepareEntry } from '../../entries/write'
 import { pathData } from '../../files/file-source'
 import { io } from '../../files/io'
 import { userPath } from '../../files/paths'
 import { Memoizer } from '../../memo/memo'
-import {
-  type Bytes,
-  type Data,
-  abandon,
-  checkData,
-  holdErrors,
-  isStreamed,
-  keptForLater,
-  toBuffer,
-} from '../../streams/source'
+import { type Bytes, type Data, abandon, holdErrors, isStreamed, keptForLater, toBuffer } from '../../streams/source'
+import { type Manner, Place } from '../key-order'
 import type { Keyspace } from '../keyspace'
 import { ttlFor } from '../settings'
 import type { SharedState } from '../shared-state'
-import type { CachePutOptions, Conditions, Entry, PutItem, WriteOptions } from '../types'
-import { findRecords, fullKeys, lookUp, readLocal } from './lookup'
+import type { CachePutOptions, Conditions, Entry, WriteOptions } from '../types'
+import { lookUp, readLocal } from './lookup'
 
 /** A put whose arguments have passed every check that needs no disk. */
 export interface Put {
   draft: Draft
   staging: StageOptions
   conditions: Conditions
+  /** Its place among the calls on its key. */
+  place?: Place
+  /** Write only if the key's newest record still passes this. */
+  holds?: (newest: IndexRecord | undefined) => boolean
+}
+
+export function mannerOf({ ifAbsent, ifPresent }: Conditions, isUserPaced: boolean): Manner {
+  return { kind: 'write', replaces: !ifAbsent && !ifPresent, isUserPaced }
+}
+
+/** Runs a put in its turn. */
+export function inTurn<T>(
+  shared: SharedState,
+  put: Put,
+  isUserPaced: boolean,
+  work: (put: Put) => Promise<T>,
+): Promise<T> {
+  const manner = mannerOf(put.conditions, isUserPaced)
+  return shared.order.run([put.draft.key], manner, put.staging.signal, async ([place]) => work(placed(put, place)))
+}
+
+export function placed(put: Put, place: Place): Put {
+  const onBytes = (size: number): void => {
+    place.progressed()
+    put.staging.onBytes?.(size)
+  }
+  return { ...put, place, staging: { ...put.staging, onBytes } }
 }
 
 function draftFor(keyspace: Keyspace, key: string, { metadata, ttl }: WriteOptions, tree?: true): Draft {
@@ -100,14 +117,19 @@ export function commitPut(
   const isConditional = put.conditions.ifAbsent || put.conditions.ifPresent
   return shared.write(writer =>
     withPins(writer, async pins => {
-      const holds = isConditional ? await conditionFor(shared, put) : undefined
+      const holds = isConditional ? await conditionFor(shared, put) : put.holds
       if (isConditional && !holds) return undefined
-      const prepared = await (shared.tiers ? shared.afterNewest(await prepare(pins)) : prepare(pins))
-      const record = await (holds
-        ? appendAtomically(writer, put.draft.key, newest => (holds(newest) ? prepared : undefined))
-        : addRecord(writer, prepared))
+      const prepared = await prepare(pins)
+      let added: IndexRecord | undefined
+      const add = async (): Promise<IndexRecord | undefined> => {
+        const next = shared.tiers ? await shared.afterNewest(prepared) : prepared
+        return (added = await (holds
+          ? appendAtomically(writer, put.draft.key, newest => (holds(newest) ? next : undefined))
+          : addRecord(writer, next)))
+      }
+      const record = await (put.place ? put.place.commit(add, prepared) : add())
       if (record && whilePinned) await whilePinned(record)
-      if (record) await shared.announce(record, pins)
+      if (added) await shared.announce(added, pins)
       return record
     }),
   )
@@ -127,7 +149,7 @@ export async function putData(
   const record = await shared.whenRoomFor(bytes?.length, put.staging.signal, () =>
     commitPut(shared, put, pins => prepareEntry(pins, put.draft, source, put.staging), whilePinned),
   )
-  if (record) memoizer?.keep(record.digests, record)
+  if (record && !put.place?.wasOvertaken) memoizer?.keep(record.digests, record)
   return record
 }
 
@@ -136,8 +158,11 @@ async function putBytes(
   draft: Draft,
   data: Bytes,
   options: CachePutOptions,
+  place: Place,
 ): Promise<Entry | undefined> {
-  const record = await putData(keyspace.shared, putOf(keyspace.shared, draft, options), toBuffer(data))
+  const put = putOf(keyspace.shared, draft, options)
+  put.place = place
+  const record = await putData(keyspace.shared, put, toBuffer(data))
   return record && keyspace.entryOf(record)
 }
 
@@ -149,10 +174,45 @@ export function put(
 ): Promise<Entry | undefined> {
   if (isStreamed(data)) return putStreamed(keyspace, key, data, options ?? {})
   return rejecting(() => {
-    const { queue } = keyspace.shared
-    const [held, given] = queue.isFull ? [keptForLater(data), optionsForLater(options)] : [data, options ?? {}]
-    return queue.run(putBytes.bind(undefined, keyspace, draftFor(keyspace, key, given), held, given), given.signal)
+    const { queue, order } = keyspace.shared
+    const draft = draftFor(keyspace, key, options ?? {})
+    const mayWait = queue.isFull || order.isBusy(draft.key)
+    const [held, given] = mayWait ? [keptForLater(data), optionsForLater(options)] : [data, options ?? {}]
+    return order.runOne(
+      draft.key,
+      mannerOf(given, false),
+      given.signal,
+      queuePut.bind(undefined, keyspace, draft, held, given),
+    )
   })
+}
+
+function queuePut(
+  keyspace: Keyspace,
+  draft: Draft,
+  data: Bytes,
+  options: CachePutOptions,
+  place: Place,
+): Promise<Entry | undefined> {
+  return keyspace.shared.queue.run(putBytes.bind(undefined, keyspace, draft, data, options, place), options.signal)
+}
+
+/** `put` for text that is still being made. It keeps the turn of this call. */
+export function putLater(
+  keyspace: Keyspace,
+  key: string,
+  making: Promise<string>,
+  options: CachePutOptions = {},
+): Promise<Entry | undefined> {
+  // It is reported in its turn.
+  making.catch(() => {})
+  const { shared } = keyspace
+  return shared.awaited(
+    inTurn(shared, checkPut(keyspace, key, options), true, async put => {
+      const record = await putData(shared, put, toBuffer(await making))
+      return record && keyspace.entryOf(record)
+    }),
+  )
 }
 
 async function putStreamed(
@@ -164,7 +224,8 @@ async function putStreamed(
   let record: IndexRecord | undefined
   holdErrors(data)
   try {
-    record = await putData(keyspace.shared, checkPut(keyspace, key, options), data)
+    const { shared } = keyspace
+    record = await inTurn(shared, checkPut(keyspace, key, options), true, put => putData(shared, put, data))
     return record && keyspace.entryOf(record)
   } finally {
     if (!record) abandon(data)
@@ -177,10 +238,12 @@ export async function putFile(
   path: string,
   options: CachePutOptions = {},
 ): Promise<Entry | undefined> {
-  const work = putFileNow.bind(undefined, keyspace, draftFor(keyspace, key, options), userPath(path, 'The file'), {
-    ...options,
-  })
-  return keyspace.shared.queue.run(work, options.signal)
+  const { order, queue } = keyspace.shared
+  const [draft, source, given] = [draftFor(keyspace, key, options), userPath(path, 'The file'), { ...options }]
+  // The file may be a pipe.
+  return order.runOne(draft.key, mannerOf(given, true), given.signal, place =>
+    queue.run(putFileNow.bind(undefined, keyspace, draft, source, given, place), given.signal),
+  )
 }
 
 async function putFileNow(
@@ -188,14 +251,15 @@ async function putFileNow(
   draft: Draft,
   source: string,
   options: CachePutOptions,
+  place: Place,
 ): Promise<Entry | undefined> {
   const { shared } = keyspace
-  const checked = putOf(shared, draft, options)
+  const checked = { ...putOf(shared, draft, options), place }
   const prepare = async (pins: Pins): Promise<IndexRecord> => {
     const { data, size } = await pathData(source, options.signal)
     checkLimit(size, checked.staging.limit)
-    const onBytes = track(options, 'writing', 'bytes', size)
-    return prepareEntry(pins, checked.draft, data, { ...checked.staging, onBytes })
+    const staging = { ...checked.staging, onBytes: track(options, 'writing', 'bytes', size) }
+    return prepareEntry(pins, draft, data, placed({ ...checked, staging }, place).staging)
   }
   const write = async (): Promise<IndexRecord | undefined> => {
     const stat = shared.trimmer && (await io.stat(source))
@@ -205,74 +269,4 @@ async function putFileNow(
   }
   const record = await shared.awaited(write())
   return record && keyspace.entryOf(record)
-}
-
-/** All items are checked before any is written. Items with the same key are written in order. */
-export async function putMany(
-  keyspace: Keyspace,
-  items: readonly PutItem[],
-  options: LongCallOptions = {},
-): Promise<(Entry | undefined)[]> {
-  keyspace.assertOpen()
-  keyspace.shared.assertWritable()
-  if (!Array.isArray(items)) throw badOption('items', 'a list', items)
-  const entries = new Array<Entry | undefined>(items.length).fill(undefined)
-  items.forEach((item: PutItem) => holdErrors(item?.data))
-  try {
-    const byKey = new Map<string, { index: number; checked: Put; data: Data }[]>()
-    items.forEach((item: PutItem, index) => {
-      if (typeof item !== 'object' || item === null) throw badOption('An item', 'an object with key and data', item)
-      keyspace.options('An item of putMany', item)
-      const job = {
-        index,
-        checked: checkPut(keyspace, item.key, { signal: options.signal, ...item }),
-        data: checkData(item.data),
-      }
-      if (byKey.get(item.key)?.push(job) === undefined) byKey.set(item.key, [job])
-    })
-    const advance = track(options, 'writing', 'items', items.length)
-    await keyspace.shared.awaited(
-      forEach([...byKey.values()], FILE_CONCURRENCY, async jobs => {
-        for (const { index, checked, data } of jobs) {
-          const record = await putData(keyspace.shared, checked, data)
-          entries[index] = record && keyspace.entryOf(record)
-          advance()
-        }
-      }),
-    )
-    return entries
-  } finally {
-    items.forEach((item: PutItem, index) => entries[index] || abandon(item?.data))
-  }
-}
-
-/** For each key, whether this removed a value. A key that is named twice is removed the first time. */
-export function deleteEach(
-  keyspace: Keyspace,
-  keys: readonly string[],
-  options: LongCallOptions = {},
-): Promise<boolean[]> {
-  const { shared } = keyspace
-  return rejecting(() =>
-    shared.queue.run(deleteNow.bind(undefined, shared, fullKeys(keyspace, keys), options), options.signal),
-  )
-}
-
-async function deleteNow(shared: SharedState, full: string[], options: LongCallOptions): Promise<boolean[]> {
-  const distinct = [...new Set(full)]
-  const removed = new Set<string>()
-  await shared.write(async writer => {
-    const found = await findRecords(shared, distinct, options)
-    const advance = track(options, 'deleting', 'items', distinct.length)
-    await forEach(distinct, FILE_CONCURRENCY, async (key, index) => {
-      // A damaged entry goes too, or a later put of its content would bring it back. So does one on an unreachable remote.
-      if (found[index] || shared.tiers || (await findRecord(shared.root, key))) {
-        const record = await addRecord(writer, await shared.afterNewest(tombstone(key)))
-        await (found[index] ? shared.announce(record) : shared.tiers?.uploads.add(record))
-      }
-      if (found[index]) removed.add(key)
-      advance()
-    })
-  })
-  return full.map(key => removed.delete(key))
 }

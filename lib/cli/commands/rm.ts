@@ -1,5 +1,5 @@
 import { Option } from 'commander'
-import { deleteEach } from '../../cache/values/write'
+import { deleteEach } from '../../cache/values/batch'
 import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../trees/hash-url'
 import { refuseForeignFolder } from '../cache-folder'
 import { miss, wrongUsage } from '../failure'
