@@ -30,11 +30,14 @@ import type { Entry, EntryWithData, ReadOptions } from './types'
 import * as upkeep from './upkeep'
 import { type MetadataPatch, type TouchOptions, setMetadata, touch, updateMetadata } from './values/amend'
 import { deleteEach, putMany } from './values/batch'
-import { type Load, fetchValue } from './values/fetch'
+import { fetchValue } from './values/fetch'
+import { BYTES, type FetchOptions, type Load, type Loading } from './values/load'
 import { entries, keys } from './values/query'
 import { asIs, copy, get, getMany, infoMany } from './values/read'
+import type { ResponseLike } from './values/response'
 import { type StreamOptions, stream } from './values/stream'
 import { type Transaction, transaction } from './values/transaction'
+import { update } from './values/update'
 import { put, putFile } from './values/write'
 
 /** A key-value cache on a folder. A miss is `undefined`, and so is content that is expired or corrupt. */
@@ -101,8 +104,36 @@ export class Cache implements AsyncDisposable {
   }
 
   /** Gets the value, or loads and puts it. Of all callers in all processes, one loads. */
-  fetch(key: string, load: Load<Data>, options?: Types.ValueOptions): Promise<EntryWithData> {
-    return fetchValue(this.#keyspace, key, load, asIs, this.#keyspace.options('fetch', options))
+  fetch<Loaded extends Data | ResponseLike>(
+    key: string,
+    load: Loading<Loaded>,
+    options?: FetchOptions<Loaded>,
+  ): Promise<EntryWithData>
+  fetch(key: string, load: Load<Data>, options?: Types.ValueOptions): Promise<EntryWithData>
+  fetch<Loaded extends Data | ResponseLike>(
+    key: string,
+    load: Loading<Loaded | undefined>,
+    options?: FetchOptions<Loaded>,
+  ): Promise<EntryWithData | undefined>
+  fetch(
+    key: string,
+    load: Load<unknown>,
+    options?: FetchOptions<never> | Types.ValueOptions,
+  ): Promise<EntryWithData | undefined> {
+    return fetchValue(this.#keyspace, key, load, BYTES, this.#keyspace.options('fetch', options as FetchOptions<never>))
+  }
+
+  /**
+   * Replaces the value with what `change` makes of it, atomically across processes; `undefined` leaves it. The entry
+   * keeps its metadata and expiry, unless the options name others. `change` runs again if a plain write came between.
+   */
+  async update(
+    key: string,
+    change: (entry: EntryWithData | undefined) => Data | undefined | Promise<Data | undefined>,
+    options?: Types.WriteOptions,
+  ): Promise<EntryWithData | undefined> {
+    if (typeof change !== 'function') throw badOption('change', 'a function', change)
+    return update(this.#keyspace, key, change, asIs, this.#keyspace.options('update', options))
   }
 
   getMany(keys: readonly string[], options?: LongCallOptions): Promise<(EntryWithData | undefined)[]> {

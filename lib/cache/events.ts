@@ -5,7 +5,7 @@ import type { CacheEvents, CacheStats } from './types'
 export type Listener<Event extends keyof CacheEvents> = (event: CacheEvents[Event]) => unknown
 
 const COUNTERS = { hit: 'hits', miss: 'misses', put: 'puts', delete: 'deletes', evict: 'evictions' } as const
-export const EVENTS = [...Object.keys(COUNTERS), 'corrupt', 'remoteError']
+export const EVENTS = [...Object.keys(COUNTERS), 'corrupt', 'remoteError', 'loadError', 'writeError']
 
 export class KeyEvents {
   readonly counts: Omit<CacheStats, 'remotes'> = {

@@ -4,13 +4,28 @@ import { badOption, codedError, describe, messageOf } from '../base/errors'
 import { rejecting } from '../base/gate'
 import { toJson } from '../base/json'
 import { textOf } from '../base/memory-limits'
+import { optionsOf } from '../base/options'
 import type { LongCallOptions } from '../base/progress'
 import { collect, isStreamed, toBuffer } from '../streams/source'
 import type { Keyspace } from './keyspace'
-import type { CachePutOptions, Entry, PutItem, ReadOptions, Unconditional, ValueOptions } from './types'
+import type {
+  CachePutOptions,
+  Entry,
+  PutItem,
+  Query,
+  ReadOptions,
+  Unconditional,
+  ValueOptions,
+  WriteOptions,
+} from './types'
+import { type ClearOptions, clear } from './upkeep'
 import { deleteEach, putMany } from './values/batch'
-import { type Load, type ResponseLike, bodyOf, fetchValue, isResponse } from './values/fetch'
+import { fetchValue } from './values/fetch'
+import type { Codec, FetchOptions, Load } from './values/load'
+import { keys } from './values/query'
 import { type Decode, get, getMany } from './values/read'
+import { type ResponseLike, bodyOf, isResponse } from './values/response'
+import { update } from './values/update'
 import { put, putLater } from './values/write'
 
 export interface SchemaIssue {
@@ -81,8 +96,46 @@ export class JsonCache<Input, Output = Input> {
   }
 
   /** `undefined` for a miss, and for a value that is not JSON or fails the schema. */
-  get(key: string, options?: ReadOptions): Promise<Output | undefined> {
-    return get(this.#keyspace, key, this.#decode, this.#keyspace.options('get', options), !this.#schema)
+  get<Default>(key: string, options: ReadOptions & { default: Default }): Promise<Output | Default>
+  get(key: string, options?: ReadOptions): Promise<Output | undefined>
+  get(key: string, options?: ReadOptions & { default?: unknown }): Promise<unknown> {
+    const getting = get(this.#keyspace, key, this.#decode, this.#keyspace.options('json().get', options), !this.#schema)
+    const fallback = options?.default
+    return fallback === undefined ? getting : getting.then(value => (value === undefined ? fallback : value))
+  }
+
+  /** Reads the value, since one that fails the schema is a miss. */
+  async has(key: string, options?: ReadOptions): Promise<boolean> {
+    return (await this.hasMany([key], options))[0]
+  }
+
+  /** False if the key had no value. */
+  async delete(key: string, options?: ReadOptions): Promise<boolean> {
+    return (await deleteEach(this.#keyspace, [key], this.#keyspace.options('delete', options)))[0]
+  }
+
+  /** It reads no values, so it also gives keys whose value is not JSON. */
+  keys(query?: Query): AsyncGenerator<string> {
+    return keys(this.#keyspace, optionsOf(query))
+  }
+
+  /** As the Cache's: it also removes values that are not JSON. */
+  async clear(options?: ClearOptions): Promise<void> {
+    return clear(this.#keyspace, this.#keyspace.options('clear', options))
+  }
+
+  /** As the Cache's, with plain values. */
+  async update(
+    key: string,
+    change: (value: Output | undefined) => Input | undefined | Promise<Input | undefined>,
+    options?: WriteOptions,
+  ): Promise<Output | undefined> {
+    if (typeof change !== 'function') throw badOption('change', 'a function', change)
+    const changeJson = async (current: Output | undefined): Promise<string | undefined> => {
+      const value = await change(current)
+      return value === undefined ? undefined : this.#encode(key, value)
+    }
+    return update(this.#keyspace, key, changeJson, this.#decode, this.#keyspace.options('update', options))
   }
 
   /** Fails with ESCHEMA if the value fails the schema. */
@@ -96,12 +149,19 @@ export class JsonCache<Input, Output = Input> {
   }
 
   /** A `Response` is read as JSON. */
-  fetch(key: string, load: Load<Input>, options?: ValueOptions): Promise<Output> {
-    const loadJson: Load<string> = async (...args) => {
-      const loaded = await load(...args)
-      return this.#encode(key, isResponse(loaded) ? await jsonOfResponse(loaded) : loaded)
+  fetch(key: string, load: Load<Input>, options?: FetchOptions<Input>): Promise<Output>
+  fetch(key: string, load: Load<Input>, options?: ValueOptions): Promise<Output>
+  fetch(key: string, load: Load<Input | undefined>, options?: FetchOptions<Input>): Promise<Output | undefined>
+  fetch(key: string, load: Load<unknown>, options?: FetchOptions<Input> | ValueOptions): Promise<Output | undefined> {
+    const codec: Codec<Output> = {
+      decode: this.#decode,
+      encode: async loaded => {
+        const subject = isResponse(loaded) ? await jsonOfResponse(loaded) : loaded
+        return { data: Buffer.from(await this.#encode(key, subject)), subject }
+      },
+      renewed: value => value,
     }
-    return fetchValue(this.#keyspace, key, loadJson, this.#decode, this.#keyspace.options('fetch', options))
+    return fetchValue(this.#keyspace, key, load, codec, this.#keyspace.options('fetch', options as FetchOptions<never>))
   }
 
   getMany(keys: readonly string[], options?: LongCallOptions): Promise<(Output | undefined)[]> {

@@ -1,6 +1,8 @@
-import { codedError } from '../base/errors'
+import { codedError, describe } from '../base/errors'
+import { copyOfJson } from '../base/json'
 import { blobPath } from '../content/path'
-import { type IndexRecord, checkKey } from '../entries/record'
+import { type IndexRecord, type ResponseFacts, checkKey } from '../entries/record'
+import { looksLikeHashUrl } from '../trees/hash-url'
 import { type Call, checkCallOptions } from './call-options'
 import { KeyEvents } from './events'
 import { SharedState } from './shared-state'
@@ -39,6 +41,10 @@ export class Keyspace {
   /** The key as it is stored. Every call with a key starts here. */
   fullKey(key: string): string {
     this.assertOpen()
+    const { validateKey } = this.shared.settings
+    // A hash URL is a key of our own making.
+    if (validateKey && !looksLikeHashUrl(checkKey(key)) && !validateKey(key))
+      throw codedError('EBADKEY', `The key ${describe(key)} is not one that this cache's validateKey allows`)
     return this.prefix === '' ? checkKey(key) : checkKey(this.prefix + checkKey(key))
   }
 
@@ -59,6 +65,7 @@ export class Keyspace {
       path: blobPath(this.shared.root, digests[0]),
     }
     if (fields.tree) entry.tree = true
+    if (fields.response) entry.response = copyOfJson(fields.response) as ResponseFacts
     return entry
   }
 }

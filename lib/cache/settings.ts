@@ -1,5 +1,7 @@
 import { homedir } from 'node:os'
 import { isAbsolute, join } from 'node:path'
+import { isRegExp } from 'node:util/types'
+import { isPromise } from '../base/awaitable'
 import { badOption, checkFlag, codedError } from '../base/errors'
 import { refuseUnknown } from '../base/options'
 import { type Duration, type Size, evictionLimits, optionalDuration, optionalSize } from '../base/units'
@@ -36,6 +38,8 @@ export interface CacheOptions {
   remotes?: readonly RemoteSpec[]
   /** Ask the remotes for a newer value before every read. Costs a round trip each. Default: false. */
   refresh?: boolean
+  /** Any call with a key that does not pass is EBADKEY. It sees the key as it was given, without the namespace. Default: all pass. */
+  validateKey?: RegExp | ((key: string) => boolean)
 }
 
 export interface Settings {
@@ -52,6 +56,7 @@ export interface Settings {
   readOnly: boolean
   remotes: readonly RemoteSpec[]
   refresh: boolean
+  validateKey: ((key: string) => boolean) | undefined
 }
 
 const OPTIONS = [
@@ -68,6 +73,7 @@ const OPTIONS = [
   'readOnly',
   'remotes',
   'refresh',
+  'validateKey',
 ]
 
 function limitOf(maxSize: number | undefined, maxEntrySize: number | undefined): SizeLimit | undefined {
@@ -79,6 +85,18 @@ function limitOf(maxSize: number | undefined, maxEntrySize: number | undefined):
 function checkMemoize(memoize: Memoize | undefined): Memoize {
   if (memoize == null || memoize === 'fresh' || ['boolean', 'object'].includes(typeof memoize)) return memoize ?? false
   throw badOption('memoize', "true, false or 'fresh'", memoize)
+}
+
+function keyValidator(rule: CacheOptions['validateKey']): Settings['validateKey'] {
+  if (rule == null) return undefined
+  // Not `test`, which with the flag `g` starts where it last stopped.
+  if (isRegExp(rule)) return key => key.search(rule) >= 0
+  if (typeof rule !== 'function') throw badOption('validateKey', 'a RegExp or a function', rule)
+  return key => {
+    const verdict = rule(key)
+    if (isPromise(verdict)) throw badOption("validateKey's answer", 'true or false', verdict)
+    return verdict
+  }
 }
 
 export function settingsOf(options: CacheOptions): Settings {
@@ -99,6 +117,7 @@ export function settingsOf(options: CacheOptions): Settings {
     readOnly: checkFlag(options.readOnly, 'readOnly'),
     remotes: options.remotes ?? [],
     refresh: checkFlag(options.refresh, 'refresh'),
+    validateKey: keyValidator(options.validateKey),
   }
   if (settings.minTtl > settings.maxTtl) throw badOption('minTtl', 'no longer than maxTtl', options.minTtl)
   // Not shown, because a URL given in its place may hold credentials.

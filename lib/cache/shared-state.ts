@@ -4,7 +4,9 @@ import type { Pins } from '../content/pins'
 import type { Access } from '../content/read'
 import { readNewest } from '../entries/bucket-file'
 import { type IndexRecord, amend } from '../entries/record'
+import { realPathOf } from '../files/paths'
 import { type OwnerOptions, type Writer, writerFor } from '../files/writer'
+import { isInLoader } from '../locks/deadlock'
 import type { Removed } from '../maintain/deletions'
 import type { Reason } from '../maintain/survey/tables'
 import { Trimmer } from '../maintain/trimmer'
@@ -12,6 +14,13 @@ import type { Tiers } from '../remote/tiers'
 import { KeyEvents } from './events'
 import { KeyOrder } from './key-order'
 import type { Settings } from './settings'
+import type { EntryWithData } from './types'
+
+/** `isStored` is false if others would not find it in the cache. Without `entry`, the loader found nothing. */
+export interface Loaded {
+  entry?: EntryWithData
+  isStored: boolean
+}
 
 /** The share of `maxSize` that may stay pinned on its way to or from a remote. */
 const PINNED_SHARE = 0.05
@@ -34,7 +43,9 @@ export class SharedState {
   readonly trimmer: Trimmer | undefined
   readonly tiers: Tiers | undefined
   /** Loads under way, by key. */
-  readonly fetching = new Map<string, Promise<unknown>>()
+  readonly fetching = new Map<string, { loading: Promise<Loaded>; signal?: AbortSignal }>()
+  /** Loads in the background, by key. They never reject. */
+  readonly refreshing = new Map<string, Promise<unknown>>()
   readonly warned = new Set<string>()
   /** For puts of bytes, and deletes. A stream does not queue: it may be waiting for another write. */
   readonly queue = new Gate()
@@ -63,6 +74,11 @@ export class SharedState {
         hearsFailures: () => this.events.hears('remoteError'),
       })
     }
+  }
+
+  /** The same for every spelling of the folder. */
+  get realRoot(): string {
+    return realPathOf(this.root)
   }
 
   readonly evicted = ({ key, size }: Removed, reason: Reason): void => this.events.emit('evict', { key, size, reason })
@@ -124,6 +140,8 @@ export class SharedState {
   }
 
   async flush(): Promise<void> {
+    // A loader that flushes would wait for itself.
+    if (this.refreshing.size > 0 && !isInLoader()) await Promise.all(this.refreshing.values())
     if (this.queue.isFull) await this.queue.drained()
     await Promise.allSettled(this.#writes)
     try {

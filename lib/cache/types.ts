@@ -2,6 +2,7 @@ import type { AnyError } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import type { Duration } from '../base/units'
 import type { IntegrityLike } from '../content/digest'
+import type { ResponseFacts } from '../entries/record'
 import type { Reason } from '../maintain/survey/tables'
 import type { RemoteFailure, RemoteStats } from '../remote/remote'
 import type { Data } from '../streams/source'
@@ -21,10 +22,14 @@ export interface Entry {
   path: string
   /** Present only for a tree. */
   tree?: true
+  /** Present only if `fetch` stored it from an HTTP response. It has no cookies. */
+  response?: ResponseFacts
 }
 
 export interface EntryWithData extends Entry {
   data: Buffer
+  /** Present only if `fetch` gave it after its expiry. */
+  stale?: true
 }
 
 export interface ReadOptions {
@@ -96,11 +101,15 @@ export interface CacheStats {
 
 /** What each event's listener is given. A listener that throws is reported as a process warning. */
 export interface CacheEvents {
-  hit: { key: string; size: number }
+  hit: { key: string; size: number; stale?: true }
   miss: { key: string }
   put: { key: string; size: number }
   delete: { key: string }
   evict: { key: string; size: number; reason: Reason }
   corrupt: { key: string; error: AnyError }
   remoteError: RemoteFailure
+  /** A loader failed, and its caller was given a stale value. */
+  loadError: { key: string; error: AnyError }
+  /** With `bestEffort`, a loaded value could not be stored. */
+  writeError: { key: string; error: AnyError }
 }

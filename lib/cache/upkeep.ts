@@ -1,7 +1,7 @@
 // Calls that work on a whole cache or namespace.
 import { codedError } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
-import type { IndexRecord } from '../entries/record'
+import { type IndexRecord, isKept } from '../entries/record'
 import type { Removed } from '../maintain/deletions'
 import { type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
 import { type PruneReport, pruneCache } from '../maintain/prune'
@@ -49,7 +49,7 @@ export interface ClearOptions extends KeyFilter, LongCallOptions {}
 export async function clear(keyspace: Keyspace, options: ClearOptions = {}): Promise<void> {
   const { shared } = keyspace
   const { signal, onProgress } = options
-  const matches = recordTest(keyspace, options)
+  const matches = recordTest(keyspace, options, isKept)
   const onRemoved = (removed: Removed, reason: Reason): void =>
     reason === 'filtered' ? shared.events.emit('delete', { key: removed.key }) : shared.evicted(removed, reason)
   await shared.write(async writer => {

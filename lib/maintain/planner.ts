@@ -12,10 +12,12 @@ export interface Limits {
   grace: number
 }
 
-/** A heap, since sorting millions would block the event loop, and most are never asked for. */
+/** Stale entries come before all others. A heap, since sorting millions would block the event loop, and most are never asked for. */
 async function oldestFirst({ entries }: Survey): Promise<{ left: number; take(): number }> {
   const rows = await rowsWhere(entries.length, entry => !entries.reason.get(entry))
-  const isOlder = (a: number, b: number): boolean => entries.lastUse.get(rows[a]) < entries.lastUse.get(rows[b])
+  const isOlder = (a: number, b: number): boolean =>
+    (entries.stale.get(rows[b]) - entries.stale.get(rows[a]) ||
+      entries.lastUse.get(rows[a]) - entries.lastUse.get(rows[b])) < 0
   const sink = (at: number): void => {
     for (let child = 2 * at + 1; child < heap.left; at = child, child = 2 * at + 1) {
       if (child + 1 < heap.left && isOlder(child + 1, child)) child++

@@ -56,7 +56,8 @@ export async function store(
       typeof pathOrData === 'string' || pathOrData instanceof URL ? userPath(pathOrData, 'The path') : undefined
     const label = options.name ?? (path === undefined ? '' : basename(resolve(path)))
     if (typeof label !== 'string') throw badOption('name', 'a string', label)
-    const put = checkPut(keyspace, '', { ...options, ifAbsent: false, ifPresent: false })
+    // The key is known only once the content is.
+    const put = checkPut(keyspace, `${algorithm}://`, { ...options, ifAbsent: false, ifPresent: false })
     const record = (await commitPut(shared, put, async pins => {
       const isTree = path !== undefined && Boolean((await io.stat(path))?.isDirectory())
       const source =

@@ -1,48 +1,23 @@
 // Get, or load once across all processes and put.
-import { badOption, codedError, describe } from '../../base/errors'
+import { unless } from '../../base/awaitable'
+import { badOption, checkFlag, describe, hasCode } from '../../base/errors'
 import { hexDigestOf } from '../../base/memory-limits'
+import { optionalDuration } from '../../base/units'
 import { abortable } from '../../base/wait'
 import { type Digest, strongest, toDigests } from '../../content/digest'
 import { readContent } from '../../content/read'
 import { hashKey } from '../../entries/bucket'
-import { realPathOf } from '../../files/paths'
+import { readNewest } from '../../entries/bucket-file'
+import { isExpired, isSpent } from '../../entries/record'
 import { asHolderOf, waitingFor } from '../../locks/deadlock'
-import { LASTING, withLock } from '../../locks/lock'
-import { type Data, abandon, checkData, holdErrors } from '../../streams/source'
-import type { Keyspace } from '../keyspace'
-import { SharedState } from '../shared-state'
-import type { ReadOptions, ValueOptions } from '../types'
+import { LASTING, type LockName, ifUnlocked, withLock } from '../../locks/lock'
+import { isTransient, statusOf } from '../../net/retry'
+import { Keyspace } from '../keyspace'
+import { type Loaded, SharedState } from '../shared-state'
+import { type Codec, type Fetch, type FetchOptions, type Kept, type Load, isWriteFailure, loadAndStore } from './load'
 import { count, lookUp } from './lookup'
 import { type Decode, type Hit, valueReader, withData } from './read'
-import { checkPut, putData } from './write'
-
-/** What `fetch()` resolves to, from any implementation. */
-export interface ResponseLike {
-  ok: boolean
-  status: number
-  body: unknown
-  url?: string
-}
-
-/** Gives the value of a key. It has the shape of the global `fetch`, which so can load a key that is a URL. */
-export type Load<Value> = (key: string, options: ReadOptions) => Value | ResponseLike | Promise<Value | ResponseLike>
-
-export function isResponse(value: unknown): value is ResponseLike {
-  const response = value as Partial<ResponseLike & { arrayBuffer: unknown }> | undefined
-  return (
-    typeof response?.ok === 'boolean' &&
-    typeof response.status === 'number' &&
-    typeof response.arrayBuffer === 'function'
-  )
-}
-
-export function bodyOf({ ok, status, body, url = '' }: ResponseLike): Data {
-  if (ok) return checkData(body ?? '')
-  abandon(body)
-  // Without credentials or a query, which may hold a signature.
-  const shown = url.replace(/\/\/[^/]*@/, '//').replace(/[?#].*/s, '')
-  throw codedError('EHTTP', `${shown || 'The server'} answered ${status}`, { status, url: shown })
-}
+import { draftFor } from './write'
 
 function matches(data: Buffer, integrity: readonly Digest[] | undefined): boolean {
   if (!integrity) return true
@@ -51,82 +26,168 @@ function matches(data: Buffer, integrity: readonly Digest[] | undefined): boolea
   return wanted.some(({ hex }) => hex === actual)
 }
 
-/** Of all callers in all processes, one runs `load`, and the others `read` what it stored. */
-async function loadOnce<T>(
-  shared: SharedState,
-  fullKey: string,
-  read: () => Promise<Hit<T> | undefined>,
-  load: () => Promise<T>,
-  signal?: AbortSignal,
-): Promise<T> {
-  // Callers in this process wait for the one that is ahead, and then read side by side.
-  for (let ahead = shared.fetching.get(fullKey); ahead; ahead = shared.fetching.get(fullKey)) {
-    const [{ status }] = await abortable(signal, () => Promise.allSettled([ahead]))
-    const loaded = status === 'fulfilled' && (await read())
-    if (loaded) return loaded.value
-  }
-  const lock = { name: `fetch-${hashKey(fullKey).slice(0, 32)}`, patience: LASTING }
-  const readOrLoad = (): Promise<T> => read().then(loaded => (loaded ? loaded.value : load()))
-  const loading = withLock(shared.helper(), lock, readOrLoad, signal).finally(() => shared.fetching.delete(fullKey))
-  shared.fetching.set(fullKey, loading)
-  return loading
+/** A refusal, such as a 404, is the origin's real answer. */
+function isOutage(error: unknown): boolean {
+  const status = statusOf(error)
+  return !hasCode(error, 'EDEADLOCK', 'EBADOPTION') && (status === undefined || status < 400 || isTransient(error))
 }
 
-async function getOrLoad<T>(
-  keyspace: Keyspace,
-  key: string,
-  load: Load<Data>,
-  decode: Decode<T>,
-  options: ValueOptions,
-): Promise<T> {
-  const { shared } = keyspace
-  const { signal } = options
-  const fullKey = keyspace.fullKey(key)
-  if (typeof load !== 'function') throw badOption('load', 'a function', load)
-  const integrity = options.integrity == null ? undefined : toDigests(options.integrity)
-  const read = valueReader(keyspace, entry => (matches(entry.data, integrity) ? decode(entry) : undefined), signal)
-  const hit = await lookUp(shared, fullKey, read, signal)
-  count(shared, fullKey, hit?.size)
-  if (hit) return hit.value
-  const put = checkPut(keyspace, key, { ...options, ifAbsent: false, ifPresent: false })
+class Fetching<T> {
+  readonly #shared: SharedState
+  readonly #decode: Decode<T>
 
-  const loadAndPut = async (): Promise<T> => {
-    const loading = (async () => load(key, { signal }))()
+  constructor(
+    private readonly fetch: Fetch<T>,
+    private readonly windows: { ifError: number; whileRevalidate: number },
+  ) {
+    const { keyspace, codec, options } = fetch
+    const integrity = options.integrity == null ? undefined : toDigests(options.integrity)
+    this.#shared = keyspace.shared
+    this.#decode = entry => (matches(entry.data, integrity) ? codec.decode(entry) : undefined)
+  }
+
+  get #lock(): LockName {
+    return { name: `fetch-${hashKey(this.fetch.fullKey).slice(0, 32)}`, patience: LASTING }
+  }
+
+  get #id(): string {
+    return `fetch\0${this.#shared.realRoot}\0${this.fetch.fullKey}`
+  }
+
+  readonly #read = (): Promise<Hit<T> | undefined> =>
+    valueReader(this.fetch.keyspace, this.#decode, this.fetch.options.signal)(this.fetch.fullKey)
+
+  /** A call that asks for no stale value sees one only if it was stored to be kept. */
+  async #readKept(): Promise<Kept<T> | undefined> {
+    const { keyspace, fullKey, keptFor, options } = this.fetch
+    const { root, access } = this.#shared
+    const record = await readNewest(root, fullKey)
+    if (!record?.digests.length || record.fields.tree || !isExpired(record.fields)) return undefined
+    if (isSpent(record.fields) && isSpent({ ...record.fields, keptFor })) return undefined
+    const data = await unless(['ENOENT', 'EINTEGRITY'], () => readContent(root, record.digests, access, options.signal))
+    const value =
+      data && (await this.#decode(Object.assign(withData(keyspace, record, data), { stale: true as const })))
+    return data && value !== undefined ? { record, data, value } : undefined
+  }
+
+  async #staleWithin(window: number): Promise<Kept<T> | undefined> {
+    const kept = window > 0 ? await this.#readKept() : undefined
+    return kept && !isSpent({ ...kept.record.fields, keptFor: window }) ? kept : undefined
+  }
+
+  async run(): Promise<T | undefined> {
+    const { fullKey: key, options } = this.fetch
+    const shared = this.#shared
+    const hit = await lookUp(shared, key, this.#read, options.signal)
+    const stale = hit ? undefined : await this.#staleWithin(this.windows.whileRevalidate)
+    if (stale) {
+      shared.events.emit('hit', { key, size: stale.data.length, stale: true })
+      this.#refresh()
+      return stale.value
+    }
+    count(shared, key, hit?.size)
+    if (hit) return hit.value
+    if (!options.bestEffort) shared.assertWritable()
+    // So that a wrong option is refused before the loader runs.
+    const fixed = (option: unknown): never => (typeof option === 'function' ? undefined : option) as never
+    draftFor(this.fetch.keyspace, this.fetch.key, { ttl: fixed(options.ttl), metadata: fixed(options.metadata) })
     try {
-      return await store(await abortable(signal, () => loading))
+      return await waitingFor(this.#id, describe(this.fetch.key), () => this.#loadOnce())
     } catch (error) {
-      // The loader may answer after the signal has aborted, with a stream that nobody else will end.
-      loading.then(
-        loaded => abandon(isResponse(loaded) ? loaded.body : loaded),
-        () => {},
-      )
-      throw error
+      const fallback = !options.signal?.aborted && isOutage(error) && (await this.#staleWithin(this.windows.ifError))
+      if (!fallback) throw error
+      shared.events.emit('loadError', { key, error: error as Error })
+      return fallback.value
     }
   }
-  const store = async (loaded: Data | ResponseLike): Promise<T> => {
-    const data = isResponse(loaded) ? bodyOf(loaded) : checkData(loaded)
-    let value: T | undefined
-    holdErrors(data)
-    // Read back while pinned: by the next moment it may have expired, or been overwritten or evicted.
-    await putData(shared, put, data, async record => {
-      value = await decode(withData(keyspace, record, await readContent(shared.root, record.digests, 'use')))
-    })
-    return value as T
+
+  #load(fetch: Fetch<T>, lockFailure?: unknown): Promise<Loaded> {
+    return asHolderOf(this.#id, async () => loadAndStore(fetch, await this.#readKept(), lockFailure))
   }
 
-  const id = `fetch\0${realPathOf(shared.root)}\0${fullKey}`
-  const readAgain = (): Promise<Hit<T> | undefined> => read(fullKey)
-  return waitingFor(id, describe(key), () =>
-    loadOnce(shared, fullKey, readAgain, () => asHolderOf(id, loadAndPut), signal),
-  )
+  /** Of all callers in all processes, one loads, and the others read what it stored. */
+  async #loadOnce(): Promise<T | undefined> {
+    const { fullKey, options, codec } = this.fetch
+    const { signal } = options
+    const { fetching } = this.#shared
+    // Callers in this process wait for the one that is ahead, and then read side by side.
+    for (let ahead = fetching.get(fullKey); ahead; ahead = fetching.get(fullKey)) {
+      const [outcome] = await abortable(signal, () => Promise.allSettled([ahead.loading]))
+      if (outcome.status === 'rejected' && options.shareFailure && !ahead.signal?.aborted) throw outcome.reason
+      if (outcome.status === 'rejected') continue
+      const { entry, isStored } = outcome.value
+      if (!isStored && !entry) return undefined
+      const value =
+        entry && !isStored && options.bestEffort
+          ? await this.#decode({ ...entry, key: this.fetch.key, data: Buffer.from(entry.data) })
+          : (await this.#read())?.value
+      if (value !== undefined) return value
+    }
+    let hit: Hit<T> | undefined
+    const loading = this.#locked(async () =>
+      (hit = await this.#read()) ? { isStored: true } : this.#load(this.fetch),
+    ).finally(() => fetching.delete(fullKey))
+    fetching.set(fullKey, { loading, signal })
+    const { entry } = await loading
+    return hit ? hit.value : entry && codec.decode(entry)
+  }
+
+  async #locked(work: () => Promise<Loaded>): Promise<Loaded> {
+    const { bestEffort, signal } = this.fetch.options
+    let hasBegun = false
+    try {
+      this.#shared.assertWritable()
+      return await withLock(this.#shared.helper(), this.#lock, () => ((hasBegun = true), work()), signal)
+    } catch (error) {
+      if (hasBegun || !bestEffort || !isWriteFailure(error) || signal?.aborted) throw error
+      return this.#load(this.fetch, error)
+    }
+  }
+
+  /** Unless another caller or process is at it. The caller has its answer, so its signal no longer counts. */
+  #refresh(): void {
+    const { fullKey: key, options } = this.fetch
+    const shared = this.#shared
+    if (shared.refreshing.has(key) || shared.settings.readOnly) return
+    const place = shared.order.enter(key, { kind: 'aside' })
+    const background = new Fetching(
+      { ...this.fetch, place, options: { ...options, signal: undefined, onProgress: undefined } },
+      this.windows,
+    )
+    const refresh = async (): Promise<unknown> => (await background.#read()) ?? background.#load(background.fetch)
+    const refreshing = ifUnlocked(shared.helper(), this.#lock, refresh)
+      .catch((error: Error) => shared.events.emit('loadError', { key, error }))
+      .finally(() => {
+        place.leave()
+        shared.refreshing.delete(key)
+      })
+    shared.refreshing.set(key, refreshing)
+  }
 }
 
+/** `undefined` only if the loader gave that. */
 export async function fetchValue<T>(
-  keyspace: Keyspace,
+  given: Keyspace,
   key: string,
-  load: Load<Data>,
-  decode: Decode<T>,
-  options: ValueOptions = {},
-): Promise<T> {
-  return keyspace.shared.awaitedAtClose(getOrLoad(keyspace.admitted(), key, load, decode, options))
+  load: Load<unknown>,
+  codec: Codec<T>,
+  options: FetchOptions<never> = {},
+): Promise<T | undefined> {
+  const keyspace = given.admitted()
+  const { shared } = keyspace
+  const fullKey = keyspace.fullKey(key)
+  if (typeof load !== 'function') throw badOption('load', 'a function', load)
+  const [ifError, whileRevalidate] = (['staleIfError', 'staleWhileRevalidate'] as const).map(name =>
+    Math.min(optionalDuration(options[name], name) ?? 0, Number.MAX_SAFE_INTEGER),
+  )
+  for (const name of ['shareFailure', 'bestEffort'] as const) checkFlag(options[name], name)
+  const keptFor = Math.max(ifError, whileRevalidate)
+  return shared.awaitedAtClose(
+    shared.order.runOne(fullKey, { kind: 'aside' }, options.signal, async place =>
+      new Fetching(
+        { keyspace, key, fullKey, load, codec, options, keptFor, place },
+        { ifError, whileRevalidate },
+      ).run(),
+    ),
+  )
 }

@@ -8,13 +8,17 @@ import { type IndexRecord, type RecordTest, isLive } from '../../entries/record'
 import type { Keyspace } from '../keyspace'
 import type { Entry, EntryQuery, KeyFilter } from '../types'
 
-const FIELDS = ['key', 'integrity', 'size', 'time', 'expires', 'metadata', 'path', 'tree']
+const FIELDS = ['key', 'integrity', 'size', 'time', 'expires', 'metadata', 'path', 'tree', 'response']
 /** Comparing values takes stack for each level. */
 const MAX_WHERE_DEPTH = 256
 export const FILTER_OPTIONS = ['prefix', 'glob', 'where', 'signal']
 
-/** Passes the live records of the keyspace that match the filter. */
-export function recordTest(keyspace: Keyspace, { prefix = '', glob, where }: KeyFilter): RecordTest {
+/** Passes the records of the keyspace that have a value and match the filter. */
+export function recordTest(
+  keyspace: Keyspace,
+  { prefix = '', glob, where }: KeyFilter,
+  hasValue: RecordTest = isLive,
+): RecordTest {
   keyspace.assertOpen()
   if (typeof prefix !== 'string') throw badOption('prefix', 'a string', prefix)
   if (glob !== undefined && (typeof glob !== 'string' || glob === '')) throw badOption('glob', 'a pattern', glob)
@@ -28,7 +32,7 @@ export function recordTest(keyspace: Keyspace, { prefix = '', glob, where }: Key
   const wanted = Object.keys(where ?? {})
   return record => {
     const { key, metadata } = record.fields
-    if (!key.startsWith(start) || !isLive(record) || matchesGlob?.(key.slice(keyspace.prefix.length)) === false)
+    if (!key.startsWith(start) || !hasValue(record) || matchesGlob?.(key.slice(keyspace.prefix.length)) === false)
       return false
     return wanted.every(field =>
       isDeepStrictEqual((metadata as Record<string, unknown> | undefined)?.[field], asStored?.[field]),

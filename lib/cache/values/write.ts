@@ -56,18 +56,22 @@ export function placed(put: Put, place: Place): Put {
   return { ...put, place, staging: { ...put.staging, onBytes } }
 }
 
-function draftFor(keyspace: Keyspace, key: string, { metadata, ttl }: WriteOptions, tree?: true): Draft {
+export function draftFor(keyspace: Keyspace, key: string, { metadata, ttl }: WriteOptions, tree?: true): Draft {
   const { settings } = keyspace.shared
-  const draft = draftOf(keyspace.fullKey(key), { metadata, tree, ttl: ttlFor(settings, ttl, settings.ttl) })
-  keyspace.shared.assertWritable()
+  return draftOf(keyspace.fullKey(key), { metadata, tree, ttl: ttlFor(settings, ttl, settings.ttl) })
+}
+
+function writableDraft(...args: Parameters<typeof draftFor>): Draft {
+  const draft = draftFor(...args)
+  args[0].shared.assertWritable()
   return draft
 }
 
 export function checkPut(keyspace: Keyspace, key: string, options: CachePutOptions, tree?: true): Put {
-  return putOf(keyspace.shared, draftFor(keyspace, key, options, tree), options)
+  return putOf(keyspace.shared, writableDraft(keyspace, key, options, tree), options)
 }
 
-function putOf(shared: SharedState, draft: Draft, options: CachePutOptions): Put {
+export function putOf(shared: SharedState, draft: Draft, options: CachePutOptions): Put {
   const { algorithm, limit } = shared.settings
   const { ifAbsent, ifPresent, signal } = options
 
@@ -175,7 +179,7 @@ export function put(
   if (isStreamed(data)) return putStreamed(keyspace, key, data, options ?? {})
   return rejecting(() => {
     const { queue, order } = keyspace.shared
-    const draft = draftFor(keyspace, key, options ?? {})
+    const draft = writableDraft(keyspace, key, options ?? {})
     const mayWait = queue.isFull || order.isBusy(draft.key)
     const [held, given] = mayWait ? [keptForLater(data), optionsForLater(options)] : [data, options ?? {}]
     return order.runOne(
@@ -239,7 +243,7 @@ export async function putFile(
   options: CachePutOptions = {},
 ): Promise<Entry | undefined> {
   const { order, queue } = keyspace.shared
-  const [draft, source, given] = [draftFor(keyspace, key, options), userPath(path, 'The file'), { ...options }]
+  const [draft, source, given] = [writableDraft(keyspace, key, options), userPath(path, 'The file'), { ...options }]
   // The file may be a pipe.
   return order.runOne(draft.key, mannerOf(given, true), given.signal, place =>
     queue.run(putFileNow.bind(undefined, keyspace, draft, source, given, place), given.signal),

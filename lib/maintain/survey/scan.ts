@@ -114,8 +114,8 @@ export const scanContentJob: Job<ScanRequest, ShardScan<BlobScan> | undefined> =
 }
 
 /** Passing a record between threads costs by its size. */
-function withoutKeyOrMetadata({ fields: { time, size, expires, tree }, digests }: IndexRecord): IndexRecord {
-  return { fields: { time, size, expires, tree }, digests } as IndexRecord
+function withoutKeyOrMetadata({ fields: { time, size, expires, keptFor, tree }, digests }: IndexRecord): IndexRecord {
+  return { fields: { time, size, expires, keptFor, tree }, digests } as IndexRecord
 }
 
 async function scanBucket(request: ScanRequest, name: string, path: string): Promise<BucketScan | undefined> {

@@ -9,7 +9,7 @@ import { findBlob } from '../../content/read'
 import { indexFolder } from '../../entries/bucket'
 import { filesOf, treeItemsOf } from '../../entries/manifest'
 import { packsOfTree } from '../../entries/packing'
-import { type IndexRecord, isExpired } from '../../entries/record'
+import { type IndexRecord, isExpired, isSpent } from '../../entries/record'
 import { planBatches } from '../../entries/shards'
 import { BATCHES_UNDER_WAY, type Placement, expectWork, runJob } from '../../files/bulk'
 import { TEMP_PATIENCE, isClaim } from '../../files/claim'
@@ -123,7 +123,10 @@ export class Survey {
   async countKept(): Promise<number> {
     const { entries } = this
     let kept = 0
-    await eachRow(entries.length, entry => entries.reason.get(entry) ?? (kept += entries.listed.get(entry)))
+    await eachRow(
+      entries.length,
+      entry => entries.reason.get(entry) ?? (kept += entries.stale.get(entry) ? 0 : entries.listed.get(entry)),
+    )
     return kept
   }
 
@@ -226,7 +229,7 @@ export class Survey {
     const listed = record.digests.length > 0
     const { filter, onEntry } = this.options
     let reason: Reason | undefined
-    if (isExpired(record.fields)) reason = 'expired'
+    if (isSpent(record.fields)) reason = 'expired'
     else if (listed && filter && !filter(record)) reason = 'filtered'
     else if (!needed) reason = 'damaged'
     const isPlain = needed && current.length === 1 && record.digests.length === 1 && !record.fields.tree
@@ -239,10 +242,10 @@ export class Survey {
         )
     let lastUse = Number(record.fields.time) || 0
     for (const blob of own) lastUse = Math.max(lastUse, this.blobs.lastUse.get(blob))
-    const facts = { bucket, blobs, needed: needed?.length ?? 0, lastUse, listed }
+    const facts = { bucket, blobs, needed: needed?.length ?? 0, lastUse, listed, isStale: isExpired(record.fields) }
     const entry = this.entries.add(facts, reason)
     if (!reason) this.keep(entry)
-    if (!reason && listed) onEntry?.(facts, record, this.blobs)
+    if (!reason && listed && !facts.isStale) onEntry?.(facts, record, this.blobs)
   }
 }
 

@@ -153,6 +153,8 @@ export interface EntryFacts {
   lastUse: number
   /** False for a record without content, which `ls` does not show. */
   listed: boolean
+  /** It has expired. If it stays, that is only for `fetch`. */
+  isStale: boolean
 }
 
 /** One row for each key. The key itself is not kept: it may be 64 KiB long. */
@@ -161,6 +163,7 @@ export class EntryTable {
   readonly needed = new Column(Uint32Array)
   readonly lastUse = new Column(Float64Array)
   readonly listed = new Column(Uint8Array)
+  readonly stale = new Column(Uint8Array)
   /** 1 once its records are gone. */
   readonly removed = new Column(Uint8Array)
   /** Why it is to go. Only entries without a reason hold anything. */
@@ -172,12 +175,13 @@ export class EntryTable {
     return this.bucket.length
   }
 
-  add({ bucket, blobs, needed, lastUse, listed }: EntryFacts, reason: Reason | undefined): number {
+  add({ bucket, blobs, needed, lastUse, listed, isStale }: EntryFacts, reason: Reason | undefined): number {
     for (const blob of blobs) this.#blobs.push(blob)
     this.#endOfBlobs.push(this.#blobs.length)
     this.needed.push(needed)
     this.lastUse.push(lastUse)
     this.listed.push(Number(listed))
+    this.stale.push(Number(isStale))
     this.removed.push(0)
     this.reason.push(reason)
     return this.bucket.push(bucket)
