@@ -20,9 +20,8 @@ import {
   newestByKey,
 } from '../entries/record'
 import { collect } from '../streams/source'
+import { BLOCK } from './tar-header'
 import { readTar } from './tar-reader'
-
-const BLOCK = 512
 
 function* memberHead(path: string, size: number): Generator<Buffer> {
   const header = new Header({ path, size, type: 'File', mode: 0o644, uid: 0, gid: 0, mtime: new Date() })

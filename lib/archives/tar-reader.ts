@@ -1,87 +1,181 @@
 // Reads a tar stream one member at a time, and refuses one that is cut short, damaged, or names a path outside its root.
-import { Readable, pipeline } from 'node:stream'
-import { createGunzip } from 'node:zlib'
-import { Parser, type ReadEntry } from 'tar'
-import { codeOf, codedError, messageOf } from '../base/errors'
+import { codedError, describe } from '../base/errors'
+import { MiB } from '../base/units'
 import { checkRelativePath, tidyPath } from '../entries/manifest'
-import { toBuffer } from '../streams/source'
+import { drain } from '../streams/source'
+import {
+  BLOCK,
+  type Header,
+  hasSoundChecksum,
+  nameOf,
+  numberAt,
+  otherFormatOf,
+  parseHeader,
+  parsePax,
+} from './tar-header'
+import { TarInput, badArchive } from './tar-input'
 
 export interface TarMember {
   /** Relative and safe, without `./` or a trailing slash. */
   path: string
   type: 'file' | 'directory' | 'symlink' | 'hardlink' | 'other'
   size: number
-  executable: boolean
+  mode: number
+  /** In microseconds. */
+  mtime: number
   linkTarget: string
   /** Readable until the visitor returns. */
   body: AsyncIterable<Buffer>
 }
 
-const TYPES: Record<string, TarMember['type']> = {
-  File: 'file',
-  OldFile: 'file',
-  ContiguousFile: 'file',
-  Directory: 'directory',
-  SymbolicLink: 'symlink',
-  Link: 'hardlink',
+/** 7 is a contiguous file, S a sparse one, and D a folder of an incremental backup. */
+const TYPES: Partial<Record<string, TarMember['type']>> = {
+  0: 'file',
+  7: 'file',
+  S: 'file',
+  5: 'directory',
+  D: 'directory',
+  2: 'symlink',
+  1: 'hardlink',
+}
+/** Headers that describe the next member, or all later ones. V is a volume's label. */
+const DESCRIBING = ['x', 'X', 'g', 'L', 'K', 'V']
+const MAX_DESCRIPTION_BYTES = 64 * MiB
+const ZEROS = Buffer.alloc(MiB)
+
+/** Whether this chunk of a body is a hole in a sparse file. */
+export const isHole = (chunk: Buffer): boolean => chunk.buffer === ZEROS.buffer
+
+const paddingOf = (size: number): number => (BLOCK - (size % BLOCK)) % BLOCK
+const isCount = (value: number): boolean => Number.isSafeInteger(value) && value >= 0
+
+/** The data in a member: `map` has an offset and a length for each part, and what lies between them is zeros. */
+interface Layout {
+  size: number
+  map: number[]
+  /** The bytes in the archive that are still to be read for it, with their padding. */
+  stored: number
 }
 
-const GZIP_MAGIC = Buffer.from([0x1f, 0x8b])
-
-function badArchive(why: string, cause?: unknown): Error {
-  return codedError('EBADARCHIVE', `This is not a whole tar archive: ${why}`, { cause })
-}
-
-// Not left to the parser, which inflates a whole chunk at once, however far it expands.
-async function* inflated(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
-  const chunks = source[Symbol.asyncIterator]()
-  const first = await chunks.next()
-  if (first.done) return
-  const all = (async function* () {
-    yield first.value
-    yield* { [Symbol.asyncIterator]: () => chunks }
-  })()
-  try {
-    const isGzip = GZIP_MAGIC.equals(first.value.subarray(0, GZIP_MAGIC.length))
-    yield* isGzip ? pipeline(Readable.from(all), createGunzip({ chunkSize: 256 * 1024 }), () => {}) : all
-  } catch (error) {
-    throw codeOf(error)?.startsWith('Z_') ? badArchive(messageOf(error), error) : error
-  } finally {
-    await chunks.return?.()
+/** GNU's own form has four parts in the header, and 21 in each block that follows. */
+async function gnuMap(input: TarInput, header: Buffer): Promise<number[]> {
+  const map = []
+  for (let [block, start, end] = [header, 386, 482]; ; [block, start, end] = [await input.exactly(BLOCK), 0, 504]) {
+    for (let at = start; at < end && block[at] !== 0; at += 24)
+      map.push(numberAt(block, at, 12), numberAt(block, at + 12, 12))
+    if (!block[end]) return map
   }
 }
 
-/** A header, then that member's chunks, then `null`; and so on. */
-async function* parts(
-  source: AsyncIterable<Uint8Array>,
-  signal?: AbortSignal,
-): AsyncGenerator<ReadEntry | Buffer | null> {
-  const parser = new Parser({ strict: true, zstd: false })
-  const ready: (ReadEntry | Buffer | null)[] = []
-  let problem: Error | undefined
-  let sawEnd = false
-  let sawMember = false
-  parser.on('entry', (entry: ReadEntry) => {
-    sawMember = true
-    ready.push(entry)
-    entry.on('data', chunk => ready.push(chunk)).on('end', () => ready.push(null))
-  })
-  parser.on('nullBlock', () => (sawEnd = true))
-  parser.on(
-    'ignoredEntry',
-    (entry: ReadEntry) => (problem ??= badArchive(`${entry.path} is of a kind that cannot be read`)),
-  )
-  parser.on('error', (error: Error) => (problem ??= badArchive(error.message, error)))
-  for await (const chunk of inflated(source)) {
-    signal?.throwIfAborted()
-    parser.write(toBuffer(chunk))
-    if (problem) throw problem
-    yield* ready.splice(0)
+/** Version 1.0 starts the data with the number of parts and then the map, a number on each line. */
+async function leadingMap(input: TarInput, stored: number): Promise<Pick<Layout, 'map' | 'stored'>> {
+  const numbers: number[] = []
+  let [partial, left] = ['', stored]
+  for (; numbers.length === 0 || numbers.length <= 2 * numbers[0]; left -= BLOCK) {
+    if (left <= 0 || stored - left > MAX_DESCRIPTION_BYTES || partial.length > BLOCK)
+      throw badArchive('a sparse file has a damaged map')
+    const lines = (partial + (await input.exactly(BLOCK)).toString('latin1')).split('\n')
+    partial = lines.pop() ?? ''
+    numbers.push(...lines.map(Number))
   }
-  if (!sawEnd) throw badArchive('it ends too early')
-  // The parser takes an archive without members for a bad one.
-  if (sawMember) parser.end()
-  if (problem) throw problem
+  return { map: numbers.slice(1, 1 + 2 * numbers[0]), stored: left }
+}
+
+async function layoutOf(
+  input: TarInput,
+  block: Buffer,
+  { flag, size }: Header,
+  records: [string, string][],
+): Promise<Layout> {
+  const pax = new Map(records)
+  const stored = size + paddingOf(size)
+  if (flag === 'S') return { size: numberAt(block, 483, 12), map: await gnuMap(input, block), stored }
+  const realSize = pax.get('GNU.sparse.realsize') ?? pax.get('GNU.sparse.size')
+  if (realSize === undefined) return { size, map: [0, size], stored }
+  if (pax.get('GNU.sparse.major') === '1') return { size: Number(realSize), ...(await leadingMap(input, stored)) }
+  const listed = records.filter(([name]) => /^GNU\.sparse\.(offset|numbytes|map)$/.test(name))
+  return { size: Number(realSize), map: listed.flatMap(([, value]) => value.split(',')).map(Number), stored }
+}
+
+function checkLayout({ size, map, stored }: Layout, path: string): void {
+  let [end, total] = [0, 0]
+  for (let at = 0; at < map.length; at += 2) {
+    end = map[at] >= end && isCount(map[at]) && isCount(map[at + 1]) ? map[at] + map[at + 1] : NaN
+    total += map[at + 1]
+  }
+  if (!(isCount(size) && end <= size && total + paddingOf(total) === stored))
+    throw badArchive(`the size or map of ${describe(path)} is damaged`)
+}
+
+async function* storedChunks(input: TarInput, layout: Layout, length: number): AsyncGenerator<Buffer> {
+  for (let left = length; left > 0;) {
+    const chunk = await input.next(left)
+    if (chunk.length === 0) throw badArchive('it ends too early')
+    left -= chunk.length
+    layout.stored -= chunk.length
+    yield chunk
+  }
+}
+
+async function* bodyIn(input: TarInput, layout: Layout): AsyncGenerator<Buffer> {
+  const map = [...layout.map, layout.size, 0]
+  for (let at = 0, position = 0; at < map.length; position = map[at] + map[at + 1], at += 2) {
+    for (let left = map[at] - position; left > 0; left -= ZEROS.length) yield ZEROS.subarray(0, left)
+    yield* storedChunks(input, layout, map[at + 1])
+  }
+}
+
+function refusalOf(block: Buffer, isFirst: boolean): Error {
+  const format = isFirst && otherFormatOf(block)
+  if (format)
+    return codedError('EBADARCHIVE', `This file is in the ${format} format, and not a tar archive, plain or gzipped`, {
+      format,
+    })
+  return badArchive(block.length < BLOCK ? 'it ends too early' : 'it has a damaged header')
+}
+
+async function readMembers(input: TarInput, visit: (member: TarMember) => unknown): Promise<void> {
+  let [ofAll, ofNext]: [string, string][][] = [[], []]
+  for (let isFirst = true, hasEnded = false; ; isFirst = false) {
+    const block = await input.take(BLOCK)
+    if (block.length === 0 && hasEnded) return
+    // Read on, for gzip's checksum and for an archive that was appended to this one.
+    if ((hasEnded = (block.length === BLOCK || hasEnded) && block.equals(ZEROS.subarray(0, block.length)))) continue
+    if (block.length < BLOCK || !hasSoundChecksum(block)) throw refusalOf(block, isFirst)
+    const header = parseHeader(block)
+    const { flag } = header
+    if (DESCRIBING.includes(flag)) {
+      if (!isCount(header.size) || header.size > MAX_DESCRIPTION_BYTES) throw badArchive('it has a damaged header')
+      const bytes = (await input.exactly(header.size + paddingOf(header.size))).subarray(0, header.size)
+      if (flag === 'g') ofAll = [...new Map([...ofAll, ...parsePax(bytes)])]
+      else if (flag === 'L' || flag === 'K') ofNext.push([flag === 'L' ? 'path' : 'linkpath', nameOf(bytes)])
+      else if (flag !== 'V') ofNext = ofNext.concat(parsePax(bytes))
+      continue
+    }
+    const records = ofAll.concat(ofNext.splice(0))
+    const pax = new Map(records)
+    const spelt = pax.get('GNU.sparse.name') || pax.get('path') || header.path
+    const type = flag === '0' && spelt.endsWith('/') ? 'directory' : (TYPES[flag] ?? 'other')
+    const size = flag === '1' || flag === '5' ? 0 : Number(pax.get('size') || header.size)
+    const layout = await layoutOf(input, block, { ...header, size }, records)
+    checkLayout(layout, spelt)
+    const [path, link] = [tidyPath(spelt), pax.get('linkpath') || header.linkpath]
+    if (path !== '' || type !== 'directory' || spelt.startsWith('/')) {
+      checkRelativePath(path)
+      const mtime = Math.round(Number(pax.get('mtime') || header.mtime) * 1e6)
+      const linkTarget = type === 'hardlink' ? tidyPath(link) : link
+      await visit({
+        path,
+        type,
+        size: type === 'file' ? layout.size : 0,
+        mode: header.mode & 0o777,
+        mtime,
+        linkTarget,
+        body: bodyIn(input, layout),
+      })
+    }
+    await drain(storedChunks(input, layout, layout.stored), () => {})
+  }
 }
 
 export async function readTar(
@@ -89,23 +183,11 @@ export async function readTar(
   visit: (member: TarMember) => unknown,
   signal?: AbortSignal,
 ): Promise<void> {
-  const stream = parts(source, signal)
-  let inBody = false
-  const nextChunk = async (): Promise<IteratorResult<Buffer>> => {
-    const value = inBody ? ((await stream.next()).value as Buffer | null | undefined) : null
-    inBody = Boolean(value)
-    return value ? { value } : { done: true, value: undefined }
-  }
-  const body = { [Symbol.asyncIterator]: () => ({ next: nextChunk }) }
-  for await (const entry of stream as AsyncIterable<ReadEntry>) {
-    const path = tidyPath(entry.path)
-    const type = TYPES[entry.type] ?? 'other'
-    const linkTarget = type === 'hardlink' ? tidyPath(entry.linkpath ?? '') : (entry.linkpath ?? '')
-    inBody = true
-    if (path !== '' || type !== 'directory' || entry.path.startsWith('/')) {
-      checkRelativePath(path)
-      await visit({ path, type, size: entry.size, executable: ((entry.mode ?? 0) & 0o100) !== 0, linkTarget, body })
-    }
-    while (inBody) await nextChunk()
+  const input = new TarInput(source, signal)
+  try {
+    await input.inflateIfGzipped()
+    await readMembers(input, visit)
+  } finally {
+    await input.close()
   }
 }

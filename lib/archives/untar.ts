@@ -2,15 +2,16 @@ import { codedError, describe } from '../base/errors'
 import { type LongCallOptions, track } from '../base/progress'
 import { formatSize } from '../base/units'
 import { parentOf, pathIn } from '../entries/manifest'
-import { INLINE_BYTES, io } from '../files/io'
-import { writeNewFile } from '../files/output-file'
+import { openUnbudgeted } from '../files/descriptors'
+import { setTime, writeAt } from '../files/files'
+import { io } from '../files/io'
 import { readSequentially } from '../files/sequential'
-import { makeFolder, writerFor } from '../files/writer'
-import { collect } from '../streams/source'
-import { type TarMember, readTar } from './tar-reader'
+import { bytesOfName } from './tar-header'
+import { type TarMember, isHole, readTar } from './tar-reader'
 
 /** Each member takes at least a block, so an archive of empty files counts against the cap too. */
 const MEMBER_COST = 512
+const SETGID = 0o2000
 
 const unsafe = (path: string, why: string): Error =>
   codedError('EUNSAFEPATH', `The archive's ${describe(path)} ${why}`, { path })
@@ -18,11 +19,12 @@ const unsafe = (path: string, why: string): Error =>
 /** The first pass. Returns the unpacked size. */
 async function inspect(archive: string, maxSize: number, signal?: AbortSignal): Promise<number> {
   const types = new Map<string, TarMember['type']>()
-  let size = 0
+  const filled = new Set<string>()
+  let [size, members] = [0, 0]
   await readTar(
     readSequentially(archive, { signal }),
     ({ path, type, linkTarget, size: memberSize }) => {
-      if ((size += memberSize) + types.size * MEMBER_COST > maxSize) {
+      if ((size += memberSize) + members++ * MEMBER_COST > maxSize) {
         throw codedError(
           'ETOOLARGE',
           `The archive unpacks to more than maxUnpackedSize, which is ${formatSize(maxSize)}`,
@@ -31,42 +33,77 @@ async function inspect(archive: string, maxSize: number, signal?: AbortSignal): 
       }
       if (type === 'other')
         throw codedError('EBADARCHIVE', `The archive's ${describe(path)} is not a file, folder or link`, { path })
-      if (type === 'hardlink' && types.get(linkTarget) !== 'file')
+      const actual = type === 'hardlink' ? types.get(linkTarget) : type
+      if (actual === undefined || (type === 'hardlink' && actual === 'directory'))
         throw unsafe(path, 'is a hard link to no file of its own')
-      if (types.has(path) && (types.get(path) !== type || type === 'symlink')) throw unsafe(path, 'is named twice')
-      types.set(path, type)
+      for (let parent = parentOf(path); parent; parent = parentOf(parent)) {
+        if ((types.get(parent) ?? 'directory') !== 'directory')
+          throw unsafe(path, 'leads through something that is not a folder')
+        types.set(parent, 'directory')
+        filled.add(parent)
+      }
+      if (filled.has(path) && actual !== 'directory') throw unsafe(path, 'takes the place of a folder that has files')
+      types.set(path, actual)
     },
     signal,
   )
-  for (const path of types.keys()) {
-    for (let parent = parentOf(path); parent; parent = parentOf(parent)) {
-      if ((types.get(parent) ?? 'directory') !== 'directory')
-        throw unsafe(path, 'leads through something that is not a folder')
-    }
-  }
   return size
 }
 
-/** Unpacks a tar file, gzipped or not, into an empty folder. All of it is inspected before anything is written. */
+/** A hole stays one. */
+async function writeMember(
+  path: string,
+  { body, mode, size }: TarMember,
+  advance: (bytes: number) => void,
+): Promise<void> {
+  const fd = await openUnbudgeted(path, 'wx', mode)
+  try {
+    let [position, written] = [0, 0]
+    for await (const chunk of body) {
+      if (!isHole(chunk)) await writeAt(fd, position, chunk)
+      position += chunk.length
+      if (!isHole(chunk)) written = position
+      advance(chunk.length)
+    }
+    if (written < size) await io.ftruncate(fd, size)
+  } finally {
+    await io.close(fd)
+  }
+}
+
+/**
+ * Unpacks a tar file, gzipped or not, into an empty folder, as tar does for an ordinary user: with times, and with
+ * modes less the umask. All of it is inspected before anything is written.
+ */
 export async function untar(archive: string, folder: string, maxSize: number, options: LongCallOptions): Promise<void> {
   const advance = track(options, 'unpacking', 'bytes', await inspect(archive, maxSize, options.signal))
-  const writer = writerFor(folder)
-  const symlinks: TarMember[] = []
-  await readTar(
-    readSequentially(archive, { signal: options.signal }),
-    async member => {
-      const path = pathIn(folder, member.path)
-      await makeFolder(writer, member.type === 'directory' ? path : pathIn(folder, parentOf(member.path)))
-      if (member.type === 'symlink') symlinks.push(member)
-      if (member.type !== 'file' && member.type !== 'hardlink') return
-      // As in tar itself, a later member replaces an earlier one.
-      if (await io.lstat(path)) await io.unlink(path)
-      if (member.type === 'hardlink') return io.link(pathIn(folder, member.linkTarget), path)
-      const content = member.size > INLINE_BYTES ? member.body : await collect(member.body)
-      await writeNewFile(path, content, { mode: member.executable ? 0o777 : 0o666, onBytes: advance })
-    },
-    options.signal,
-  )
+  const onDisk = (path: string): string => bytesOfName(pathIn(folder, path))
+  const [symlinks, folders] = [new Map<string, TarMember>(), new Map<string, TarMember>()]
+  const place = async (member: TarMember): Promise<void> => {
+    const { path, type, linkTarget } = member
+    if (type === 'hardlink' && linkTarget === path) return
+    const symlink = type === 'symlink' ? member : type === 'hardlink' && symlinks.get(linkTarget)
+    // A later member replaces an earlier one.
+    const earlier = await io.lstat(onDisk(path))
+    symlinks.delete(path)
+    if (earlier && !earlier.isDirectory()) await io.unlink(onDisk(path))
+    else if (earlier && type !== 'directory') await (folders.delete(path), io.rmdir(onDisk(path)))
+    if (!earlier?.isDirectory())
+      await io.mkdir(onDisk(type === 'directory' ? path : parentOf(path)), { recursive: true })
+    if (type === 'directory') folders.set(path, member)
+    else if (symlink) symlinks.set(path, symlink)
+    else if (type === 'hardlink') await io.link(onDisk(linkTarget), onDisk(path))
+    else await writeMember(onDisk(path), member, advance).then(() => setTime(onDisk(path), member))
+  }
+  await readTar(readSequentially(archive, { signal: options.signal }), place, options.signal)
   // Last, so that nothing can be written through one, even where names differ only in case.
-  for (const { path, linkTarget } of symlinks) await io.symlink(linkTarget, pathIn(folder, path))
+  for (const [path, link] of symlinks) {
+    await io.symlink(bytesOfName(link.linkTarget), onDisk(path))
+    await setTime(onDisk(path), link)
+  }
+  // From the inside out: filling a folder changes its time, and its mode may shut us out.
+  for (const [path, member] of [...folders].sort(([a], [b]) => b.length - a.length)) {
+    await setTime(onDisk(path), member)
+    await io.chmod(onDisk(path), ((await io.lstat(onDisk(path)))?.mode ?? 0) & (member.mode | SETGID))
+  }
 }

@@ -1,5 +1,6 @@
 // Whole-file reads and writes, and the renames and removals that Windows refuses for a moment.
 import type { BigIntStats, Stats } from 'node:fs'
+import { rm } from 'node:fs/promises'
 import { sep } from 'node:path'
 import { allocate } from '../base/allocate'
 import { type Awaitable, after, orElse, unless } from '../base/awaitable'
@@ -117,7 +118,10 @@ export async function removeTree(path: string): Promise<boolean> {
   // Unpacked archives hold read-only folders, which not even their owner can empty.
   if ((stat.mode & 0o700) !== 0o700) await bestEffort(() => io.chmod(path, stat.mode | 0o700))
   for (let attempt = 0; attempt < REFILL_RETRIES; attempt++) {
-    const areGone = await mapAll(await listFolder(path), FILE_CONCURRENCY, name => removeTree(path + sep + name))
+    const names = await listFolder(path)
+    // Names that are not UTF-8 cannot be spelt as text. Node's own removal goes by their bytes.
+    if (names.some(name => name.includes('\ufffd'))) await rm(path, { recursive: true, force: true })
+    const areGone = await mapAll(names, FILE_CONCURRENCY, name => removeTree(path + sep + name))
     if (await removeIfEmpty(path)) return true
     if (areGone.includes(false)) return false
   }
@@ -140,6 +144,12 @@ export function listFolder(path: string, absent = ['ENOENT'], via = io): Awaitab
 export function hasSettled({ ctimeMs, mtimeMs }: Pick<Stats, 'ctimeMs' | 'mtimeMs'>, time: number): boolean {
   const isCoarse = ctimeMs % SECOND === 0 || (mtimeMs % SECOND === 0 && Math.abs(ctimeMs - mtimeMs) < 2 * SECOND)
   return time - ctimeMs > (isCoarse ? 2 * SECOND : 0) + 20
+}
+
+/** `mtime` is in microseconds. Half a one is added, because Node cuts off what is below one. */
+export async function setTime(path: string, { mtime = NaN }: { mtime?: number }): Promise<void> {
+  if (Number.isFinite(mtime))
+    await io.lutimes(path, Date.now() / 1000, mtime < 0 ? new Date(mtime / 1000) : (mtime + 0.5) / 1e6)
 }
 
 /** Disk use as `du` counts it. */

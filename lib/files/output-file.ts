@@ -41,11 +41,6 @@ async function writeTo(path: string, mode: number, content: Content, options: Ou
 
 const modeFor = ({ mode = 0o666 }: OutputOptions): number => mode
 
-/** Fails if anything is at `path`, even a symlink. After any other failure the file holds a part of the content. */
-export function writeNewFile(path: string, content: Content, options: OutputOptions): Promise<void> {
-  return writeTo(path, modeFor(options), content, options)
-}
-
 /** Where writing to `path` would land, even through a symlink whose target does not exist yet. */
 export async function followLinks(path: string): Promise<{ path: string; stat: Stats | undefined }> {
   const stat = await io.stat(path)

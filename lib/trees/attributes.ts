@@ -7,7 +7,6 @@ import type { LongCallOptions } from '../base/progress'
 import { MiB } from '../base/units'
 import type { TreeItem } from '../entries/manifest'
 import type { IndexRecord } from '../entries/record'
-import { io } from '../files/io'
 import { FileStat } from '../files/stat-all'
 import { type Patterns, type Selection, selectionOf } from './selection'
 
@@ -119,10 +118,4 @@ export interface RestoreOptions extends LongCallOptions {
 /** The most that may be allowed: group and others never gain a right, and the owner can always use it. */
 export function allowedMode({ mode = 0o777 }: Attributes, isPlainFile: boolean): number {
   return (mode | 0o700) & (isPlainFile ? 0o666 : 0o777)
-}
-
-/** Half a microsecond more, because Node cuts off what is below one. */
-export async function setTime(path: string, { mtime }: Attributes): Promise<void> {
-  if (mtime !== undefined)
-    await io.lutimes(path, Date.now() / 1000, mtime < 0 ? new Date(mtime / 1000) : (mtime + 0.5) / 1e6)
 }

@@ -6,11 +6,11 @@ import { type OpenBlob, checkBlob, openBlob } from '../content/read'
 import { type TreeFile, type TreeItem, digestOf, isFile, pathIn, sizeOfTree } from '../entries/manifest'
 import { expectWork, msForFiles, runOnFiles } from '../files/bulk'
 import { closing, openFile, withDescriptor } from '../files/descriptors'
-import { bestEffort, removeFile, tryLink, writeAt } from '../files/files'
+import { bestEffort, removeFile, setTime, tryLink, writeAt } from '../files/files'
 import { io, pooledIo } from '../files/io'
 import { LongFile } from '../files/long-file'
 import type { Job } from '../files/worker-thread'
-import { type Attributes, type PlacedItem, type RestoreOptions, allowedMode, setTime } from './attributes'
+import { type Attributes, type PlacedItem, type RestoreOptions, allowedMode } from './attributes'
 
 type PlacedFile = TreeFile & Attributes
 

@@ -5,22 +5,14 @@ import { after, orElse, unless } from '../base/awaitable'
 import { badOption, hasCode } from '../base/errors'
 import { parentOf, pathIn } from '../entries/manifest'
 import { newDraftPath, newToken } from '../files/claim'
-import { listFolder, moveFolderIfFree } from '../files/files'
+import { listFolder, moveFolderIfFree, setTime } from '../files/files'
 import { io } from '../files/io'
 import { followLinks } from '../files/output-file'
 import { realPathOf } from '../files/paths'
 import { FileStat } from '../files/stat-all'
 import { removeTempTree } from '../files/temp'
 import { makeFolder, writerFor } from '../files/writer'
-import {
-  type Attributes,
-  type PlacedItem,
-  type RestoreOptions,
-  type Tree,
-  allowedMode,
-  setTime,
-  subtree,
-} from './attributes'
+import { type Attributes, type PlacedItem, type RestoreOptions, type Tree, allowedMode, subtree } from './attributes'
 import { Changes } from './changes'
 import { layOut } from './lay-out'
 import { type Plan, planRestore } from './plan'
