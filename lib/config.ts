@@ -1,7 +1,7 @@
 // Settings from a YAML or JSON file.
-import { readFileSync } from 'node:fs'
 import { Lexer, LineCounter, Parser, isScalar, parseDocument } from 'yaml'
 import { codeOf, codedError, messageOf } from './base/errors'
+import { readText } from './base/text-file'
 import { parseDuration, parseSize } from './base/units'
 import { type CacheOptions, settingsOf } from './cache/settings'
 import { userPath } from './files/paths'
@@ -40,17 +40,6 @@ const NEVER_BLANK = ['encryptionKey', 'token', 'prefix', 'url', 'keys']
 type Env = Record<string, string | undefined>
 
 const problem = (message: string): Error => codedError('EBADCONFIG', message)
-
-function decode(bytes: Buffer): string {
-  // Without a mark, UTF-16 shows in the zero half of its first character, which in YAML and JSON is ASCII.
-  const littleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] !== 0 && bytes[1] === 0)
-  const bigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0
-  try {
-    return new TextDecoder(littleEndian ? 'utf-16le' : bigEndian ? 'utf-16be' : 'utf-8', { fatal: true }).decode(bytes)
-  } catch {
-    throw problem('it is neither UTF-8 nor UTF-16; save it as UTF-8')
-  }
-}
 
 /** Settings go four deep. The parser takes stack for each level, and can bring the process down when that runs out. */
 const MAX_DEPTH = 32
@@ -119,9 +108,9 @@ function expand(value: unknown, setting: string, env: Env, depth = 0): unknown {
 /** Reads a file of settings. What `check` refuses is reported as a fault of the file. */
 export function loadSettings<T extends object>(file: string | URL, env: Env, check: (settings: T) => void): T {
   const path = userPath(file, 'The config file')
-  const bytes = readFileSync(path)
+  const text = readText(path, 'EBADCONFIG')
   try {
-    const settings = expand(parse(decode(bytes).replace(/\r\n?/g, '\n')) ?? {}, 'The file', env)
+    const settings = expand(parse(text) ?? {}, 'The file', env)
     if (typeof settings !== 'object' || Array.isArray(settings)) throw problem('it must hold settings, as name: value')
     check(settings as T)
     return settings as T
