@@ -24,6 +24,7 @@ export type ErrorCode =
   | 'EDEADLOCK'
   | 'ELEASECONFLICT'
   | 'ENOROOM'
+  | 'ECOMMAND'
   | 'EHTTP'
   | 'ETRUNCATED'
   | 'ETIMEDOUT'

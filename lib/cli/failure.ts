@@ -23,6 +23,7 @@ const REMEDIES: Partial<Record<ErrorCode, string>> & Record<string, string> = {
   ELOCKLOST: 'Run the command again',
   ELEASECONFLICT: 'Or release the other holders first',
   ENOROOM: 'Free some space, or add a --folder',
+  ECOMMAND: 'Its own output, above, should say why',
   EHTTP: CHECK_REMOTE,
   ETIMEDOUT: CHECK_REMOTE,
   ETRUNCATED: 'Try again',

@@ -40,6 +40,22 @@ export interface HttpResponse {
   discard(): void
 }
 
+/** No error quotes a header, which may hold a token. */
+export function checkHeaders(headers: Record<string, string>): Record<string, string> {
+  for (const [name, value] of Object.entries(headers)) {
+    try {
+      http.validateHeaderName(name)
+      http.validateHeaderValue(name, value)
+    } catch {
+      throw codedError(
+        'EBADOPTION',
+        'A token or header is missing, or holds a character that HTTP cannot carry, such as a newline',
+      )
+    }
+  }
+  return headers
+}
+
 /** A URL that is safe to show: no user, password, query or fragment. */
 export function publicUrl(url: URL): string {
   return `${url.protocol}//${url.host}${url.pathname}`
@@ -63,7 +79,11 @@ export async function request(url: URL, options: HttpRequestOptions = {}): Promi
   for (let redirects = 0; ; redirects++) {
     const message = await send(url, headers, options)
     const status = message.statusCode ?? 0
-    const { location } = message.headers
+    // Node reads headers as Latin-1, and servers put UTF-8 here.
+    const location = message.headers.location?.replace(
+      /[\x80-\xff]/g,
+      char => `%${char.charCodeAt(0).toString(16).toUpperCase()}`,
+    )
     const body = responseBody(message, publicUrl(url), signal)
     const discard = () => {
       // A body that has already arrived is drained, which keeps the connection for the next request.

@@ -7,8 +7,9 @@ import { findRecord } from '../../entries/read'
 import type { IndexRecord } from '../../entries/record'
 import { userPath } from '../../files/paths'
 import { acquireLease, conflict, releaseHoldOf } from '../../leases/lease'
-import type { Loader } from '../../leases/loaders/loader'
-import { parseStack } from '../../leases/loaders/stack'
+import type { Loader, LoaderLimits } from '../../leases/loaders/loader'
+import { type Step, parseStack } from '../../leases/loaders/stack'
+import { checkHeaders } from '../../net/http'
 import { treeOf } from '../../trees/attributes'
 import { restore } from '../../trees/restore'
 import type { Keyspace } from '../keyspace'
@@ -16,7 +17,7 @@ import type { ReadOptions } from '../types'
 import { putTree, withTree } from './trees'
 
 /** Fills the empty folder that it is given, which is moved afterwards; or a stack of loaders, run from left to right. */
-export type Build = ((folder: string, options: ReadOptions) => unknown) | readonly (string | Loader)[]
+export type Build = ((folder: string, options: ReadOptions) => unknown) | readonly Step[]
 
 export interface UseOptions extends LongCallOptions {
   /** Also keep what was built as a tree under the name, and restore that instead of building again. Default: false. */
@@ -27,7 +28,9 @@ export interface UseOptions extends LongCallOptions {
   folders?: readonly string[]
   /** How long a download may go without progress. Default: 30 s. */
   timeout?: Duration
-  /** Further attempts after a download fails in a way that may pass. Default: 3. */
+  /** Sent with downloads from the first URL's origin, and to no other. Default: none. */
+  headers?: Record<string, string> | Headers
+  /** Further attempts after a download fails in a way that may pass. Progress renews them. Default: 3. */
   retries?: number
   /** The most that `tar` may unpack. Default: 64 GiB. */
   maxUnpackedSize?: Size
@@ -40,14 +43,28 @@ export interface Lease extends AsyncDisposable {
   release(): Promise<void>
 }
 
-const OPTIONS = ['keep', 'size', 'folders', 'timeout', 'retries', 'maxUnpackedSize', 'signal', 'onProgress']
+const OPTIONS = ['keep', 'size', 'folders', 'headers', 'timeout', 'retries', 'maxUnpackedSize', 'signal', 'onProgress']
 const DEFAULT_LIMITS = { timeout: 30 * SECOND, retries: 3, maxUnpackedSize: 64 * 2 ** 30 }
 
 const recipeOf = ({ fields }: IndexRecord): unknown => (fields.metadata as { recipe?: unknown } | undefined)?.recipe
 
-function loaderFor(build: Build, options: UseOptions): Loader {
+function headersOf({ headers = {} }: UseOptions): Record<string, string> {
+  // Not shown, since text in its place may be a token.
+  if (typeof headers !== 'object' || headers === null) throw badOption('headers', 'an object', typeof headers)
+  return checkHeaders(Symbol.iterator in headers ? Object.fromEntries(headers) : { ...headers })
+}
+
+/** What only the command passes. */
+interface ForCommand extends Pick<LoaderLimits, 'onOutput'> {
+  /** Holds it for another process, such as the calling shell. */
+  holderPid?: number
+}
+
+function loaderFor(build: Build, options: UseOptions, onOutput: ForCommand['onOutput']): Loader {
   if (typeof build === 'function') return { id: 'a function', load: ({ folder, signal }) => build(folder, { signal }) }
   return parseStack(build, {
+    onOutput,
+    headers: headersOf(options),
     timeout: optionalDuration(options.timeout, 'timeout') ?? DEFAULT_LIMITS.timeout,
     retries: checkCount(options.retries ?? DEFAULT_LIMITS.retries, 'retries'),
     maxUnpackedSize: optionalSize(options.maxUnpackedSize, 'maxUnpackedSize') ?? DEFAULT_LIMITS.maxUnpackedSize,
@@ -60,13 +77,12 @@ function rootsFor(keyspace: Keyspace, folders: readonly string[] | undefined): s
   return folders.map(folder => resolve(userPath(folder, 'A folder')))
 }
 
-/** `holderPid` holds it for another process, such as the calling shell. */
 export async function use(
   keyspace: Keyspace,
   name: string,
   build: Build,
   options: UseOptions = {},
-  holderPid?: number,
+  { holderPid, onOutput }: ForCommand = {},
 ): Promise<Lease> {
   const { shared } = keyspace
   const { signal, onProgress, keep } = options
@@ -74,7 +90,7 @@ export async function use(
   const admitted = keyspace.admitted()
   shared.assertWritable()
   refuseUnknown(options, OPTIONS, 'use')
-  const loader = loaderFor(build, options)
+  const loader = loaderFor(build, options, onOutput)
   const roots = rootsFor(keyspace, options.folders)
 
   const restoreKept = (folder: string): Promise<boolean | undefined> =>
@@ -82,7 +98,7 @@ export async function use(
       const recipe = recipeOf(record)
       if (recipe === undefined) return undefined
       if (recipe !== loader.id) throw conflict(name, String(recipe), loader.id)
-      await restore(shared.root, treeOf(items, record), folder, { signal, onProgress })
+      await restore(shared.root, treeOf(items, record), folder, { signal, onProgress, modes: true, times: true })
       return true
     })
   const keepTree = async (folder: string): Promise<void> => {

@@ -2,19 +2,61 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { Option } from 'commander'
 import { hasCode } from '../../base/errors'
+import { readText } from '../../base/text-file'
 import { onAbort } from '../../base/wait'
 import type { UseOptions as LibraryOptions } from '../../cache/folders/leases'
 import * as lazy from '../../cache/lazy'
+import { userPath } from '../../files/paths'
+import type { Step } from '../../leases/loaders/stack'
 import { callingShell } from '../calling-shell'
 import { wrongUsage } from '../failure'
-import { type LeaseOptions, countOption, durationOption, leaseOptions, sizeOption } from '../options'
+import { type LeaseOptions, countOption, durationOption, leaseOptions, repeated, sizeOption } from '../options'
 import { type CommandSpec, type Session, exitCodeFor } from '../session'
 import { clearProgress, printNote } from '../stderr'
 
-type UseOptions = LeaseOptions & Pick<LibraryOptions, 'keep' | 'size' | 'timeout' | 'retries' | 'maxUnpackedSize'>
+type UseOptions = LeaseOptions & { header?: string[] } & Pick<
+    LibraryOptions,
+    'keep' | 'size' | 'timeout' | 'retries' | 'maxUnpackedSize'
+  >
 
 /** As shells report it. */
 const COMMAND_NOT_FOUND = 127
+
+/** `run:unzip data.zip`, or where an argument has a space, `run:["unzip","my data.zip"]`. */
+function stepOf(text: string): Step {
+  const command = /^run:(.*)/s.exec(text)?.[1].trim()
+  if (command === undefined) return text
+  if (!/^\[|["']/.test(command)) return { run: command.split(/\s+/) }
+  try {
+    return { run: JSON.parse(command) as string[] }
+  } catch {
+    throw wrongUsage(
+      'No shell reads a run: step, so it takes no quotes. Write it as JSON, as in \'run:["unzip","my data.zip"]\'',
+    )
+  }
+}
+
+/** Each is `Name: value`, or `@FILE` for a file of such lines. */
+function headersOf(given: string[] = []): Record<string, string> {
+  const lines = given.flatMap(text =>
+    text.startsWith('@') ? readText(userPath(text.slice(1), '--header')).split('\n') : text,
+  )
+  return Object.fromEntries(
+    lines
+      .filter(line => line.trim())
+      .map(line => {
+        const [, name, value] = /^\s*([^:]+):(.*)$/s.exec(line) ?? []
+        if (!name) throw wrongUsage("A header must be written as 'Name: value'")
+        return [name, value.trim()]
+      }),
+  )
+}
+
+/** On stderr, since stdout is for the folder's path. */
+function showOutput(text: string): void {
+  clearProgress()
+  process.stderr.write(text)
+}
 
 async function runCommand(session: Session, [file, ...args]: string[], path: string): Promise<number> {
   clearProgress()
@@ -41,6 +83,7 @@ export const use: CommandSpec<UseOptions> = {
   summary: 'Build or join a shared folder, and hold it for the calling shell, or while the command after -- runs',
   examples: [
     'DATA=$(hashkeep use --name data --size 10GB http:https://example.com/data.tgz md5:SUM tar)',
+    "hashkeep use --name data file:data.zip 'run:unzip -q data.zip'",
     'hashkeep use --name data file:data.tgz tar -- sh -c \'ls "$HASHKEEP_PATH"\'',
   ],
   options: [
@@ -48,20 +91,36 @@ export const use: CommandSpec<UseOptions> = {
     sizeOption('--size <size>', 'the free space that it needs'),
     new Option('--keep', 'also keep it as a tree, so that the next use need not build it'),
     durationOption('--timeout <duration>', 'how long a download may stall (default: 30s)'),
+    new Option(
+      '--header <header>',
+      "send 'Name: value' with downloads, or the lines of @FILE; may be repeated",
+    ).argParser(repeated),
     countOption('--retries <count>', 'further attempts at a download (default: 3)'),
     sizeOption('--max-unpacked-size <size>', 'the most that tar may unpack (default: 64GiB)'),
   ],
   fills: true,
-  async run(session, args, { name, folder, pid, keep, size, timeout, retries, maxUnpackedSize }) {
+  async run(session, args, { name, folder, pid, keep, size, header, timeout, retries, maxUnpackedSize }) {
     // Commander drops the `--`, and adds what follows it to the arguments.
     const separator = process.argv.indexOf('--')
     const command = separator < 0 ? undefined : process.argv.slice(separator + 1)
     if (command?.length === 0) throw wrongUsage('A command must follow --')
-    const stack = args.slice(0, args.length - (command?.length ?? 0))
-    const options = { folders: folder, keep, size, timeout, retries, maxUnpackedSize, ...session.long }
+    const stack = args.slice(0, args.length - (command?.length ?? 0)).map(stepOf)
+    const options = {
+      folders: folder,
+      headers: headersOf(header),
+      keep,
+      size,
+      timeout,
+      retries,
+      maxUnpackedSize,
+      ...session.long,
+    }
     const lease = await lazy
       .leases()
-      .use(session.cache.keyspace, name, stack, options, command ? undefined : (pid ?? callingShell().holder))
+      .use(session.cache.keyspace, name, stack, options, {
+        holderPid: command ? undefined : (pid ?? callingShell().holder),
+        onOutput: showOutput,
+      })
     if (!command) return session.result({ name, path: lease.path }, lease.path)
     return runCommand(session, command, lease.path).finally(() => lease.release())
   },

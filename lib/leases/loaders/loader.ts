@@ -19,4 +19,8 @@ export interface LoaderLimits {
   timeout: number
   retries: number
   maxUnpackedSize: number
+  /** For the origin of the stack's first download. */
+  headers?: Record<string, string>
+  /** Is given what a command prints. */
+  onOutput?: (text: string) => void
 }

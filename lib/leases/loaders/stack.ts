@@ -15,10 +15,20 @@ import { expandHome } from '../../files/paths'
 import { readSequentially } from '../../files/sequential'
 import { publicUrl } from '../../net/http'
 import { drain } from '../../streams/source'
+import { type CommandStep, commandStep } from './command'
 import { download } from './download'
 import type { Loader, LoaderContext, LoaderLimits } from './loader'
 
-const FORMS = 'http:URL, file:PATH, md5:SUM, sha1:SUM, sha256:SUM, sha512:SUM, tar, or an object with id and load'
+const FORMS =
+  'http:URL, file:PATH, md5:SUM, sha1:SUM, sha256:SUM, sha512:SUM, tar, an object with run, or one with id and load'
+
+/** For other formats, tar itself is the usual program. */
+const UNPACKERS: Partial<Record<string, string[]>> = {
+  zip: ['unzip'],
+  '7z': ['7z', 'x'],
+  rar: ['unrar', 'x'],
+  cpio: ['cpio', '-idF'],
+}
 
 /** Steps work on what a source has fetched. */
 async function onlyFile(step: string, folder: string): Promise<{ path: string; size: number }> {
@@ -31,14 +41,19 @@ async function onlyFile(step: string, folder: string): Promise<{ path: string; s
   )
 }
 
-function httpSource(text: string, limits: LoaderLimits): Loader {
+export type Step = string | Loader | CommandStep
+
+/** `origins` are those of the stack's downloads so far. */
+function httpSource(text: string, limits: LoaderLimits, origins: string[]): Loader {
   const address = /^https?:\/\//i.test(text) ? text : text.replace(/^https?:/, '')
   if (!/^https?:\/\//i.test(address) || !URL.canParse(address))
     throw codedError('EBADURL', 'http: must be followed by an HTTP or HTTPS URL')
   const url = new URL(address)
+  origins.push(url.origin)
+  const headers = url.origin === origins[0] ? limits.headers : undefined
   // The id is shown in errors and kept on disk, and a query may hold a signature.
   const query = url.search && `?${hash('sha256', url.search).slice(0, 16)}`
-  return { id: `http:${publicUrl(url)}${query}`, load: context => download(url, context, limits) }
+  return { id: `http:${publicUrl(url)}${query}`, load: context => download(url, context, limits, headers) }
 }
 
 function fileSource(text: string): Loader {
@@ -46,7 +61,12 @@ function fileSource(text: string): Loader {
   const load = async ({ folder }: LoaderContext): Promise<void> => {
     const source = await io.realpath(path)
     const dest = (await io.stat(source))?.isDirectory() ? folder : join(folder, basename(path))
-    await cp(source, dest, { recursive: true, verbatimSymlinks: true, mode: constants.COPYFILE_FICLONE })
+    await cp(source, dest, {
+      recursive: true,
+      verbatimSymlinks: true,
+      preserveTimestamps: true,
+      mode: constants.COPYFILE_FICLONE,
+    })
   }
   return { id: `file:${path}`, load }
 }
@@ -69,19 +89,32 @@ function tarStep(limits: LoaderLimits): Loader {
   let unpacked = 0
   const load = async (context: LoaderContext): Promise<void> => {
     const archive = join(context.scratch, `archive-${unpacked++}`)
-    await moveFile((await onlyFile('tar', context.folder)).path, archive)
-    await untar(archive, context.folder, limits.maxUnpackedSize, context)
+    const { path } = await onlyFile('tar', context.folder)
+    await moveFile(path, archive)
+    await untar(archive, context.folder, limits.maxUnpackedSize, context).catch(
+      (error: Error & { format?: string }) => {
+        if (error.format === undefined) throw error
+        if (error.format === 'HTML')
+          throw Object.assign(error, { remedy: 'Check the URL, and whether it needs a token' })
+        const run = JSON.stringify([...(UNPACKERS[error.format] ?? ['tar', '-xf']), basename(path)])
+        error.message += `. Unpack it with a command step, such as { run: ${run} }`
+        throw Object.assign(error, { remedy: `On the command line, that is 'run:${run}'` })
+      },
+    )
   }
   return { id: 'tar', load }
 }
 
-function parseLoader(item: string | Loader, limits: LoaderLimits): Loader {
+/** No string is ever a command, so a URL from outside cannot become one. */
+function parseLoader(item: Step, limits: LoaderLimits, origins: string[]): Loader {
   if (typeof item !== 'string') {
-    if (typeof item?.id === 'string' && typeof item.load === 'function') return item
+    const { id, load, run } = (item ?? {}) as Partial<Loader & CommandStep>
+    if (typeof id === 'string' && typeof load === 'function') return item as Loader
+    if (run !== undefined) return commandStep({ run }, limits.onOutput)
   } else if (item === 'tar') {
     return tarStep(limits)
   } else if (/^https?:/.test(item)) {
-    return httpSource(item, limits)
+    return httpSource(item, limits, origins)
   } else if (/^file:./.test(item)) {
     return fileSource(item)
   } else {
@@ -92,9 +125,10 @@ function parseLoader(item: string | Loader, limits: LoaderLimits): Loader {
 }
 
 /** One loader that runs the stack from left to right. */
-export function parseStack(stack: readonly (string | Loader)[], limits: LoaderLimits): Loader {
+export function parseStack(stack: readonly Step[], limits: LoaderLimits): Loader {
   if (!Array.isArray(stack) || stack.length === 0) throw badOption('build', 'a function or a list of loaders', stack)
-  const loaders = stack.map((item: string | Loader) => parseLoader(item, limits))
+  const origins: string[] = []
+  const loaders = stack.map((item: Step) => parseLoader(item, limits, origins))
   const load = async (context: LoaderContext): Promise<void> => {
     for (const loader of loaders) {
       context.signal?.throwIfAborted()

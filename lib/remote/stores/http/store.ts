@@ -2,7 +2,14 @@ import http from 'node:http'
 
 import { checkFlag, codedError } from '../../../base/errors'
 import { Agents } from '../../../net/agents'
-import { type HttpRequestOptions, type HttpResponse, publicUrl, request, statusError } from '../../../net/http'
+import {
+  type HttpRequestOptions,
+  type HttpResponse,
+  checkHeaders,
+  publicUrl,
+  request,
+  statusError,
+} from '../../../net/http'
 import type { Store } from '../../store'
 import { checkedBody } from '../bytes'
 import { checkOptions, closedError, doubtfulListing } from '../failures'
@@ -35,18 +42,6 @@ function authorizationFor(url: URL, token: string | undefined): Record<string, s
   if (token !== undefined) return { authorization: `Bearer ${token}` }
   if (password) return { authorization: `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}` }
   return user ? { authorization: `Bearer ${user}` } : {}
-}
-
-function checkHeaders(headers: Record<string, string>): Record<string, string> {
-  for (const [name, value] of Object.entries(headers)) {
-    try {
-      http.validateHeaderName(name)
-      http.validateHeaderValue(name, value)
-    } catch {
-      throw codedError('EBADOPTION', 'A token or header holds a character that HTTP cannot carry, such as a newline')
-    }
-  }
-  return headers
 }
 
 /** A web server that answers GET and HEAD, and for writing PUT and DELETE, on `<url>/<name>`. Ignores expiry. */
