@@ -124,9 +124,10 @@ class Fetching<T> {
       if (value !== undefined) return value
     }
     let hit: Hit<T> | undefined
-    const loading = this.#locked(async () =>
-      (hit = await this.#read()) ? { isStored: true } : this.#load(this.fetch),
-    ).finally(() => fetching.delete(fullKey))
+    const loading = this.#locked(async () => {
+      hit = await this.#read()
+      return hit ? { isStored: true } : this.#load(this.fetch)
+    }).finally(() => fetching.delete(fullKey))
     fetching.set(fullKey, { loading, signal })
     const { entry } = await loading
     return hit ? hit.value : entry && codec.decode(entry)

@@ -22,7 +22,8 @@ export async function* readListing(
   let hasEnded = false
   function* objectsIn(lines: string[]): Generator<StoredObject> {
     for (const line of lines.map(each => each.trim()).filter(Boolean)) {
-      const object = (hasEnded = line === END_LINE) ? undefined : parseLine(line, label)
+      hasEnded = line === END_LINE
+      const object = hasEnded ? undefined : parseLine(line, label)
       if (object?.name.startsWith(prefix)) yield object
     }
   }
