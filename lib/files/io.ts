@@ -111,9 +111,12 @@ function inlineForm(name: keyof Io): (args: unknown[]) => unknown {
 }
 
 function pooledForm(name: keyof Io): (args: unknown[]) => Promise<unknown> {
+  // Node's own version of this call looks at every folder above the path, which its permission model refuses.
+  const isNative = name === 'realpath' && process.permission
   return args =>
     new Promise((resolve, reject) => {
-      nodeCalls[name](...args, (error: NodeJS.ErrnoException | null, result: unknown) => {
+      const call = isNative ? (fs.realpath.native as (typeof nodeCalls)[string]) : nodeCalls[name]
+      call(...args, (error: NodeJS.ErrnoException | null, result: unknown) => {
         leavePool()
         if (!error) resolve(result)
         else if (isStat(name) && error.code === 'ENOENT') resolve(undefined)

@@ -27,6 +27,8 @@ async function useAll(hashkeep, dir) {
   await cache.export(`${dir}/cache.tar`)
   await cache.import(`${dir}/cache.tar`)
   await cache.close()
+  // On a busy machine, any call above may be made on the thread pool.
+  await require(`${hashkeep.dist}/files/io`).pooledIo.realpath(plain)
   return {
     wasUsed: statSync(path).atimeMs > 1000,
     restored: existsSync(`${dir}/restored/a`),
