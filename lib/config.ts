@@ -1,6 +1,7 @@
 // Settings from a YAML or JSON file.
 import { Lexer, LineCounter, Parser, isScalar, parseDocument } from 'yaml'
 import { codeOf, codedError, messageOf } from './base/errors'
+import { pastingFault } from './base/pasted-text'
 import { readText } from './base/text-file'
 import { parseDuration, parseSize } from './base/units'
 import { type CacheOptions, settingsOf } from './cache/settings'
@@ -116,7 +117,9 @@ export function loadSettings<T extends object>(file: string | URL, env: Env, che
     return settings as T
   } catch (cause) {
     if (!codeOf(cause)?.startsWith('EBAD')) throw cause
-    throw codedError('EBADCONFIG', `${path}: ${messageOf(cause)}`, { path, cause })
+    const fault = pastingFault(text)
+    const why = fault ? `${fault} (as written: ${messageOf(cause)})` : messageOf(cause)
+    throw codedError('EBADCONFIG', `${path}: ${why}`, { path, cause })
   }
 }
 

@@ -53,6 +53,17 @@ t.test('a wrong setting is an error that names it, and shows no secret', async t
     ['ttl: ${UNSET}', /ttl uses \$\{UNSET\}/],
     ['ttl: ${OPEN', /ttl/],
     [Buffer.from('ttl: caf\xe9', 'latin1'), /UTF-8/],
+    ['{\n  // for CI\n  "ttl": "1h"\n}', /line 2 has a comment/],
+    ['{ "remotes": ["http://host/x"], /* for CI */ "ttl": "1h" }', /line 1 has a comment/],
+    ['ttl: 1h // an hour', /line 1 has a comment/],
+    ['```yaml\nttl: 1h\n```\n', /line 1 is a Markdown fence/],
+    ['```json\n{ "ttl": "1h" }\n```\n', /line 1 is a Markdown fence/],
+    ['ttl: 1h\nmaxSize:\u00a01GB', /line 2 has a non-breaking space/],
+    ['{\n\u00a0\u00a0"ttl": "1h"\n}', /line 2 has a non-breaking space/],
+    ['remotes:\n\u00a0\u00a0- http://host/x', /line 2 has a non-breaking space/],
+    ['\u200bttl: 1h', /line 1 has an invisible character \(U\+200B\)/],
+    ['{ “ttl”: “1h” }', /line 1 has a curly quote/],
+    ['# “why”\u00a0// not\ntll: 1h', /^(?!.*line 1).*tll/],
   ]
   for (const [content, message] of cases) {
     const error = t.throws(() => load(t, content), { code: 'EBADCONFIG', message })
