@@ -12,6 +12,7 @@ export type ErrorCode =
   | 'EBADDATA'
   | 'EBADOPTION'
   | 'EBADCONFIG'
+  | 'EBADLOCKFILE'
   | 'EBADURL'
   | 'EBADTREE'
   | 'EBADARCHIVE'

@@ -1,10 +1,11 @@
 // Calls that work on a whole cache or namespace.
 import { codedError } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
-import { type IndexRecord, isKept } from '../entries/record'
+import { type IndexRecord, type RecordTest, isKept } from '../entries/record'
+import type { Writer } from '../files/writer'
 import type { Removed } from '../maintain/deletions'
 import { type PruneOptions, type VerifyOptions, prunePolicy, verifyPolicy } from '../maintain/options'
-import { type PruneReport, pruneCache } from '../maintain/prune'
+import { type PrunePolicy, type PruneReport, pruneCache } from '../maintain/prune'
 import type { Reason } from '../maintain/survey/tables'
 import { type Usage, measureUsage } from '../maintain/usage'
 import { type VerifyStats, verifyCache } from '../maintain/verify'
@@ -21,7 +22,14 @@ type Filter = ((record: IndexRecord) => unknown) | undefined
 const within = (keyspace: Keyspace, filter: Filter): Filter =>
   filter && (record => !keyspace.owns(record) || filter(record))
 
-export async function prune(keyspace: Keyspace, options: PruneOptions<Entry> = {}): Promise<PruneReport> {
+/** What the command adds to a prune. `onRemoved` also hears of what a dry run would remove. */
+export type PruneExtras = Pick<PrunePolicy, 'keep' | 'maxSize' | 'onRemoved'>
+
+export async function prune(
+  keyspace: Keyspace,
+  options: PruneOptions<Entry> = {},
+  extras: PruneExtras = {},
+): Promise<PruneReport> {
   const { shared } = keyspace
   keyspace.assertOpen()
   const policy = prunePolicy(options, record => keyspace.entryOf(record))
@@ -29,8 +37,13 @@ export async function prune(keyspace: Keyspace, options: PruneOptions<Entry> = {
     throw codedError('EBADOPTION', 'maxSize and maxAge apply to the whole cache; prune that, or pass a filter')
   }
   const maxSize = policy.maxSize ?? (keyspace.parent ? undefined : shared.settings.maxSize)
-  const scoped = { ...policy, maxSize, filter: within(keyspace, policy.filter), onRemoved: shared.evicted }
-  return policy.dryRun ? pruneCache(shared.helper(), scoped) : shared.write(() => pruneCache(shared.helper(), scoped))
+  const scoped = { ...policy, maxSize, filter: within(keyspace, policy.filter), ...extras }
+  if (policy.dryRun) return pruneCache(shared.helper(), scoped)
+  const onRemoved = (removed: Removed, reason: Reason): void => {
+    shared.evicted(removed, reason)
+    extras.onRemoved?.(removed, reason)
+  }
+  return shared.write(() => pruneCache(shared.helper(), { ...scoped, onRemoved }))
 }
 
 export async function verify(keyspace: Keyspace, options: VerifyOptions<Entry> = {}): Promise<VerifyStats> {
@@ -47,12 +60,27 @@ export interface ClearOptions extends KeyFilter, LongCallOptions {}
 
 /** Local only: one machine does not empty what a team shares. */
 export async function clear(keyspace: Keyspace, options: ClearOptions = {}): Promise<void> {
-  const { shared } = keyspace
   const { signal, onProgress } = options
-  const matches = recordTest(keyspace, options, isKept)
-  const onRemoved = (removed: Removed, reason: Reason): void =>
-    reason === 'filtered' ? shared.events.emit('delete', { key: removed.key }) : shared.evicted(removed, reason)
-  await shared.write(async writer => {
+  await clearMatching(keyspace, recordTest(keyspace, options, isKept), { signal, onProgress, grace: 0 })
+}
+
+/** Removes the entries that match, with their content. Gives the bytes of disk that this freed. */
+export async function clearMatching(
+  { shared }: Keyspace,
+  matches: RecordTest,
+  {
+    onCleared,
+    ...given
+  }: Pick<PrunePolicy, 'signal' | 'onProgress' | 'grace' | 'dryRun'> & { onCleared?: (fullKey: string) => void },
+): Promise<number> {
+  const onRemoved = (removed: Removed, reason: Reason): void => {
+    if (reason === 'filtered') onCleared?.(removed.key)
+    if (given.dryRun) return
+    if (reason === 'filtered') shared.events.emit('delete', { key: removed.key })
+    else shared.evicted(removed, reason)
+  }
+  const run = async (writer: Writer): Promise<number> => {
+    let freed = 0
     for (let pass = 0; pass < CLEAR_PASSES; pass++) {
       let found = 0
       const filter = (record: IndexRecord): boolean => {
@@ -60,12 +88,15 @@ export async function clear(keyspace: Keyspace, options: ClearOptions = {}): Pro
         if (goes) found++
         return !goes
       }
-      const policy = { signal, onProgress, grace: 0, tempGrace: Infinity, filter, onRemoved }
-      const { failures, removedBy } = await pruneCache({ ...writer, durable: false }, policy)
+      const policy = { ...given, tempGrace: Infinity, filter, onRemoved }
+      const { failures, removedBy, freedSize } = await pruneCache({ ...writer, durable: false }, policy)
       if (failures.length > 0) throw Object.assign(new Error(failures[0].message), failures[0])
-      if (removedBy.filtered === found) return
+      freed += freedSize
+      if (given.dryRun || removedBy.filtered === found) break
     }
-  })
+    return freed
+  }
+  return given.dryRun ? run(shared.helper()) : shared.write(run)
 }
 
 export async function usage(keyspace: Keyspace, options: LongCallOptions = {}): Promise<Usage> {

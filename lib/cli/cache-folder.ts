@@ -1,12 +1,16 @@
 import { execSync } from 'node:child_process'
 import { homedir } from 'node:os'
 import { join, resolve } from 'node:path'
+import { MINUTE } from '../base/units'
 import { isClaim } from '../files/claim'
 import { NO_FOLDER, listFolder } from '../files/files'
 import { io } from '../files/io'
 import { tempFolder } from '../files/temp'
 import { looksLikeCache } from '../maintain/own-names'
 import { wrongUsage } from './failure'
+
+/** Stock npm may be writing beside us. It stores content a moment before its key, and pins nothing. */
+export const GRACE_FOR_NPM = 5 * MINUTE
 
 const COMMAND_NOT_FOUND = [127, 9009]
 

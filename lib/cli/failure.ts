@@ -5,7 +5,16 @@ export const FAILURE_EXIT = 1
 export const USAGE_EXIT = 2
 
 const SEE_HELP = 'See --help'
-const USAGE_CODES = ['EBADOPTION', 'EBADURL', 'EBADDIGEST', 'EBADALGORITHM', 'EBADMETADATA', 'EBADKEY', 'EBADCONFIG']
+const USAGE_CODES = [
+  'EBADOPTION',
+  'EBADURL',
+  'EBADDIGEST',
+  'EBADALGORITHM',
+  'EBADMETADATA',
+  'EBADKEY',
+  'EBADCONFIG',
+  'EBADLOCKFILE',
+]
 const CHECK_REMOTE = 'Check that the server is up, and its URL and credentials'
 const CHECK_RIGHTS = 'Check the permissions, or run as the owner. Users who share a cache need umask in the config'
 
@@ -14,6 +23,7 @@ const REMEDIES: Partial<Record<ErrorCode, string>> & Record<string, string> = {
   EINTEGRITY: "Store the content again, or run 'hashkeep verify' to remove what is damaged",
   EBADCHECKSUM: 'Check the checksum and the source',
   EBADCONFIG: 'Correct the file',
+  EBADLOCKFILE: 'The cache was not changed',
   EBADDATA: 'Try again when nothing is writing to it',
   EBADTREE: 'Move that path away, or choose another folder',
   EBADARCHIVE: 'Fetch or export the archive again',

@@ -83,6 +83,9 @@ export function entryOptionsOf({ ttl, metadata }: EntryOptions): { ttl?: Duratio
 
 export const dryRunOption = (): Option => new Option('--dry-run', 'report what would be done, and change nothing')
 
+/** It takes several files too, as a shell's pattern gives them. */
+export const lockfileOption = (description: string): Option => new Option('--lockfile <file...>', description)
+
 export interface RestoreFlags extends Pick<RestoreOptions, 'clean' | 'modes' | 'times'> {
   link?: boolean
 }

@@ -27,7 +27,10 @@ export interface CommonOptions {
 export interface CommandSpec<Options = never> {
   /** The name and its arguments, as `--help` shows them. */
   usage: string
+  /** One line, for the list of commands. */
   summary: string
+  /** Follows the summary in the command's own help. */
+  details?: string
   examples: string[]
   options?: Option[]
   /** It may bring entries in, so a folder that does not exist yet is no surprise. With 'remotes', only from those. */
@@ -70,6 +73,11 @@ export class Session {
 
   /** Prints `value` with `--json`, and the lines without. */
   result(value: unknown, ...lines: string[]): Promise<void> {
+    return this.report(value, lines)
+  }
+
+  /** `result` for more lines than a call can take as arguments. */
+  report(value: unknown, lines: string[]): Promise<void> {
     return this.print(this.json ? [JSON.stringify(value)] : lines)
   }
 }
@@ -158,7 +166,10 @@ async function execute<Options>(
 }
 
 export function addCommand<Options>(program: Command, spec: CommandSpec<Options>): void {
-  const command = program.command(spec.usage).description(spec.summary)
+  const command = program
+    .command(spec.usage)
+    .summary(spec.summary)
+    .description([`${spec.summary}.`, spec.details ?? []].flat().join(' '))
   const common = [
     new Option('--cache <dir>', 'the cache folder (default: $HASHKEEP_CACHE, or the user cache folder)'),
     new Option('--npm', "use npm's own cache").conflicts('cache'),

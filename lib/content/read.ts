@@ -17,7 +17,7 @@ import { blobPath, contentFolder } from './path'
 
 /** Uses closer together than this are recorded once. Longer, and a busy small cache would evict what is being read. */
 const USE_RESOLUTION_MS = 10
-const DAMAGE = ['ENOENT', 'EINTEGRITY']
+export const DAMAGE = ['ENOENT', 'EINTEGRITY']
 
 /**
  * 'use' counts as a use of the content. 'inspect' leaves its last use as it was.

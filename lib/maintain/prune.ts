@@ -1,8 +1,12 @@
+import { unless } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import { MAINTENANCE_LOCK } from '../content/pins'
+import { readBucket } from '../entries/bucket-file'
+import { currentRecords } from '../entries/current'
 import type { IndexRecord } from '../entries/record'
 import type { Placement } from '../files/bulk'
+import { NO_FILE } from '../files/files'
 import { io } from '../files/io'
 import type { Writer } from '../files/writer'
 import { type Lock, withLock } from '../locks/lock'
@@ -11,6 +15,7 @@ import type { Removed } from './deletions'
 import { type Leftover, findLeftovers, overheadOf, removeIdleFolders, removeLeftovers } from './leftovers'
 import { type Limits, plan } from './planner'
 import { correctCounter, readCounter } from './size-counter'
+import { checksumOf } from './survey/scan'
 import { Survey } from './survey/survey'
 import { type Reason, eachRow, rowsWhere } from './survey/tables'
 import { DISK_FULL, Sweep, type SweepOptions, claimedDigests } from './sweep'
@@ -39,11 +44,13 @@ export interface PruneReport {
   dryRun: boolean
 }
 
-export interface PrunePolicy extends LongCallOptions, Limits, Pick<Placement, 'background'> {
+export interface PrunePolicy
+  extends LongCallOptions, Limits, Pick<Placement, 'background'>, Pick<SweepOptions, 'keep'> {
   /** As `grace`, for cacache's temp files. */
   tempGrace: number
   dryRun?: boolean
   filter?: (record: IndexRecord) => unknown
+  /** In a dry run, it hears of what would be removed. */
   onRemoved?: (removed: Removed, reason: Reason) => void
 }
 
@@ -53,6 +60,26 @@ const RATION_GROWTH = 8
 /** Each round of a trim takes 32 locks, and looks at every row of the survey. */
 const LEAST_PER_ROUND = 1024
 const MOST_ROUNDS = 24
+
+/** A survey keeps no keys, so they are read again. A bucket that has changed since would be spared. */
+async function nameDropped(
+  survey: Survey,
+  onDropped: (removed: Removed, reason: Reason) => void,
+  signal?: AbortSignal,
+): Promise<void> {
+  const { buckets, entries } = survey
+  const reasonOf = (entry: number): Reason | undefined =>
+    entries.listed.get(entry) ? entries.reason.get(entry) : undefined
+  for (const bucket of await rowsWhere(buckets.length, row => survey.entriesOf(row).some(reasonOf))) {
+    signal?.throwIfAborted()
+    const content = await unless(NO_FILE, () => readBucket(buckets.pathOf(bucket)))
+    if (!content || checksumOf(content) !== buckets.checksum.get(bucket)) continue
+    currentRecords(content.records).forEach(([{ fields }], slot) => {
+      const reason = reasonOf(buckets.firstEntry.get(bucket) + slot)
+      if (reason) onDropped(fields, reason)
+    })
+  }
+}
 
 /** One call of prune. It may take several passes if the disk is full. */
 export class Pruning {
@@ -84,7 +111,7 @@ export class Pruning {
     this.#countLeftovers(await findLeftovers(this.writer, this.policy.tempGrace))
     const claimed = await claimedDigests(root)
     const survey = await new Survey(root, this.policy).run()
-    survey.claim(claimed)
+    survey.claim(claimed.concat(this.policy.keep ?? []))
     await this.#measure(survey)
     await (
       await plan(survey, this.policy)
@@ -92,6 +119,7 @@ export class Pruning {
     const { entries, blobs } = survey
     await eachRow(entries.length, entry => entries.listed.get(entry) && this.#countEntry(entries.reason.get(entry)))
     this.report.removedContent = (await rowsWhere(blobs.length, blob => blobs.holds.get(blob) === 0)).length
+    if (this.policy.onRemoved) await nameDropped(survey, this.policy.onRemoved, this.policy.signal)
     await this.#conclude(survey)
   }
 

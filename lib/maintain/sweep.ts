@@ -44,6 +44,8 @@ const MS_PER_DELETION = 0.05
 export const DISK_FULL = ['ENOSPC', 'EDQUOT']
 
 export interface SweepOptions extends SurveyOptions {
+  /** Content that stays even if no entry names it. */
+  keep?: readonly Digest[]
   /** Called for each entry that `ls` showed, once its records are gone. */
   onRemovedEntry: (removed: Removed, reason: Reason) => void
   onRemovedBlob: (size: number, wasCorrupt: boolean) => void
@@ -92,7 +94,7 @@ export class Sweep {
       typeof lockOrRation === 'number' ? () => pinnedDigests(root) : await openRescueLog(writer, lockOrRation)
     const claimed = await claimedDigests(root)
     const survey = await new Survey(root, options).run()
-    survey.claim(claimed)
+    survey.claim(claimed.concat(options.keep ?? []))
     return new Sweep(writer, survey, options, newlyClaimed, lockOrRation)
   }
 

@@ -1,39 +1,83 @@
+import { Option } from 'commander'
 import { formatSize } from '../../base/units'
-import type { CommandSpec } from '../session'
+import { type Group, groupSizes, namespaceOf, takeInventory } from '../../cache/inventory'
+import * as lazy from '../lazy'
+import { countOption } from '../options'
+import type { CommandSpec, Session } from '../session'
 import { bar, plural } from '../text'
 
+interface DuOptions {
+  by?: 'package' | 'namespace'
+  top?: number
+}
+
 const CHART_WIDTH = 30
+const GROUP_BAR_WIDTH = 20
+const DEFAULT_TOP = 20
 
 const column = (bytes: number): string => formatSize(bytes).padStart(9)
+const entryCount = (count: number): string => plural(count, 'entry', 'entries')
+const sum = (groups: Group[], field: 'size' | 'entries'): number =>
+  groups.reduce((total, group) => total + group[field], 0)
 
-export const du: CommandSpec = {
+async function showGroups(session: Session, by: 'package' | 'namespace', top = DEFAULT_TOP): Promise<void> {
+  const { keyspace, dir } = session.cache
+  const groups =
+    by === 'package'
+      ? groupSizes(await lazy.npm().npmEntries(keyspace, session.long), ({ name }) => name)
+      : groupSizes(await takeInventory(keyspace, session.long), namespaceOf)
+  const [size, entries, rest] = [sum(groups, 'size'), sum(groups, 'entries'), groups.slice(top)]
+  const row = (bytes: number, share: number, label: string): string =>
+    `${column(bytes)}  ${bar(share, GROUP_BAR_WIDTH)}  ${label}`
+  await session.result(
+    { by, entries, size, groups },
+    `${dir}: ${formatSize(size)} in ${plural(groups.filter(({ name }) => name !== null).length, by)} (${entryCount(entries)})`,
+    ...(groups.length > 0 ? [''] : []),
+    ...groups
+      .slice(0, top)
+      .map(group => row(group.size, group.size / (groups[0].size || 1), group.name ?? `(in no ${by})`)),
+    ...(rest.length > 0
+      ? [row(sum(rest, 'size'), 0, `${rest.length.toLocaleString('en')} more; --top shows them`)]
+      : []),
+  )
+}
+
+async function showUsage(session: Session): Promise<void> {
+  const usage = await session.cache.usage(session.long)
+  const most = Math.max(1, ...usage.byLastUse.map(({ size }) => size))
+  const details = [
+    '',
+    'Largest entries',
+    ...usage.largest.map(({ key, size }) => `${column(size)}  ${key}`),
+    '',
+    'By last use',
+    ...usage.byLastUse.map(
+      ({ label, entries, size }) =>
+        `  ${(label === 'older' ? label : `past ${label}`).padEnd(11)}${bar(size / most, CHART_WIDTH)} ${column(size)}  ${entryCount(entries)}`,
+    ),
+  ]
+  await session.result(
+    usage,
+    `${session.cache.dir}: ${entryCount(usage.entries)}, ${formatSize(usage.size)} of values`,
+    '',
+    `${column(usage.diskSize)}  on disk`,
+    `${column(usage.liveSize)}  live`,
+    `${column(usage.reclaimableSize)}  reclaimable by 'hashkeep prune'`,
+    `${column(usage.savedBySharing)}  saved by sharing equal content`,
+    ...(usage.entries === 0 ? [] : details),
+  )
+}
+
+export const du: CommandSpec<DuOptions> = {
   usage: 'du',
-  summary: 'Show what takes the space, and how recently it was used',
-  examples: ['hashkeep du --npm'],
-  async run(session) {
-    const usage = await session.cache.usage(session.long)
-    const most = Math.max(1, ...usage.byLastUse.map(({ size }) => size))
-    await session.result(
-      usage,
-      `${session.cache.dir}: ${plural(usage.entries, 'entry', 'entries')}, ${formatSize(usage.size)} of values`,
-      '',
-      `${column(usage.diskSize)}  on disk`,
-      `${column(usage.liveSize)}  live`,
-      `${column(usage.reclaimableSize)}  reclaimable by 'hashkeep prune'`,
-      `${column(usage.savedBySharing)}  saved by sharing equal content`,
-      ...(usage.entries === 0
-        ? []
-        : [
-            '',
-            'Largest entries',
-            ...usage.largest.map(({ key, size }) => `${column(size)}  ${key}`),
-            '',
-            'By last use',
-            ...usage.byLastUse.map(
-              ({ label, entries, size }) =>
-                `  ${(label === 'older' ? label : `past ${label}`).padEnd(11)}${bar(size / most, CHART_WIDTH)} ${column(size)}  ${plural(entries, 'entry', 'entries')}`,
-            ),
-          ]),
-    )
-  },
+  summary: 'Show what takes up the space',
+  examples: ['hashkeep du --npm', 'hashkeep du --npm --by package'],
+  options: [
+    new Option('--by <group>', 'chart the size of each npm package, or of each namespace').choices([
+      'package',
+      'namespace',
+    ]),
+    countOption('--top <count>', `with --by, how many to show (default: ${DEFAULT_TOP})`),
+  ],
+  run: (session, _args, { by, top }) => (by ? showGroups(session, by, top) : showUsage(session)),
 }

@@ -1,6 +1,7 @@
 import { Option } from 'commander'
 import { formatSize } from '../../base/units'
-import type { KeyFilter } from '../../cache/types'
+import { takeInventory } from '../../cache/inventory'
+import type { Entry, KeyFilter } from '../../cache/types'
 import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../trees/hash-url'
 import { miss, wrongUsage } from '../failure'
 import { filterOf, filterOptions } from '../options'
@@ -10,19 +11,31 @@ interface LsOptions extends KeyFilter {
   long?: boolean
   recursive?: boolean
   local?: boolean
+  sort?: 'size' | 'used'
 }
 
 const sizeColumn = (size: unknown): string => (typeof size === 'number' ? formatSize(size) : '-').padStart(9)
 
+type Listed = Entry & { lastUse?: number }
+
+/** Largest or most recently used first. */
+async function sorted(session: Session, found: AsyncIterable<Entry>, by: 'size' | 'used'): Promise<Listed[]> {
+  const holdings = by === 'used' ? await takeInventory(session.cache.keyspace, session.long) : undefined
+  const lastUses = new Map(holdings?.map(({ key, lastUse }) => [key, Math.round(lastUse)]))
+  const all: Listed[] = []
+  for await (const entry of found)
+    all.push(holdings ? { ...entry, lastUse: lastUses.get(entry.key) ?? entry.time } : entry)
+  const rank = ({ lastUse, size }: Listed): number => lastUse ?? (Number(size) || 0)
+  return all.sort((a, b) => rank(b) - rank(a) || (a.key < b.key ? -1 : 1))
+}
+
 async function listEntries(session: Session, options: LsOptions): Promise<void> {
+  const found = session.cache.entries({ ...filterOf(options), remote: !options.local, signal: session.long.signal })
+  const entries: AsyncIterable<Listed> | Listed[] = options.sort ? await sorted(session, found, options.sort) : found
   // The JSON is one array, written as it goes: each line waits to learn whether a comma follows.
   let held: string | undefined
-  for await (const entry of session.cache.entries({
-    ...filterOf(options),
-    remote: !options.local,
-    signal: session.long.signal,
-  })) {
-    const details = options.long ? `${sizeColumn(entry.size)}  ${new Date(entry.time).toJSON()}  ` : ''
+  for await (const entry of entries) {
+    const details = options.long ? `${sizeColumn(entry.size)}  ${new Date(entry.lastUse ?? entry.time).toJSON()}  ` : ''
     await session.print(!session.json ? [details + entry.key] : held === undefined ? ['['] : [`${held},`])
     held = JSON.stringify(entry)
   }
@@ -33,9 +46,10 @@ async function listTree(
   session: Session,
   tree: string,
   subpath: string | undefined,
-  { long, recursive }: LsOptions,
+  { long, recursive, sort }: LsOptions,
 ): Promise<void> {
   const { cache } = session
+  if (sort) throw wrongUsage('--sort orders keys, not the files of a tree')
   if (looksLikeHashUrl(tree) && !parseHashUrl(tree).isTree) {
     const entry = await cache.info(keyOfUrl(parseHashUrl(tree)))
     if (!entry) throw miss([tree], cache.dir)
@@ -63,10 +77,15 @@ async function listTree(
 export const ls: CommandSpec<LsOptions> = {
   usage: 'ls [tree] [subpath]',
   summary: 'List the keys, or the files of a tree given by key or hash URL',
-  examples: ["hashkeep ls --npm --glob '**/*.tgz'", 'hashkeep ls --where branch=main --long', 'hashkeep ls build dist'],
+  examples: [
+    "hashkeep ls --npm --glob '**/*.tgz' --sort size --long",
+    'hashkeep ls --where branch=main --long',
+    'hashkeep ls build dist',
+  ],
   options: [
     ...filterOptions(),
     new Option('-l, --long', 'also show sizes and times'),
+    new Option('--sort <order>', 'put the largest or the most recently used first').choices(['size', 'used']),
     new Option('-r, --recursive', "also list a tree's subfolders"),
     new Option('--local', 'leave out what only the remotes have'),
   ],

@@ -1,10 +1,14 @@
 import { Option } from 'commander'
-import { type Duration, MINUTE, type Size, formatSize } from '../../base/units'
+import { type Duration, type Size, formatSize } from '../../base/units'
+import type { Entry } from '../../cache/types'
 import type { Reason } from '../../maintain/survey/tables'
-import { refuseForeignFolder } from '../cache-folder'
+import { type PruneExtras, prune as pruneKeyspace } from '../../cache/upkeep'
+import * as lazy from '../lazy'
+import { GRACE_FOR_NPM, refuseForeignFolder } from '../cache-folder'
 import { wrongUsage } from '../failure'
-import { dryRunOption, durationOption, sizeOption } from '../options'
+import { dryRunOption, durationOption, lockfileOption, sizeOption } from '../options'
 import type { CommandSpec, Session } from '../session'
+import { printNote } from '../stderr'
 import { plural } from '../text'
 import { confirmIfDoubted } from '../warnings'
 
@@ -15,39 +19,73 @@ interface PruneOptions {
   yes?: boolean
   dryRun?: boolean
   remotes?: boolean
+  lockfile?: string[]
+  list?: boolean
 }
 
-/** Stock npm may be writing beside us, and it pins nothing. */
-const LOCAL_GRACE = 5 * MINUTE
 const MAX_FAILURES_SHOWN = 20
 /** The flags and settings that decide how much goes. */
 const LIMITS = ['--max-size', '--max-age', '--grace', 'maxSize']
 
 const CAUSES: Record<Reason, string> = {
   expired: 'expired',
-  filtered: 'filtered out',
+  filtered: 'not needed by a lock file',
   damaged: 'without content',
   maxAge: 'unused for too long',
   maxSize: 'least recently used',
 }
 
-async function pruneLocal(
+/** All lock files are read before anything is removed. An entry that is written meanwhile stays. */
+async function limitsOfLockfiles(
   session: Session,
-  { maxSize, maxAge, grace = LOCAL_GRACE, dryRun }: PruneOptions,
-): Promise<void> {
-  await refuseForeignFolder(session.cache.dir)
-  const report = await session.cache.prune({ maxSize, maxAge, grace, dryRun, ...session.long })
+  files: string[],
+): Promise<{ filter(entry: Entry): boolean; extras: PruneExtras }> {
+  const { NpmCache, isNpmKey, readLockfile, unneeded } = lazy.npm()
+  const lockfiles = files.map(readLockfile)
+  const cache = await NpmCache.read(session.cache.keyspace, session.long)
+  if (cache.entries.length > 0 && !cache.entries.some(({ key }) => isNpmKey(key)))
+    throw wrongUsage(
+      `${session.cache.dir} holds nothing from npm, so --lockfile would empty it. For npm's own cache, add --npm`,
+    )
+  const { keys, keep } = await unneeded(cache, lockfiles)
+  // No size limit, not even the config's, may take what a lock file needs.
+  return { filter: ({ key }) => !keys.has(key), extras: { keep, maxSize: undefined } }
+}
+
+async function pruneLocal(session: Session, options: PruneOptions): Promise<void> {
+  const { maxSize, maxAge, grace = GRACE_FOR_NPM, dryRun, lockfile, list } = options
+  const { keyspace, dir } = session.cache
+  await refuseForeignFolder(dir)
+  const { filter, extras } = lockfile ? await limitsOfLockfiles(session, lockfile) : { filter: undefined, extras: {} }
+  const hasLimit = (maxSize ?? maxAge) !== undefined
+  if (lockfile && hasLimit)
+    printNote(
+      '--lockfile keeps what the lock files need and removes the rest, so --max-size and --max-age have no effect',
+    )
+  const keys: string[] = []
+  const report = await pruneKeyspace(
+    keyspace,
+    { ...(lockfile ? { filter } : { maxSize, maxAge }), grace, dryRun, ...session.long },
+    { ...extras, onRemoved: list ? ({ key }) => keys.push(key) : undefined },
+  )
+  const isOnlyGarbage = !hasLimit && !lockfile && (keyspace.parent || keyspace.shared.settings.maxSize === undefined)
   const causes = Object.entries(report.removedBy)
     .filter(([, count]) => count > 0)
-    .map(([reason, count]) => `${count} ${CAUSES[reason as Reason]}`)
+    .map(([reason, count]) => `${count.toLocaleString('en')} ${CAUSES[reason as Reason]}`)
   const entries =
     plural(report.removedEntries, 'entry', 'entries') + (causes.length > 0 ? ` (${causes.join(', ')})` : '')
-  await session.result(
-    report,
-    `${dryRun ? 'Would remove' : 'Removed'} ${entries}, ${plural(report.removedContent, 'content file')} and ${plural(report.removedTemp, 'leftover')}`,
+  await session.report(list ? { ...report, keys: keys.sort() } : report, [
+    ...keys,
+    `${dryRun ? 'Would remove' : 'Removed'} ${entries}, ${plural(report.removedContent, 'content file')} and ${plural(report.removedTemp, 'temporary file')}`,
     `${dryRun ? 'Would free' : 'Freed'} ${formatSize(report.freedSize)}: from ${formatSize(report.sizeBefore)} to ${formatSize(report.sizeAfter)}, with ${plural(report.keptEntries, 'entry', 'entries')} left`,
     ...report.failures.slice(0, MAX_FAILURES_SHOWN).map(({ path, code }) => `Could not delete ${path}: ${code}`),
-  )
+    ...(isOnlyGarbage
+      ? [
+          `No limit was given, so only garbage ${dryRun ? 'would be' : 'was'} removed. To free more, add --max-size, --max-age or --lockfile`,
+        ]
+      : []),
+    ...(dryRun && !list && report.removedEntries > 0 ? ['Add --list to see their keys'] : []),
+  ])
   const [failure] = report.failures
   if (failure)
     throw Object.assign(
@@ -56,37 +94,54 @@ async function pruneLocal(
     )
 }
 
-async function pruneRemotes(session: Session, { maxSize, maxAge, grace, dryRun }: PruneOptions): Promise<void> {
+async function pruneRemotes(
+  session: Session,
+  { maxSize, maxAge, grace, dryRun, lockfile, list }: PruneOptions,
+): Promise<void> {
+  if (lockfile || list) throw wrongUsage('--lockfile and --list are for the local cache, not for a remote')
   if (maxSize !== undefined || maxAge !== undefined)
     throw wrongUsage('--max-size and --max-age are for the local cache; a remote is bounded by --ttl on its entries')
   const reports = await session.cache.pruneRemotes({ grace, dryRun, ...session.long })
   await session.result(
     reports,
     ...reports.flatMap(report => [
-      `${report.remote}: ${dryRun ? 'would delete' : 'deleted'} ${plural(report.expiredRecords, 'expired record')} and ${plural(report.orphans, 'orphan')} (${formatSize(report.freedSize)})`,
-      `  ${plural(report.keptRecords, 'record')} left, ${report.danglingRecords} of them dangling; ${plural(report.youngOrphans, 'orphan')} within the grace period`,
+      `${report.remote}: ${dryRun ? 'would delete' : 'deleted'} ${plural(report.expiredRecords, 'expired entry', 'expired entries')} and ${plural(report.orphans, 'unused file')} (${formatSize(report.freedSize)})`,
+      `  ${plural(report.keptRecords, 'entry', 'entries')} left`,
+      ...(report.danglingRecords > 0
+        ? [`  ${report.danglingRecords} of them lack content, which 'hashkeep push' can upload again`]
+        : []),
+      ...(report.youngOrphans > 0
+        ? [`  ${plural(report.youngOrphans, 'unused file')} kept for being newer than --grace`]
+        : []),
     ]),
   )
 }
 
 export const prune: CommandSpec<PruneOptions> = {
   usage: 'prune',
-  summary:
-    'Free space: remove expired entries, orphans, and then the least recently used. With --remote, clean that instead',
+  summary: 'Free space, down to a size, an age or what lock files need',
+  details:
+    'Without a limit it removes only garbage: expired entries, and files that no entry uses. With --remote or --remotes it cleans those, and not the local cache.',
   examples: [
-    'hashkeep prune --npm --max-size 2GB --max-age 30d --dry-run',
+    'hashkeep prune --npm --max-size 2GB --max-age 30d --dry-run --list',
+    'hashkeep prune --npm --lockfile package-lock.json',
     'hashkeep prune --remote s3://builds/cache --grace 2d',
   ],
   options: [
-    sizeOption('--max-size <size>', 'the disk use to fit, such as 2GB or 500MiB'),
+    sizeOption(
+      '--max-size <size>',
+      'remove the least recently used entries until the cache fits this size, such as 2GB',
+    ),
     durationOption('--max-age <duration>', 'remove entries unused for this long, such as 30d'),
+    lockfileOption('keep only what these npm lock files need; may be repeated'),
     durationOption(
       '--grace <duration>',
-      "spare younger orphans and other programs' temp files (default: 5m, and 1d on a remote)",
+      'keep unused files that are newer than this, since another program may be writing them (default: 5m, and 1d on a remote)',
     ),
     new Option('--remotes', "clean the config's remotes instead of the local cache"),
     dryRunOption(),
-    new Option('-y, --yes', 'do not ask when a unit looks like a slip'),
+    new Option('-l, --list', 'print the key of each entry that is removed, or would be'),
+    new Option('-y, --yes', 'do not ask for confirmation when a unit looks mistyped, as in --max-size 2'),
   ],
   fills: 'remotes',
   async run(session, _args, options) {

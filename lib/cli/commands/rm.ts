@@ -1,9 +1,30 @@
 import { Option } from 'commander'
+import { codedError, describe } from '../../base/errors'
+import { formatSize } from '../../base/units'
+import type { KeyFilter } from '../../cache/types'
+import { clearMatching } from '../../cache/upkeep'
 import { deleteEach } from '../../cache/values/batch'
+import { recordTest } from '../../cache/values/query'
+import { isKept } from '../../entries/record'
 import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../trees/hash-url'
-import { refuseForeignFolder } from '../cache-folder'
+import { GRACE_FOR_NPM, refuseForeignFolder } from '../cache-folder'
 import { miss, wrongUsage } from '../failure'
-import type { CommandSpec } from '../session'
+import * as lazy from '../lazy'
+import { dryRunOption, filterOf, filterOptions, repeated } from '../options'
+import type { CommandSpec, Session } from '../session'
+import { plural } from '../text'
+
+interface RmOptions extends KeyFilter {
+  all?: boolean
+  package?: string[]
+  dryRun?: boolean
+}
+
+const summary = (count: number, dryRun?: boolean): string =>
+  `${dryRun ? 'Would remove' : 'Removed'} ${plural(count, 'entry', 'entries')}`
+
+const isSelective = ({ prefix, glob, where, package: packages }: RmOptions): boolean =>
+  (prefix ?? glob ?? where ?? packages) !== undefined
 
 function keyOf(argument: string): string {
   const url = looksLikeHashUrl(argument) ? parseHashUrl(argument) : undefined
@@ -11,24 +32,93 @@ function keyOf(argument: string): string {
   return url ? keyOfUrl(url) : argument
 }
 
-export const rm: CommandSpec<{ all?: boolean }> = {
+async function removeKeys(session: Session, args: string[], dryRun?: boolean): Promise<void> {
+  const { cache, long } = session
+  const keys = [...new Set(args.map(keyOf))]
+  const wasThere = dryRun
+    ? await cache.hasMany(keys, { signal: long.signal })
+    : await deleteEach(cache.keyspace, keys, long)
+  const missing = keys.filter((_key, index) => !wasThere[index])
+  const removed = keys.filter((_key, index) => wasThere[index])
+  await session.result(
+    { removed: removed.length, missing, dryRun },
+    ...(removed.length > 0 ? [...removed, summary(removed.length, dryRun)] : []),
+  )
+  if (missing.length > 0) throw miss(missing, cache.dir)
+}
+
+/** `missing` are the packages that the cache has nothing of. */
+async function keysOfPackages(session: Session, specs: string[]): Promise<{ keys: Set<string>; missing: string[] }> {
+  const { parsePackage, npmEntries, entriesOfPackage } = lazy.npm()
+  const packages = specs.map(parsePackage)
+  const entries = await npmEntries(session.cache.keyspace, session.long)
+  const found = packages.map(id => entriesOfPackage(entries, id))
+  return {
+    keys: new Set(found.flat().map(({ record }) => record.fields.key)),
+    missing: specs.filter((_spec, at) => found[at].length === 0),
+  }
+}
+
+async function removeMatching(session: Session, options: RmOptions): Promise<void> {
+  const { keyspace, dir } = session.cache
+  const { dryRun, prefix, where } = options
+  // As a shell gives for a variable that is not set.
+  if (prefix === '' || (where && Object.keys(where).length === 0))
+    throw wrongUsage('An empty --prefix or --where would match every entry; use --all if you mean that')
+  await refuseForeignFolder(dir)
+  const passes = recordTest(keyspace, filterOf(options), isKept)
+  const packages = options.package && (await keysOfPackages(session, options.package))
+  const isListed = isSelective(options) || dryRun
+  const keys: string[] = []
+  let removed = 0
+  const freedSize = await clearMatching(
+    keyspace,
+    record => passes(record) && packages?.keys.has(record.fields.key) !== false,
+    {
+      ...session.long,
+      dryRun,
+      grace: isSelective(options) ? GRACE_FOR_NPM : 0,
+      onCleared: key => {
+        removed++
+        if (isListed) keys.push(key.slice(keyspace.prefix.length))
+      },
+    },
+  )
+  const missing = packages?.missing ?? []
+  const line = `${summary(removed, dryRun)}${removed > 0 ? ` and ${dryRun ? 'free' : 'freed'} ${formatSize(freedSize)}` : ''}`
+  await session.report(isListed ? { removed, keys: keys.sort(), freedSize, missing, dryRun } : { removed }, [
+    ...keys,
+    line,
+  ])
+  if (missing.length > 0)
+    throw codedError('ENOENT', `The cache in ${dir} has no package ${missing.map(describe).join(', ')}`, {
+      remedy: "'hashkeep du --by package' lists the packages. For npm's own cache, add --npm",
+    })
+}
+
+export const rm: CommandSpec<RmOptions> = {
   usage: 'rm [keys...]',
-  summary: "Remove keys or hash URLs; 'prune' then frees their space",
-  examples: ['hashkeep rm report', 'hashkeep rm --all --namespace thumbnails'],
-  options: [new Option('--all', 'remove every local entry, and free its space')],
+  summary: 'Remove entries by key, by npm package, or by what they match',
+  details:
+    "Keys that you name are also removed from remotes, and 'hashkeep prune' frees their space. The options remove only local entries, and free their space at once.",
+  examples: [
+    'hashkeep rm report',
+    'hashkeep rm --npm --package lodash@4.17.21',
+    'hashkeep rm --prefix build/ --dry-run',
+    'hashkeep rm --all --namespace thumbnails',
+  ],
+  options: [
+    new Option('--package <name[@version]>', 'only the entries of this npm package; may be repeated').argParser(
+      repeated,
+    ),
+    ...filterOptions(),
+    new Option('--all', 'remove every local entry'),
+    dryRunOption(),
+  ],
   fills: 'remotes',
-  async run(session, args, { all }) {
-    const { cache, long } = session
-    if (Boolean(all) === args.length > 0) throw wrongUsage('Give either keys or --all')
-    if (all) {
-      await refuseForeignFolder(cache.dir)
-      await cache.clear(long)
-      return session.result({ removed: cache.stats.deletes })
-    }
-    const keys = [...new Set(args.map(keyOf))]
-    const removed = await deleteEach(cache.keyspace, keys, long)
-    const missing = keys.filter((_key, index) => !removed[index])
-    await session.result({ removed: keys.length - missing.length, missing })
-    if (missing.length > 0) throw miss(missing, cache.dir)
+  async run(session, args, options) {
+    if ((Boolean(options.all) || isSelective(options)) === args.length > 0)
+      throw wrongUsage('Give either keys, or one of --package, --prefix, --glob, --where and --all')
+    return args.length > 0 ? removeKeys(session, args, options.dryRun) : removeMatching(session, options)
   },
 }

@@ -39,7 +39,7 @@ function stepOf(text: string): Step {
 /** Each is `Name: value`, or `@FILE` for a file of such lines. */
 function headersOf(given: string[] = []): Record<string, string> {
   const lines = given.flatMap(text =>
-    text.startsWith('@') ? readText(userPath(text.slice(1), '--header')).split('\n') : text,
+    text.startsWith('@') ? readText(userPath(text.slice(1), '--header'), 'EBADOPTION').split('\n') : text,
   )
   return Object.fromEntries(
     lines
@@ -115,12 +115,10 @@ export const use: CommandSpec<UseOptions> = {
       maxUnpackedSize,
       ...session.long,
     }
-    const lease = await lazy
-      .leases()
-      .use(session.cache.keyspace, name, stack, options, {
-        holderPid: command ? undefined : (pid ?? callingShell().holder),
-        onOutput: showOutput,
-      })
+    const lease = await lazy.leases().use(session.cache.keyspace, name, stack, options, {
+      holderPid: command ? undefined : (pid ?? callingShell().holder),
+      onOutput: showOutput,
+    })
     if (!command) return session.result({ name, path: lease.path }, lease.path)
     return runCommand(session, command, lease.path).finally(() => lease.release())
   },

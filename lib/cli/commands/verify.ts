@@ -1,31 +1,78 @@
+import { codedError } from '../../base/errors'
 import { formatSize } from '../../base/units'
 import { io } from '../../files/io'
 import { emptyStats } from '../../maintain/verify'
 import { refuseForeignFolder } from '../cache-folder'
-import { countOption } from '../options'
-import type { CommandSpec } from '../session'
+import * as lazy from '../lazy'
+import { countOption, lockfileOption } from '../options'
+import type { CommandSpec, Session } from '../session'
 import { plural } from '../text'
 
-export const verify: CommandSpec<{ concurrency?: number; uid?: number; gid?: number }> = {
+interface VerifyOptions {
+  lockfile?: string[]
+  concurrency?: number
+  uid?: number
+  gid?: number
+}
+
+async function verifyLockfiles(session: Session, files: string[]): Promise<void> {
+  const { NpmCache, checkLockfile, readLockfile } = lazy.npm()
+  const lockfiles = files.map(readLockfile)
+  const cache = await NpmCache.read(session.cache.keyspace, session.long)
+  const reports = []
+  for (const lockfile of lockfiles) reports.push({ lockfile: lockfile.path, ...(await checkLockfile(cache, lockfile)) })
+  const ok = reports.every(({ missing }) => missing.length === 0)
+  await session.report(
+    { ok, lockfiles: reports },
+    reports.flatMap(({ lockfile, packages, missing }) =>
+      missing.length === 0
+        ? `${lockfile} can be installed offline (${plural(packages, 'package')} checked)`
+        : [
+            `${lockfile} cannot be installed offline (${missing.length} of ${plural(packages, 'package')} missing)`,
+            ...missing.map(
+              ({ name, version, optional, reason }) =>
+                `  ${name}${version ? `@${version}` : ''}${optional ? ' (optional)' : ''}: ${reason}`,
+            ),
+          ],
+    ),
+  )
+  if (!ok) {
+    const hint = cache.entries.some(({ name }) => name) ? '' : ". For npm's own cache, add --npm"
+    throw codedError('ENOENT', `Packages are missing from ${session.cache.dir}`, {
+      remedy: `Run 'npm ci' once with a network${hint}`,
+    })
+  }
+}
+
+async function verifyAll(session: Session, { concurrency, uid, gid }: VerifyOptions): Promise<void> {
+  // The library's call would make the folder, as cacache's does.
+  const stats = (await io.stat(session.cache.dir))
+    ? await session.cache.verify({ concurrency, uid, gid, ...session.long })
+    : emptyStats()
+  await session.result(
+    stats,
+    `Verified ${plural(stats.verifiedContent, 'file')} (${formatSize(stats.keptSize)}) for ${plural(stats.totalEntries, 'entry', 'entries')} in ${stats.runTime.total} ms`,
+    `Removed ${plural(stats.reclaimedCount, 'file')} (${formatSize(stats.reclaimedSize)}), ${stats.badContentCount} of them corrupt`,
+    `Dropped ${plural(stats.rejectedEntries, 'entry', 'entries')}, ${stats.missingContent} of them because the content was missing or corrupt`,
+  )
+}
+
+export const verify: CommandSpec<VerifyOptions> = {
   usage: 'verify',
-  summary: 'Check all content, and remove what is corrupt, unreferenced or left over',
-  examples: ['hashkeep verify --npm'],
+  summary: 'Check all content, and remove what is corrupt or unused',
+  details: 'With --lockfile it changes nothing, and tells whether that project can be installed offline.',
+  examples: ['hashkeep verify --npm', 'hashkeep verify --npm --lockfile package-lock.json'],
   options: [
-    countOption('--concurrency <count>', 'files checked at once (default: 20)'),
-    countOption('--uid <id>', 'give all files to this user'),
+    lockfileOption('check only what these npm lock files need, and exit with 1 if any is missing').conflicts([
+      'uid',
+      'gid',
+    ]),
+    countOption('--concurrency <count>', 'how many files to check at once (default: 20)'),
+    countOption('--uid <id>', 'make this user the owner of all files'),
     countOption('--gid <id>', 'give all files to this group'),
   ],
-  async run(session, _args, { concurrency, uid, gid }) {
+  async run(session, _args, options) {
     await refuseForeignFolder(session.cache.dir)
-    // The library's call would make the folder, as cacache's does.
-    const stats = (await io.stat(session.cache.dir))
-      ? await session.cache.verify({ concurrency, uid, gid, ...session.long })
-      : emptyStats()
-    await session.result(
-      stats,
-      `Verified ${plural(stats.verifiedContent, 'file')} (${formatSize(stats.keptSize)}) for ${plural(stats.totalEntries, 'entry', 'entries')} in ${stats.runTime.total} ms`,
-      `Removed ${plural(stats.reclaimedCount, 'file')} (${formatSize(stats.reclaimedSize)}), ${stats.badContentCount} of them corrupt`,
-      `Dropped ${plural(stats.rejectedEntries, 'entry', 'entries')}, ${stats.missingContent} of them without sound content`,
-    )
+    return options.lockfile ? verifyLockfiles(session, options.lockfile) : verifyAll(session, options)
   },
 }

@@ -1,0 +1,65 @@
+// Every entry with the content that it keeps on disk, for questions about the whole cache. It is held in memory.
+import type { LongCallOptions } from '../base/progress'
+import type { IndexRecord } from '../entries/record'
+import { Survey } from '../maintain/survey/survey'
+import type { Keyspace } from './keyspace'
+
+export interface Holding {
+  /** Without the namespace. */
+  key: string
+  record: IndexRecord
+  lastUse: number
+  /** Entries that share content have the same `id` for it. */
+  content: { id: number; size: number }[]
+}
+
+export interface Group {
+  /** `null` for the entries that belong to none. */
+  name: string | null
+  entries: number
+  size: number
+}
+
+/** Leaves out entries that have expired or lost their content. Changes nothing, and does not count as a use. */
+export async function takeInventory(keyspace: Keyspace, { signal, onProgress }: LongCallOptions): Promise<Holding[]> {
+  const holdings: Holding[] = []
+  await new Survey(keyspace.shared.root, {
+    signal,
+    onProgress,
+    filter: record => keyspace.owns(record),
+    onEntry: ({ blobs, lastUse }, record, table) =>
+      holdings.push({
+        key: record.fields.key.slice(keyspace.prefix.length),
+        record,
+        lastUse,
+        content: blobs.map(id => ({ id, size: table.size.get(id) })),
+      }),
+  }).run()
+  return holdings
+}
+
+/** The `://` of a URL starts no namespace. */
+export const namespaceOf = ({ key }: Holding): string | undefined => /^([^:]+):(?!\/\/)/.exec(key)?.[1]
+
+/** Largest first. Content that several groups share counts for the first of them by name, so the sizes add up. */
+export function groupSizes<Item extends Holding>(
+  holdings: Item[],
+  nameOf: (item: Item) => string | undefined,
+): Group[] {
+  const members = new Map<string | undefined, Item[]>()
+  for (const item of holdings) {
+    const name = nameOf(item)
+    if (!members.get(name)?.push(item)) members.set(name, [item])
+  }
+  const counted = new Set<number>()
+  const groups = [...members.keys()].sort().map(name => {
+    const items = members.get(name) ?? []
+    let total = 0
+    for (const { id, size } of items.flatMap(({ content }) => content)) {
+      if (!counted.has(id)) total += size
+      counted.add(id)
+    }
+    return { name: name ?? null, entries: items.length, size: total }
+  })
+  return groups.sort((a, b) => b.size - a.size)
+}

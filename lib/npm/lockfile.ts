@@ -1,0 +1,179 @@
+// Reads a package-lock.json or npm-shrinkwrap.json. Whatever it cannot fully understand is an error.
+import { dirname, resolve } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { codedError, describe, hasCode, messageOf } from '../base/errors'
+import { pastingFault } from '../base/pasted-text'
+import { readText } from '../base/text-file'
+import { type Digest, parseIntegrity } from '../content/digest'
+import { userPath } from '../files/paths'
+import { isExactVersion, splitSpec, tarballAt } from './keys'
+import { type Places, installedHere } from './platform'
+
+/** Where npm gets a package from. A repository with a `path` is on this machine. */
+export type Source =
+  | { type: 'registry' }
+  | { type: 'url'; url: string }
+  | { type: 'file'; path: string }
+  | { type: 'git'; url: string; commit: string; path?: string }
+
+export interface LockedPackage {
+  /** Its own name, not that of an alias. */
+  name: string
+  version?: string
+  source: Source
+  digests: Digest[]
+  /** False if npm does not install it on this machine, or if the lock file does not tell. */
+  isInstalled: boolean
+  isOptional: boolean
+}
+
+export interface Lockfile {
+  path: string
+  /** It is of version 1, for which npm also asks the registry about each package. */
+  isOld: boolean
+  packages: LockedPackage[]
+}
+
+type Fields = Record<string, unknown>
+
+const GIT = /^(git(\+\w+)?|ssh|github|gitlab|bitbucket|gist|sourcehut):/
+const TARBALL_FILE = /\.(tgz|tar(\.gz)?)$/i
+const MAX_NESTING = 200
+
+const problem = (message: string): Error => codedError('EBADLOCKFILE', message)
+
+function fieldsOf(value: unknown, what: string): Fields {
+  if (typeof value !== 'object' || value === null || Array.isArray(value))
+    throw problem(`${what} should be an object, but is ${describe(value)}`)
+  return value as Fields
+}
+
+function textOf(fields: Fields, field: string, place: string): string | undefined {
+  const value = fields[field]
+  // Old versions of npm wrote `false` for none.
+  if (value == null || value === false || value === '') return undefined
+  if (typeof value !== 'string') throw problem(`the ${field} of ${place} should be text, but is ${describe(value)}`)
+  return value
+}
+
+function parse(text: string): Fields {
+  if (/^(<{7}|>{7}) /m.test(text))
+    throw problem("it has the marks of a merge conflict, which 'npm install' can resolve")
+  if (/^(# yarn lockfile|__metadata:|lockfileVersion:)/m.test(text))
+    throw problem("it is a lock file of Yarn or pnpm, and only npm's can be read")
+  let value: unknown
+  try {
+    value = JSON.parse(text.trim())
+  } catch (error) {
+    throw problem(pastingFault(text) ?? `it is not valid JSON (${messageOf(error)})`)
+  }
+  return fieldsOf(value, 'its content')
+}
+
+/** Gives version 1's nested `dependencies` the form of the later `packages`. */
+function flatten(dependencies: unknown, parent: string, places: Places, depth = 0): Places {
+  if (depth > MAX_NESTING) throw problem(`its dependencies are nested more than ${MAX_NESTING} deep`)
+  for (const [folder, value] of Object.entries(
+    fieldsOf(dependencies ?? {}, `the dependencies of ${parent || 'the project'}`),
+  )) {
+    const place = `${parent && `${parent}/`}node_modules/${folder}`
+    const old = fieldsOf(value, place)
+    // Its version may also be an alias, a URL or a path.
+    const spec = textOf(old, 'version', place)
+    const alias = spec?.startsWith('npm:') ? splitSpec(spec.slice('npm:'.length)) : undefined
+    const isSource = !alias && spec?.includes(':')
+    places[place] = {
+      name: alias?.name,
+      version: isSource ? undefined : (alias?.wanted ?? spec),
+      resolved: isSource ? spec : old.resolved,
+      link: spec?.startsWith('file:') && !TARBALL_FILE.test(spec),
+      integrity: old.integrity,
+      inBundle: old.bundled,
+      optional: old.optional,
+      extraneous: old.extraneous,
+    }
+    flatten(old.dependencies, place, places, depth + 1)
+  }
+  return places
+}
+
+function sourceOf(resolved: string | undefined, place: string, folder: string): Source {
+  if (resolved === undefined) return { type: 'registry' }
+  const [, url, commit] = /^(.*)#([0-9a-f]{40,64})(?:::.*)?$/s.exec(resolved) ?? []
+  if (GIT.test(resolved)) {
+    if (!commit) throw problem(`${place} comes from git, but names no commit`)
+    const isLocal = url.startsWith('git+file://') && URL.canParse(url) && !new URL(url.slice('git+'.length)).host
+    return { type: 'git', url, commit, path: isLocal ? fileURLToPath(url.slice('git+'.length)) : undefined }
+  }
+  if (/^https?:/.test(resolved) && URL.canParse(resolved)) return { type: 'url', url: resolved }
+  if (resolved.startsWith('file:')) return { type: 'file', path: resolve(folder, resolved.slice('file:'.length)) }
+  throw problem(`${place} comes from a kind of source that is not known: ${describe(resolved.replace(/[/@].*/s, '…'))}`)
+}
+
+/** A package that arrives inside another's tarball. The project's own bundle is fetched like any dependency. */
+function isInAnotherPackage(places: Places, place: string): boolean {
+  const { inBundle, resolved, integrity } = places[place]
+  const outermost = /^(.*?node_modules\/.*?)\/node_modules\//.exec(place)?.[1]
+  return Boolean(inBundle && ((!resolved && !integrity) || (outermost && !places[outermost]?.inBundle)))
+}
+
+function packagesOf(places: Places, folder: string, isOld: boolean): LockedPackage[] {
+  const installed = installedHere(places)
+  return Object.entries(places).flatMap(([place, fields]): LockedPackage[] => {
+    // The other places are the project and its workspaces.
+    const installedAs = /^(?:.*\/)?node_modules\/(.+)$/s.exec(place)?.[1]
+    if (!installedAs || fields.link || isInAnotherPackage(places, place)) return []
+    const [name, version, resolved, integrity] = ['name', 'version', 'resolved', 'integrity'].map(field =>
+      textOf(fields, field, place),
+    )
+    const digests = parseIntegrity(integrity ?? '')
+    if (integrity !== undefined && digests.length === 0) throw problem(`the integrity of ${place} is not a valid hash`)
+    const source = sourceOf(resolved, place, folder)
+    // npm leaves such a stub for an optional package that it could not get.
+    if (source.type === 'registry' && version === undefined && fields.optional) return []
+    if (source.type === 'registry' && !isExactVersion(version ?? ''))
+      throw problem(`${place} has neither an exact version nor a source`)
+    const atUrl = source.type === 'url' ? tarballAt(source.url) : undefined
+    const isOptional = Boolean(fields.optional)
+    const isInstalled = installed.has(place) && !(isOld && isOptional)
+    return [
+      {
+        name: name ?? atUrl?.name ?? installedAs,
+        version: version ?? atUrl?.version,
+        source,
+        digests,
+        isInstalled,
+        isOptional,
+      },
+    ]
+  })
+}
+
+function interpret(content: Fields, path: string): Lockfile {
+  const { lockfileVersion: version, packages, dependencies } = content
+  if (version === undefined)
+    throw problem("it has no lockfileVersion, so it is not one of npm's lock files, such as package-lock.json")
+  if (version !== 1 && version !== 2 && version !== 3)
+    throw problem(`its lockfileVersion is ${describe(version)}, and only 1, 2 and 3 can be read`)
+  const isOld = version === 1 && packages === undefined
+  const places = isOld ? flatten(dependencies, '', {}) : (fieldsOf(packages, 'its field "packages"') as Places)
+  for (const [place, fields] of Object.entries(places)) fieldsOf(fields, place || 'the project')
+  const { dependencies: needed, devDependencies, optionalDependencies } = places[''] ?? {}
+  const lost = Object.keys({ ...needed, ...devDependencies }).find(
+    name => !places[`node_modules/${name}`] && !optionalDependencies?.[name],
+  )
+  if (lost) throw problem(`the project depends on ${lost}, which the file does not list; 'npm install' updates it`)
+  return { path, isOld, packages: packagesOf(places, dirname(path), isOld) }
+}
+
+export function readLockfile(file: string): Lockfile {
+  const path = userPath(file, 'The lock file')
+  // All that matters in it is ASCII, so a description in an old code page does no harm.
+  const text = readText(path)
+  try {
+    return interpret(parse(text), path)
+  } catch (cause) {
+    if (!hasCode(cause, 'EBADLOCKFILE')) throw cause
+    throw codedError('EBADLOCKFILE', `Cannot use the lock file ${path}: ${messageOf(cause)}`, { path })
+  }
+}

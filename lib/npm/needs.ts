@@ -1,0 +1,123 @@
+// What `npm ci --offline` needs of a cache, and what it lacks.
+import { FILE_CONCURRENCY, mapAll } from '../base/concurrency'
+import { track } from '../base/progress'
+import { type Digest, formatIntegrity, strongest } from '../content/digest'
+import { findBlob, isIntact } from '../content/read'
+import { io } from '../files/io'
+import type { NpmEntry } from './contents'
+import { missingForBuild, usedByBuild } from './git-build'
+import { requestedUrl } from './keys'
+import type { LockedPackage, Lockfile } from './lockfile'
+import { type NpmCache, differ } from './lookup'
+
+export interface Missing {
+  name: string
+  version?: string
+  optional: boolean
+  reason: string
+}
+
+/** The hosts from which npm fetches an archive of the commit, which it caches. From any other, it clones. */
+const ARCHIVE_HOSTS =
+  /^(github|gitlab|bitbucket|gist|sourcehut):|[/@.](github\.com|gitlab\.com|bitbucket\.org|git\.sr\.ht)[:/]/
+
+async function usedBy(cache: NpmCache, locked: LockedPackage, isOld: boolean): Promise<NpmEntry[]> {
+  const { name, source, digests } = locked
+  const same = cache.withContent(digests)
+  if (source.type === 'file') return same
+  if (source.type === 'git')
+    return [...same, ...cache.ofCommit(source.commit), ...(await usedByBuild(cache, name, source.commit))]
+  const urls = source.type === 'url' ? [source.url] : (await cache.listingsOf(locked)).map(({ tarball }) => tarball)
+  const metadata = isOld || source.type === 'registry' ? cache.named(name).filter(entry => entry.isMetadata) : []
+  return [
+    ...same,
+    ...cache.ofVersion(locked),
+    ...metadata,
+    ...(await Promise.all(urls.map(url => cache.at(url)))).flat(),
+  ]
+}
+
+/**
+ * The keys that no lock file needs on any platform, and the content that must stay: npm finds a tarball by its hash,
+ * even if no key names it.
+ */
+export async function unneeded(cache: NpmCache, lockfiles: Lockfile[]): Promise<{ keys: Set<string>; keep: Digest[] }> {
+  const keys = new Set(cache.entries.map(({ key }) => key))
+  const all = lockfiles.flatMap(({ packages, isOld }) => packages.map(locked => ({ locked, isOld })))
+  const advance = track(cache.options, 'finding packages', 'items', all.length)
+  for (const { locked, isOld } of all) {
+    for (const { key } of await usedBy(cache, locked, isOld)) keys.delete(key)
+    advance()
+  }
+  return { keys, keep: all.flatMap(({ locked }) => locked.digests) }
+}
+
+async function anyIntact({ root, options }: NpmCache, digests: readonly Digest[]): Promise<boolean> {
+  for (const digest of digests) if (await isIntact(root, digest, options.signal)) return true
+  return false
+}
+
+/** Whether a request for the tarball would be answered from the cache, with the right bytes. */
+async function isAnswered(cache: NpmCache, locked: LockedPackage, url: string): Promise<boolean> {
+  // npm may put the registry in use in the place of the URL's host.
+  const { pathname } = new URL(url)
+  const swapped = cache.ofVersion(locked).filter(({ key }) => requestedUrl(key)?.endsWith(pathname))
+  const answers = [...(await cache.at(url)), ...swapped].filter(({ record }) => !differ(record.digests, locked.digests))
+  return anyIntact(
+    cache,
+    answers.flatMap(({ record }) => strongest(record.digests)),
+  )
+}
+
+async function whyMissing(cache: NpmCache, locked: LockedPackage): Promise<string | undefined> {
+  const { source } = locked
+  if (source.type === 'git') {
+    const archives = cache.ofCommit(source.commit).filter(({ key }) => requestedUrl(key))
+    if (source.path !== undefined) {
+      if (!(await io.stat(source.path))) return `its repository ${source.path} does not exist`
+    } else if (
+      !(await anyIntact(
+        cache,
+        archives.flatMap(({ record }) => record.digests),
+      ))
+    ) {
+      return ARCHIVE_HOSTS.test(source.url)
+        ? 'its commit is not in the cache'
+        : 'npm clones its repository at each install'
+    }
+    const tools = await missingForBuild(cache, source.commit)
+    return tools.length > 0 ? `building it needs ${tools.join(', ')}` : undefined
+  }
+  const digests = locked.digests.length > 0 ? strongest(locked.digests) : []
+  // Without a source in the lock file, npm does not look for the hash.
+  if (source.type !== 'registry' && (await anyIntact(cache, digests))) return undefined
+  if (source.type === 'file') return (await io.stat(source.path)) ? undefined : `${source.path} does not exist`
+  const listings = source.type === 'url' ? [{ tarball: source.url, isShortForm: true }] : await cache.listingsOf(locked)
+  const urls = listings.filter(({ isShortForm }) => isShortForm).map(({ tarball }) => tarball)
+  if (urls.length === 0) return "the registry's metadata that 'npm ci' asks for is not in the cache"
+  for (const url of urls) if (await isAnswered(cache, locked, url)) return undefined
+  const isDamaged = digests.length > 0 && (await findBlob(cache.root, digests)) && !(await anyIntact(cache, digests))
+  return isDamaged ? 'its tarball in the cache is damaged' : 'its tarball is not in the cache'
+}
+
+/** Hashes each tarball that an install on this machine would read. Changes nothing. */
+export async function checkLockfile(
+  cache: NpmCache,
+  { packages }: Lockfile,
+): Promise<{ packages: number; missing: Missing[] }> {
+  const idOf = ({ name, version, source }: LockedPackage): string => JSON.stringify([name, version, source])
+  // Of a package that is in several places, a required one comes last and counts.
+  const installed = packages
+    .filter(({ isInstalled }) => isInstalled)
+    .sort((a, b) => Number(b.isOptional) - Number(a.isOptional))
+  const distinct = [
+    ...new Map(installed.map(locked => [idOf(locked) + formatIntegrity(locked.digests), locked])).values(),
+  ]
+  const advance = track(cache.options, 'checking packages', 'items', distinct.length)
+  const reasons = await mapAll(distinct, FILE_CONCURRENCY, locked => whyMissing(cache, locked).finally(() => advance()))
+  const missing = distinct.flatMap(({ name, version, isOptional: optional }, at) => {
+    const reason = reasons[at]
+    return reason ? [{ name, version, optional, reason }] : []
+  })
+  return { packages: distinct.length, missing }
+}
