@@ -1,7 +1,5 @@
 // Requests for `content-v2/…` and `packs-v1/…`.
-import { pipeline } from 'node:stream/promises'
 import { unless } from '../base/awaitable'
-import { hasCode } from '../base/errors'
 import { checkLimit } from '../content/checks'
 import type { Digest } from '../content/digest'
 import { PACK, blobName } from '../content/path'
@@ -9,7 +7,7 @@ import { blobChunks, findBlob, openBlob } from '../content/read'
 import { eraseContent } from '../entries/remove'
 import { Arrivals } from './arrivals'
 import { seesAllKeys } from './channels'
-import { type Exchange, Refusal, bodyOf, need, notFound, startBody, uploadLimit } from './exchange'
+import { type Exchange, Refusal, bodyOf, need, notFound, sendChunks, startBody, uploadLimit } from './exchange'
 
 export class ContentRoutes {
   /** Large blobs that failed their check on the way out. Until its file is replaced, each counts as missing, so that a client sends it again. */
@@ -44,10 +42,10 @@ export class ContentRoutes {
       const range = startBody(exchange, blob.size)
       if (request.method === 'HEAD') response.end()
       else if (blob.bytes) response.end(blob.bytes.subarray(range.start, range.end))
-      else await pipeline(blobChunks(blob, range), response)
-    } catch (error) {
-      if (hasCode(error, 'EINTEGRITY')) this.#corruptInodes.set(blobName(digest), await inode())
-      throw error
+      else
+        await sendChunks(exchange, blobChunks(blob, range), async () =>
+          this.#corruptInodes.set(blobName(digest), await inode()),
+        )
     } finally {
       await blob.file?.close()
     }

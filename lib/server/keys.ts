@@ -1,13 +1,13 @@
 // Requests for `keys/<key>`: ordinary entries as bytes at a path, which is what build tools expect of a remote cache.
 import { validateHeaderValue } from 'node:http'
-import { pipeline } from 'node:stream/promises'
 import { unless } from '../base/awaitable'
-import { hasCode } from '../base/errors'
 import { SECOND } from '../base/units'
+import { SharedState } from '../cache/shared-state'
 import { count, lookUp } from '../cache/values/lookup'
 import { openKey } from '../cache/values/stream'
 import { checkPut } from '../cache/values/write'
 import { checkLimit } from '../content/checks'
+import type { Digest } from '../content/digest'
 import { withPins } from '../content/pins'
 import { blobChunks, isIntact } from '../content/read'
 import { type IndexRecord, checkKey, newRecord } from '../entries/record'
@@ -15,7 +15,7 @@ import { eraseContent } from '../entries/remove'
 import { prepareEntry } from '../entries/write'
 import { withDeadline } from '../net/retry'
 import { addRuled, removeKey, rulingFor, shownTo } from './access'
-import { type Exchange, Refusal, bodyOf, need, notFound, startBody, uploadLimit } from './exchange'
+import { type Exchange, Refusal, bodyOf, need, notFound, sendChunks, startBody, uploadLimit } from './exchange'
 
 /** These come back as they were sent. They are kept in the entry's `metadata.headers`. */
 const KEPT_HEADERS = /^(content-type|content-encoding|x-artifact-[\w-]+)$/
@@ -68,15 +68,15 @@ async function get(exchange: Exchange, key: string): Promise<void> {
     const { blob } = opened
     const range = startBody(exchange, blob.size, headers)
     if (request.method === 'HEAD' || blob.bytes) response.end(blob.bytes?.subarray(range.start, range.end))
-    else await pipeline(blobChunks(blob, range), response)
-  } catch (error) {
-    // This client sees a cut body. The next gets a miss, and can put the value again.
-    const isCorrupt = opened && hasCode(error, 'EINTEGRITY') && !(await isIntact(shared.root, opened.blob.digest))
-    if (isCorrupt && !shared.settings.readOnly) await eraseContent(shared.root, [opened.blob.digest])
-    throw error
+    else await sendChunks(exchange, blobChunks(blob, range), () => eraseIfCorrupt(shared, blob.digest))
   } finally {
     await opened?.blob.file?.close()
   }
+}
+
+/** So that the next client gets a miss, and can put the value again. A put may have healed it already. */
+async function eraseIfCorrupt({ root, settings }: SharedState, digest: Digest): Promise<void> {
+  if (!settings.readOnly && !(await isIntact(root, digest))) await eraseContent(root, [digest])
 }
 
 function metadataOf({ request, rights }: Exchange): Metadata {
