@@ -12,6 +12,8 @@ let home
 async function wine(args, cwd, more) {
   const env = {
     ...more,
+    // tap's own limit of 30 seconds is too short under wine.
+    TAP_TIMEOUT: '600',
     WINEPREFIX: path.join(home, 'wine'),
     WINEDEBUG: '-all',
     WINEDLLOVERRIDES: 'mscoree,mshtml=',
