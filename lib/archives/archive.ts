@@ -122,7 +122,7 @@ export async function unpackArchive(
       signal,
     )
     if (files.all > 0 && files.ofIndex === 0)
-      throw codedError('EBADARCHIVE', `The archive is not of a cache: it has no ${INDEX_FOLDER} at its top`)
+      throw codedError('EBADARCHIVE', `The archive is not an exported cache: it has no ${INDEX_FOLDER} at its top`)
     for (let next = staged.pop(); next; next = staged.pop()) await publish(pins, next)
     return records
   } finally {

@@ -35,7 +35,7 @@ async function inspect(archive: string, maxSize: number, signal?: AbortSignal): 
         throw codedError('EBADARCHIVE', `The archive's ${describe(path)} is not a file, folder or link`, { path })
       const actual = type === 'hardlink' ? types.get(linkTarget) : type
       if (actual === undefined || (type === 'hardlink' && actual === 'directory'))
-        throw unsafe(path, 'is a hard link to no file of its own')
+        throw unsafe(path, 'is a hard link to a file that is not in the archive')
       for (let parent = parentOf(path); parent; parent = parentOf(parent)) {
         if ((types.get(parent) ?? 'directory') !== 'directory')
           throw unsafe(path, 'leads through something that is not a folder')

@@ -51,7 +51,11 @@ function remotesFor(keyspace: Keyspace, access: 'readable' | 'writable'): Remote
   keyspace.assertOpen()
   const remotes = keyspace.shared.tiers?.[access] ?? []
   if (remotes.length === 0)
-    throw codedError('EBADOPTION', `This needs a ${access} remote, and the cache has none`, { option: 'remotes' })
+    throw codedError(
+      'EBADOPTION',
+      `This needs a ${access} remote, and the cache has none. Add one to remotes, or on the command line with --remote`,
+      { option: 'remotes' },
+    )
   return remotes
 }
 
@@ -68,7 +72,7 @@ function begin(keyspace: Keyspace, options: SyncOptions, call: string): { test: 
 }
 
 function emptySource(source: string): Error {
-  const message = `${source} holds nothing, as if its path or key were wrong, so delete would empty the other side`
+  const message = `${source} holds nothing, so delete would empty the other side, and was refused. Check its path and its encryption key`
   return codedError('EBADOPTION', message, { option: 'delete' })
 }
 

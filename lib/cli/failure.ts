@@ -15,42 +15,54 @@ const USAGE_CODES = [
   'EBADCONFIG',
   'EBADLOCKFILE',
 ]
-const CHECK_REMOTE = 'Check that the server is up, and its URL and credentials'
-const CHECK_RIGHTS = 'Check the permissions, or run as the owner. Users who share a cache need umask in the config'
+const CHECK_REMOTE = 'Check that the server is running, and that its URL and credentials are right'
+const CHECK_RIGHTS =
+  'Check the permissions, or run as the owner. Users who share a cache need to set umask in the config'
+
+const FREE_SPACE = "Free some disk space, for example with 'hashkeep prune --max-size 1GB'"
+const TOO_MANY_FILES = "Close other programs, or raise the limit on open files with 'ulimit -n'"
 
 const REMEDIES: Partial<Record<ErrorCode, string>> & Record<string, string> = {
-  ENOENT: 'Check the name',
+  ENOENT: 'Check that the path is spelt correctly',
   EINTEGRITY: "Store the content again, or run 'hashkeep verify' to remove what is damaged",
-  EBADCHECKSUM: 'Check the checksum and the source',
-  EBADCONFIG: 'Correct the file',
+  EBADCHECKSUM: 'Check that the checksum belongs to this file',
+  EBADCONFIG: 'Correct the file and run the command again',
   EBADLOCKFILE: 'The cache was not changed',
-  EBADDATA: 'Try again when nothing is writing to it',
+  EBADDATA: 'Try again when no other program is writing to it',
   EBADTREE: 'Move that path away, or choose another folder',
-  EBADARCHIVE: 'Fetch or export the archive again',
-  EUNSAFEPATH: 'Do not trust its source',
-  ETOOLARGE: 'Raise the limit, or store less',
-  EREADONLY: 'Remove readOnly from the config',
+  EBADARCHIVE: 'Download or export the archive again',
+  EUNSAFEPATH: 'It was refused because it could write outside its folder. Check where it came from',
+  ETOOLARGE: 'Raise the limit, or store something smaller',
+  EREADONLY: 'To allow changes, remove readOnly from the config',
   ELOCKLOST: 'Run the command again',
-  ELEASECONFLICT: 'Or release the other holders first',
-  ENOROOM: 'Free some space, or add a --folder',
-  ECOMMAND: 'Its own output, above, should say why',
+  ELEASECONFLICT: 'You can also wait until all who use that name have released it',
+  ENOROOM: 'Free some disk space, or name another place with --folder',
+  ECOMMAND: "The program's own output, above, should say why",
   EHTTP: CHECK_REMOTE,
   ETIMEDOUT: CHECK_REMOTE,
   ETRUNCATED: 'Try again',
   ECONNREFUSED: CHECK_REMOTE,
+  ECONNRESET: CHECK_REMOTE,
+  ENOTFOUND: "Check the server's name in the URL, and your network",
   EREMOTE: CHECK_REMOTE,
   EREMOTEPAUSED: CHECK_REMOTE,
-  EUPLOAD: "The local cache has the change; run 'hashkeep push' when the remote is back",
-  ENOLIST: 'Use a remote that can list',
-  EDECRYPT: 'Check encryptionKey',
+  EUPLOAD: "The change is safe in the local cache. Run 'hashkeep push' when the remote works again",
+  ENOLIST: "This command needs a remote that can list what it holds, such as S3, Redis or 'hashkeep serve'",
+  EDECRYPT: 'Check that encryptionKey in the config is the key that it was stored with',
   EACCES: CHECK_RIGHTS,
   EPERM: CHECK_RIGHTS,
-  EROFS: 'Use a folder that can be written',
-  ENOSPC: "Free some space, for example with 'hashkeep prune --max-size'",
-  EDQUOT: "Free some space, for example with 'hashkeep prune --max-size'",
-  ENOTDIR: 'A file is where a folder should be; move it, or name another path',
-  EISDIR: 'A folder is where a file should be; name another path',
-  EADDRINUSE: 'Choose another --port',
+  EROFS: 'Choose a folder on a disk that can be written to',
+  ENOSPC: FREE_SPACE,
+  EDQUOT: FREE_SPACE,
+  EMFILE: TOO_MANY_FILES,
+  ENFILE: TOO_MANY_FILES,
+  EIO: 'Check the disk, or the mount that it is on',
+  ELOOP: 'The symlinks on that path lead in a circle; remove one of them',
+  ENAMETOOLONG: 'Use a shorter path',
+  ENOTDIR: 'There is a file where a folder should be. Move it, or name another path',
+  EISDIR: 'That path is a folder, but a file is needed here',
+  EADDRINUSE: 'Another program uses that port. Choose a different one with --port',
+  EADDRNOTAVAIL: 'Give --host an address of this machine',
 }
 
 /** `note` says what is odd about the cache folder. It is the remedy for a miss. */
@@ -63,13 +75,13 @@ export function describeFailure(error: unknown, note?: string): { line: string; 
     (error as { remedy?: string }).remedy ??
     (error as { cause?: { remedy?: string } }).cause?.remedy ??
     REMEDIES[code] ??
-    (isUsage ? SEE_HELP : 'Remove the cause, and try again')
+    (isUsage ? SEE_HELP : 'Try again. If it fails the same way, check the disk and the network that the command uses')
   const line = `${message.includes(code) ? '' : `${code}: `}${message}. ${remedy}`
   return { line, exitCode: isUsage ? USAGE_EXIT : FAILURE_EXIT }
 }
 
 export function miss(keys: string[], dir: string): Error {
-  const message = `There is no sound entry for ${keys.map(describe).join(', ')} in ${dir}`
+  const message = `${keys.map(describe).join(', ')} ${keys.length === 1 ? 'is' : 'are'} not in the cache at ${dir}`
   return codedError('ENOENT', message, { remedy: "'hashkeep ls' lists the keys" })
 }
 

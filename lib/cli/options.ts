@@ -58,7 +58,7 @@ export const filterOptions = (): Option[] => [
   new Option('--glob <pattern>', 'only keys that match this'),
   new Option(
     '--where <field=value>',
-    'only entries with this metadata; the value is JSON, or else text; may be repeated',
+    'only entries whose metadata has this value, as in branch=main; may be repeated',
   ).argParser((text: string, earlier?: object) => ({ ...earlier, ...orInvalid(parseCondition)(text) })),
 ]
 
@@ -91,12 +91,15 @@ export interface RestoreFlags extends Pick<RestoreOptions, 'clean' | 'modes' | '
 }
 
 export const restoreOptions = (): Option[] => [
-  new Option('--clean', 'remove what the tree lacks, within what it was stored from'),
-  new Option('--modes', "restore a tree's exact permissions"),
-  new Option('--times', "restore a tree's modification times"),
+  new Option(
+    '--clean',
+    'delete files that were not in the stored folder, except those that --include or --exclude left out',
+  ),
+  new Option('--modes', "restore a folder's exact permissions"),
+  new Option('--times', "restore a folder's modification times"),
   new Option(
     '--link',
-    'restore a tree with hard links; a write to one then damages the cache, and their times are old',
+    'restore a folder as hard links into the cache; never edit those files, since that changes the cached copy',
   ),
 ]
 
@@ -110,8 +113,8 @@ export interface SelectFlags {
 }
 
 export const selectOptions = (): Option[] => [
-  new Option('--include <pattern>', 'of a folder, only this path or glob; may be repeated').argParser(repeated),
-  new Option('--exclude <pattern>', 'of a folder, not this path or glob; may be repeated').argParser(repeated),
+  new Option('--include <pattern>', 'store only this path or glob of the folder; may be repeated').argParser(repeated),
+  new Option('--exclude <pattern>', 'leave this path or glob of the folder out; may be repeated').argParser(repeated),
 ]
 
 /** Patterns start from the folder. One that starts with the folder's own name, as tar would have it, is understood too. */
@@ -126,10 +129,11 @@ export function selectOptionsOf(folder: string, { include, exclude }: SelectFlag
 
 export const leaseOptions = (): Option[] => [
   new Option('--name <name>', "the shared folder's name").makeOptionMandatory(),
-  new Option('--folder <dir>', 'where it may go, best first (default: the cache folder); may be repeated').argParser(
-    repeated,
-  ),
-  countOption('--pid <pid>', 'the process that holds it (default: the calling shell)'),
+  new Option(
+    '--folder <dir>',
+    'where to put it; if repeated, the first with enough room is used (default: the cache folder)',
+  ).argParser(repeated),
+  countOption('--pid <pid>', 'the process that uses the folder (default: the calling shell)'),
 ]
 
 export interface LeaseOptions {

@@ -173,14 +173,20 @@ export function addCommand<Options>(program: Command, spec: CommandSpec<Options>
   const common = [
     new Option('--cache <dir>', 'the cache folder (default: $HASHKEEP_CACHE, or the user cache folder)'),
     new Option('--npm', "use npm's own cache").conflicts('cache'),
-    new Option('--namespace <name>', 'work inside a namespace'),
-    new Option('--remote <url>', 'use this remote, in place of those in the config; may be repeated').argParser(
-      repeated,
+    new Option('--namespace <name>', "work only on the keys that start with 'name:'"),
+    new Option(
+      '--remote <url>',
+      'use this shared cache, such as s3://bucket or https://host, in place of those in the config; may be repeated',
+    ).argParser(repeated),
+    new Option(
+      '--config <file>',
+      'a YAML or JSON file of settings, such as maxSize and remotes (default: $HASHKEEP_CONFIG)',
     ),
-    new Option('--config <file>', 'YAML or JSON with the options of openCache (default: $HASHKEEP_CONFIG)'),
     new Option('--json', 'print the result as JSON'),
   ]
-  for (const option of [...(spec.options ?? []), ...common]) command.addOption(option)
+  for (const option of [...(spec.options ?? []), ...common])
+    command.addOption(common.includes(option) ? option.helpGroup('Options of every command:') : option)
+  command.addHelpOption(new Option('-h, --help', 'show this help').helpGroup('Options of every command:'))
   command.addHelpText(
     'after',
     `\nExample${spec.examples.length > 1 ? 's' : ''}:\n${spec.examples.map(example => `  ${example}`).join('\n')}`,

@@ -29,13 +29,13 @@ export function syncCommand(
       const failures = report.failures.map(({ error, ...failure }) => ({ ...failure, message: error.message }))
       await session.result(
         { ...report, failures },
-        `${dryRun ? 'Would copy' : 'Copied'} ${plural(copied, 'entry', 'entries')} (${formatSize(size)}), ${dryRun ? 'skip' : 'skipped'} ${skipped}, ${dryRun ? 'delete' : 'deleted'} ${deleted}`,
+        `${dryRun ? 'Would copy' : 'Copied'} ${plural(copied, 'entry', 'entries')} (${formatSize(size)}), ${dryRun ? 'skip' : 'skipped'} ${skipped},   ${dryRun ? 'delete' : 'deleted'} ${deleted}`,
       )
       if (failures.length === 0) return
       const [{ key, remote, message }] = failures
       throw codedError(
         'EREMOTE',
-        `${failures.length} failed. The first was ${key === undefined ? 'a record' : describe(key)} on ${remote}: ${message}`,
+        `Could not ${direction} ${plural(failures.length, 'entry', 'entries')}. The first was ${key === undefined ? 'one with an unreadable key' : describe(key)} on ${remote}: ${message}`,
       )
     },
   }

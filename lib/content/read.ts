@@ -43,7 +43,7 @@ export function lastUseOf(stat: Stats): number {
 }
 
 export function corruptContent(digest: Digest, path: string, foundHex: string): Error {
-  const message = `The content at ${path} does not match ${formatIntegrity([digest])}`
+  const message = `The content at ${path} is damaged: it does not match ${formatIntegrity([digest])}`
   const [{ algorithm }, sri] = [digest, toSsriHash(digest)]
   const found = toSsri(formatIntegrity([{ algorithm, hex: foundHex }]))
   return codedError('EINTEGRITY', message, { sri, path, algorithm, expected: [sri], found })

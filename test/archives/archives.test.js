@@ -69,7 +69,7 @@ t.test('a damaged or unsafe archive adds nothing', async t => {
   for (const [code, data] of cases) await t.rejects(target.import(Readable.from([data])), { code })
   t.same([await keysOf(target), blobsIn(target.dir), tempIn(target.dir)], [[], [], []])
   await run('tar', ['-cf', archive, '-C', cache.dir, 'index-v5'])
-  await t.rejects(target.import(archive), { code: 'EBADARCHIVE', message: /not all of its content/ })
+  await t.rejects(target.import(archive), { code: 'EBADARCHIVE', message: /lacks some of its content/ })
 })
 
 t.test('export leaves out what has lost its content, and fails on corruption without a file', async t => {
@@ -89,7 +89,7 @@ t.test('an empty archive, a gzipped one, and one of something else', async t => 
   await run('gzip', ['-t', `${archive}.gz`])
   t.same(await newCache(t).import(`${archive}.gz`), { entries: 5, skipped: 0 })
   await run('tar', ['-cf', archive, '-C', folder, '.'])
-  await t.rejects(cache.import(archive), { code: 'EBADARCHIVE', message: /not of a cache/ })
+  await t.rejects(cache.import(archive), { code: 'EBADARCHIVE', message: /not an exported cache/ })
   await t.rejects(cache.export(path.join(folder, 'absent', 'x.tar')), {
     code: 'ENOENT',
     path: path.join(folder, 'absent'),

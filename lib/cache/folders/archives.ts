@@ -90,7 +90,7 @@ export async function importEntries(
         if (await presentContent(shared.root, record, pins)) return
         throw codedError(
           'EBADARCHIVE',
-          `The archive has a record for ${describe(record.fields.key)}, but not all of its content`,
+          `The archive lists ${describe(record.fields.key)}, but lacks some of its content`,
         )
       })
       options.signal?.throwIfAborted()

@@ -58,15 +58,16 @@ async function streamOut(session: Session, key: string, { output, range }: GetOp
 
 export const get: CommandSpec<GetOptions> = {
   usage: 'get <key>',
-  summary: 'Print the checked content of a key or hash URL',
+  summary: 'Print a value, or restore a file or folder',
+  details: "It takes a key, or a hash URL from 'hashkeep store'. The exit code is 1 if the cache does not have it.",
   examples: [
     'hashkeep get report -o report.pdf',
     'hashkeep get modules -o node_modules --clean',
     'hashkeep get log --range 0:1024',
   ],
   options: [
-    new Option('-o, --output <path>', 'write to this file, or for a tree to this folder'),
-    new Option('--range <start:end>', 'only these bytes; the end is exclusive').argParser(parseRange),
+    new Option('-o, --output <path>', 'write to this file or folder'),
+    new Option('--range <start:end>', 'only the bytes from start up to, but not including, end').argParser(parseRange),
     ...restoreOptions(),
   ],
   fills: 'remotes',

@@ -3,14 +3,15 @@ import { plural } from '../text'
 
 export const importArchive: CommandSpec = {
   usage: 'import <file>',
-  summary: 'Merge a tar file, or stdin (-), gzipped or not, checking every byte',
+  summary: 'Add the entries of an exported file',
+  details: 'The file may be gzipped, and - reads stdin. Every byte is checked before any entry is added.',
   examples: ['hashkeep import release.tar'],
   fills: true,
   async run(session, [file]) {
     const report = await session.cache.import(file === '-' ? process.stdin : file, session.long)
     await session.result(
       report,
-      `Imported ${plural(report.entries, 'entry', 'entries')}; the cache already had ${report.skipped} as new`,
+      `Imported ${plural(report.entries, 'entry', 'entries')}${report.skipped > 0 ? `, and skipped ${report.skipped} for which the cache has the same or a newer value` : ''}`,
     )
   },
 }

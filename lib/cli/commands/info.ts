@@ -17,7 +17,7 @@ function show(field: string, value: unknown): string {
 
 export const info: CommandSpec = {
   usage: 'info <key>',
-  summary: 'Show the entry of a key or hash URL',
+  summary: "Show an entry's size, hash and metadata",
   examples: ['hashkeep info report --json'],
   fills: 'remotes',
   async run(session, [key]) {

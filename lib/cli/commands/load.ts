@@ -5,7 +5,8 @@ import type { CommandSpec } from '../session'
 
 export const load: CommandSpec<{ dest?: string } & RestoreFlags> = {
   usage: 'load <url>',
-  summary: 'Check what a hash URL names, and print a path to it',
+  summary: "Print a path to a hash URL's content",
+  details: "The URL comes from 'hashkeep store'. The content is checked first.",
   examples: ['hashkeep load "$(hashkeep store results/)/table.csv" --dest table.csv'],
   options: [
     new Option('--dest <path>', 'copy it here (default: a path in the cache, which must not be changed)'),

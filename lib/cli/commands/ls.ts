@@ -76,7 +76,8 @@ async function listTree(
 
 export const ls: CommandSpec<LsOptions> = {
   usage: 'ls [tree] [subpath]',
-  summary: 'List the keys, or the files of a tree given by key or hash URL',
+  summary: 'List keys, or the files of a stored folder',
+  details: 'A stored folder is called a tree. Name it by its key or its hash URL.',
   examples: [
     "hashkeep ls --npm --glob '**/*.tgz' --sort size --long",
     'hashkeep ls --where branch=main --long',

@@ -119,7 +119,7 @@ async function pruneRemotes(
 
 export const prune: CommandSpec<PruneOptions> = {
   usage: 'prune',
-  summary: 'Free space, down to a size, an age or what lock files need',
+  summary: 'Free space by size, age or lock file',
   details:
     'Without a limit it removes only garbage: expired entries, and files that no entry uses. With --remote or --remotes it cleans those, and not the local cache.',
   examples: [

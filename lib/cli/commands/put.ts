@@ -32,8 +32,9 @@ async function putPaths({ cache, long }: Session, key: string, paths: string[], 
 
 export const put: CommandSpec<PutOptions> = {
   usage: 'put <key> [paths...]',
-  summary:
-    'Store a file, a folder or stdin, and print its integrity. Several paths become one tree of the current folder',
+  summary: 'Store a file, a folder or stdin under a key',
+  details:
+    "It prints the content's hash. Several paths are stored together as parts of the current folder; restore them with 'get -o .'.",
   examples: [
     'hashkeep put report report.pdf --ttl 7d',
     'hashkeep put build dist .cache --exclude dist/logs',

@@ -98,7 +98,7 @@ async function removeMatching(session: Session, options: RmOptions): Promise<voi
 
 export const rm: CommandSpec<RmOptions> = {
   usage: 'rm [keys...]',
-  summary: 'Remove entries by key, by npm package, or by what they match',
+  summary: 'Remove entries by key, package or pattern',
   details:
     "Keys that you name are also removed from remotes, and 'hashkeep prune' frees their space. The options remove only local entries, and free their space at once.",
   examples: [

@@ -17,16 +17,19 @@ function channelsFrom(file: string | undefined): Channels | undefined {
 
 export const serve: CommandSpec<{ host?: string; port?: number; channels?: string; permissions?: boolean }> = {
   usage: 'serve',
-  summary: 'Share the cache over HTTP, as a remote for other machines',
+  summary: 'Share the cache with others over HTTP',
   examples: ['hashkeep serve', 'hashkeep serve --host 0.0.0.0 --channels channels.yaml'],
   options: [
-    new Option('--host <address>', 'any but a loopback address needs tokens (default: 127.0.0.1)'),
-    countOption('--port <port>', `0 takes a free one (default: ${DEFAULT_PORT})`),
+    new Option(
+      '--host <address>',
+      'where to listen; an address that other machines can reach requires tokens (default: 127.0.0.1)',
+    ),
+    countOption('--port <port>', `the port to listen on; 0 picks a free one (default: ${DEFAULT_PORT})`),
     new Option(
       '--channels <file>',
-      'YAML or JSON with tokens and their rights (default: $HASHKEEP_TOKEN may read and write)',
+      'a YAML or JSON file of tokens and what each may do; without it, the token in $HASHKEEP_TOKEN may read and write',
     ),
-    new Option('--permissions', "enforce each entry's own list of channels; the one that creates a key owns it"),
+    new Option('--permissions', 'keep each key private to the token that created it, unless that token shares it'),
   ],
   runsUntilStopped: true,
   fills: true,

@@ -12,7 +12,8 @@ import type { CommandSpec } from '../session'
 
 export const store: CommandSpec<EntryOptions & SelectFlags & { algorithm?: string; name?: string }> = {
   usage: 'store <path>',
-  summary: 'Store a file, a folder or stdin (-), and print its hash URL',
+  summary: 'Store a file or folder under its hash',
+  details: "It prints a hash URL, which names the content and which 'get' and 'load' take. The path - reads stdin.",
   examples: ['hashkeep store results/ --algorithm sha256'],
   options: [
     new Option('--algorithm <name>', 'the hash in the URL (default: sha512)').choices(URL_ALGORITHMS),

@@ -5,7 +5,8 @@ import type { CommandSpec } from '../session'
 
 export const unuse: CommandSpec<LeaseOptions> = {
   usage: 'unuse',
-  summary: "Release the calling shell's hold on a shared folder; the last release deletes it",
+  summary: "Stop using a folder from 'hashkeep use'",
+  details: 'The folder is deleted when its last user stops.',
   examples: ['hashkeep unuse --name data'],
   options: leaseOptions(),
   fills: true,

@@ -80,7 +80,9 @@ async function runCommand(session: Session, [file, ...args]: string[], path: str
 
 export const use: CommandSpec<UseOptions> = {
   usage: 'use <loaders...>',
-  summary: 'Build or join a shared folder, and hold it for the calling shell, or while the command after -- runs',
+  summary: 'Download a folder that processes share',
+  details:
+    "The loaders run in order: http:URL or file:PATH fetches, sha256:SUM checks, tar unpacks, and 'run:PROGRAM' runs a program. Only the first caller runs them, and all get the same path. The folder stays until your shell ends or calls 'hashkeep unuse'. If a command follows --, it stays while that runs, and its path is in $HASHKEEP_PATH.",
   examples: [
     'DATA=$(hashkeep use --name data --size 10GB http:https://example.com/data.tgz md5:SUM tar)',
     "hashkeep use --name data file:data.zip 'run:unzip -q data.zip'",
@@ -88,14 +90,14 @@ export const use: CommandSpec<UseOptions> = {
   ],
   options: [
     ...leaseOptions(),
-    sizeOption('--size <size>', 'the free space that it needs'),
-    new Option('--keep', 'also keep it as a tree, so that the next use need not build it'),
+    sizeOption('--size <size>', 'how much free disk space the folder needs'),
+    new Option('--keep', 'keep a copy in the cache, so that the next use need not download it'),
     durationOption('--timeout <duration>', 'how long a download may stall (default: 30s)'),
     new Option(
       '--header <header>',
       "send 'Name: value' with downloads, or the lines of @FILE; may be repeated",
     ).argParser(repeated),
-    countOption('--retries <count>', 'further attempts at a download (default: 3)'),
+    countOption('--retries <count>', 'how often to try a failed download again (default: 3)'),
     sizeOption('--max-unpacked-size <size>', 'the most that tar may unpack (default: 64GiB)'),
   ],
   fills: true,

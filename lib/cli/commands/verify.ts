@@ -59,8 +59,9 @@ async function verifyAll(session: Session, { concurrency, uid, gid }: VerifyOpti
 
 export const verify: CommandSpec<VerifyOptions> = {
   usage: 'verify',
-  summary: 'Check all content, and remove what is corrupt or unused',
-  details: 'With --lockfile it changes nothing, and tells whether that project can be installed offline.',
+  summary: 'Check the cache and remove what is damaged',
+  details:
+    'It also removes files that no entry uses. With --lockfile it changes nothing, and tells whether that project can be installed offline.',
   examples: ['hashkeep verify --npm', 'hashkeep verify --npm --lockfile package-lock.json'],
   options: [
     lockfileOption('check only what these npm lock files need, and exit with 1 if any is missing').conflicts([

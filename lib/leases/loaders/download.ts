@@ -156,7 +156,10 @@ async function decode(path: string, codings: string[], url: URL, { scratch, sign
   for (const [at, coding] of [...codings.entries()].reverse()) {
     const decoder = DECODERS[coding]
     if (!decoder)
-      throw codedError('EHTTP', `${publicUrl(url)} came in the coding ${describe(coding)}, which cannot be undone`)
+      throw codedError(
+        'EHTTP',
+        `${publicUrl(url)} was sent compressed as ${describe(coding)}, which hashkeep cannot unpack; fetch it with a command step`,
+      )
     await pipeline(createReadStream(path), decoder(), createWriteStream(decoded), { signal })
     // Many servers call a .tar.gz a tar file in the coding gzip. Its name and its checksum are those of the gzip file.
     if (at === 0 && coding === 'gzip' && /\.(t?gz|svgz)$/i.test(path) && !(await startsAsGzip(decoded))) return

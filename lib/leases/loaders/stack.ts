@@ -35,10 +35,7 @@ async function onlyFile(step: string, folder: string): Promise<{ path: string; s
   const names = await listFolder(folder)
   const stat = names.length === 1 ? await io.lstat(join(folder, names[0])) : undefined
   if (stat?.isFile()) return { path: join(folder, names[0]), size: stat.size }
-  throw codedError(
-    'EBADOPTION',
-    `The step ${step} needs the folder to hold exactly one file, which a source before it fetches`,
-  )
+  throw codedError('EBADOPTION', `The step ${step} works on exactly one file; put an http: or file: loader before it`)
 }
 
 export type Step = string | Loader | CommandStep

@@ -66,7 +66,8 @@ export async function* certainListing(list: Lister, prefix: string, label: strin
   // Objects may come and go meanwhile, but one that stays is in all three.
   const isSteady = (name: string): boolean =>
     first.has(name) && last.has(name) ? parts.has(name) : first.has(name) || last.has(name)
-  if (seen.size === 0) throw doubtfulListing(label, 'it is empty, and the server marks no end; upgrade the server')
+  if (seen.size === 0)
+    throw doubtfulListing(label, 'it is empty, and this server cannot confirm that; upgrade the server')
   if (![...seen].every(isSteady)) throw doubtfulListing(label, 'it differs each time, and the server marks no end')
 }
 
