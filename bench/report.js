@@ -2,8 +2,14 @@ const os = require('node:os')
 
 const LOOP_LIMIT_MS = 10
 
-const HEADER = `| work | hashkeep | compared with | ratio | target | others | loop p99, ms (slow disk) | peak MiB |
-| --- | --- | --- | --- | --- | --- | --- | --- |`
+const COLUMNS = ['work', 'hashkeep', 'compared with', 'ratio', 'others', 'loop p99, ms (slow disk)', 'peak MiB']
+
+const lineOf = cells => `| ${cells.join(' | ')} |`
+const headerOf = columns => `${lineOf(columns)}\n${lineOf(columns.map(() => '---'))}`
+
+const HEADER = headerOf(COLUMNS)
+/** Targets are for whoever runs the benchmark. The docs get only the figures. */
+const HEADER_WITH_TARGETS = headerOf([...COLUMNS, 'targets'])
 
 const median = values => values.toSorted((a, b) => a - b)[values.length >> 1]
 const round = value =>
@@ -42,27 +48,31 @@ function summarize(row, samples, slow) {
 }
 
 function tableLine({ row, ours, rival, others, slow, ratio }) {
-  const flagged = (text, isMet) => (isMet ? text : `**${text}, missed**`)
   const share = ({ share, detail }) =>
     detail ? `, ${detail}` : share === undefined ? '' : `, ${round(share * 100)}% of it in the cache`
   const named = each => `${each.name} ${formatTime(each)}${share(each)}`
-  const cells = [
+  return lineOf([
     ours.note ? `${row.name} (${ours.note})` : row.name,
     formatTime(ours) + share(ours),
     named(rival),
     `${ratio < 10 ? ratio.toFixed(2) : round(ratio)}x`,
-    row.target
-      ? flagged(`${row.target}x`, ratio >= row.target)
-      : row.maxMs
-        ? flagged(`${row.maxMs} ms`, ours.ms <= row.maxMs)
-        : '',
     others.map(named).join('; '),
-    slow
-      ? flagged(`${round(ours.loopP99)} (${round(slow.loopP99)})`, Math.max(ours.loopP99, slow.loopP99) < LOOP_LIMIT_MS)
-      : '',
-    row.maxMiB ? flagged(`${Math.round(ours.residentMiB)} of ${row.maxMiB}`, ours.residentMiB < row.maxMiB) : '',
+    slow ? `${round(ours.loopP99)} (${round(slow.loopP99)})` : '',
+    row.maxMiB ? Math.round(ours.residentMiB) : '',
+  ])
+}
+
+function targetsOf({ row, ours, slow, ratio }) {
+  const targets = [
+    row.target && [`${row.target}x`, ratio >= row.target],
+    row.maxMs && [`${row.maxMs} ms`, ours.ms <= row.maxMs],
+    slow && [`loop ${LOOP_LIMIT_MS} ms`, Math.max(ours.loopP99, slow.loopP99) < LOOP_LIMIT_MS],
+    row.maxMiB && [`${row.maxMiB} MiB`, ours.residentMiB < row.maxMiB],
   ]
-  return `| ${cells.join(' | ')} |`
+  return targets
+    .filter(Boolean)
+    .map(([text, isMet]) => (isMet ? text : `**${text}, missed**`))
+    .join('; ')
 }
 
 /** The row's name and ratio, from a line that `tableLine` made. */
@@ -71,4 +81,4 @@ function readLine(line) {
   return { line, name: work.replace(/ \(.*\)$/, ''), ratio: parseFloat(ratio.replaceAll(',', '')) }
 }
 
-module.exports = { HEADER, machine, readLine, summarize, tableLine }
+module.exports = { HEADER, HEADER_WITH_TARGETS, machine, readLine, summarize, tableLine, targetsOf }

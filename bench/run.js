@@ -7,7 +7,7 @@ const path = require('node:path')
 const { parseArgs } = require('node:util')
 const { run } = require('../test/support/processes')
 const { publish } = require('./publish')
-const { HEADER, machine, summarize, tableLine } = require('./report')
+const { HEADER_WITH_TARGETS, machine, summarize, tableLine, targetsOf } = require('./report')
 const rows = require('./rows')
 const { preload } = require('./workload')
 
@@ -63,14 +63,15 @@ async function main() {
       made.get(name) ?? made.set(name, make(fs.mkdtempSync(path.join(shared.dir, 'shared-')))).get(name),
   }
   try {
-    console.log(`${machine(flags.rounds)}\n\n${HEADER}`)
+    console.log(`${machine(flags.rounds)}\n\n${HEADER_WITH_TARGETS}`)
     for (const row of chosen) {
       if (row.missing) {
         console.log(`| ${row.name} | skipped: ${row.missing} is not installed |`)
         continue
       }
-      const line = tableLine(await measure(row, shared))
-      console.log(line)
+      const result = await measure(row, shared)
+      const line = tableLine(result)
+      console.log(`${line} ${targetsOf(result)} |`)
       if (flags.write) publish(path.join(__dirname, '..', 'docs'), rows, line)
     }
   } finally {

@@ -103,6 +103,17 @@ module.exports = [
     return (await get()) && get
   }),
   {
+    name: 'tree get, against tar -xzf',
+    rounds: 3,
+    bulky: true,
+    prepare,
+    reads: ['archive', 'cache'],
+    contenders: {
+      hashkeep: ({ cache, scratch }) => hashkeep('get', 'tree', '-o', `${scratch}/copy`, '--cache', cache),
+      'tar -xzf': unpacking,
+    },
+  },
+  {
     name: 'tree get, on an empty machine from serve',
     target: 0.4,
     rounds: 3,
