@@ -1,4 +1,4 @@
-// The CI recipe of docs/remotes.md, as it is written there, on one new machine after another.
+// The CI recipe of docs/ci.md, as it is written there, on one new machine after another.
 const fs = require('node:fs')
 const path = require('node:path')
 const t = require('tap')
@@ -6,8 +6,8 @@ const { filesIn, tempDir, writeFiles } = require('../support/files')
 const { startRegistry } = require('../support/npm')
 const { ROOT, run } = require('../support/processes')
 
-const page = fs.readFileSync(path.join(ROOT, 'docs/remotes.md'), 'utf8')
-const [recipe, daily] = [...page.slice(page.indexOf('## A CI recipe')).matchAll(/^```sh\n(.*?)^```/gms)].map(
+const page = fs.readFileSync(path.join(ROOT, 'docs/ci.md'), 'utf8')
+const [recipe, daily] = [...page.slice(page.indexOf('## Share it')).matchAll(/^```sh\n(.*?)^```/gms)].map(
   match => match[1],
 )
 
@@ -49,7 +49,7 @@ t.test('it installs, restores, falls back when the lock file changes, and prunes
       fetched: installed.filter(name => registry.requests.some(request => request.startsWith(`${name}/-/`))),
     }
   }
-  writeFiles(repo, { 'ci/hashkeep.yaml': /## A CI recipe.*?^```yaml\n(.*?)^```/ms.exec(page)[1] })
+  writeFiles(repo, { 'ci/hashkeep.yaml': /^```yaml\n(.*?)^```/ms.exec(page)[1] })
   const tarball = path.join(repo, 'ci/hashkeep.tgz')
   await require('tar').create({ cwd: ROOT, file: tarball, prefix: 'package', gzip: true }, ['package.json', 'dist'])
 
