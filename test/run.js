@@ -12,9 +12,7 @@ const { startCoverage } = require('./support/coverage')
 const ROOT = join(__dirname, '..')
 // These start first, in this order, so that no long file is left to run alone at the end.
 const LONGEST =
-  'install.slow .slow. commands faults descriptors redis docs services keyv-backends oracle surface cache/ tiers'.split(
-    ' ',
-  )
+  'install.slow hosts.slow windows.slow .slow. commands faults tiers docs services oracle surface cache/'.split(' ')
 // One more than there are cores, since a test spends part of its time waiting.
 const JOBS = Number(process.env.HASHKEEP_TEST_JOBS) || Math.min(availableParallelism() + 1, 12)
 // Only for ending a file that hangs, so far above what a busy machine needs.
