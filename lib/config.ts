@@ -82,7 +82,10 @@ function substitute(text: string, setting: string, env: Env): string {
     const [, name, fallback] = (whole.endsWith('}') && /^([A-Za-z_]\w*)(?::-(.*))?$/s.exec(inside)) || []
     if (!name) throw problem(`${setting} has a variable that is neither \${VAR} nor \${VAR:-default}`)
     const value = fallback === undefined ? env[name] : env[name] || fallback
-    if (value === undefined) throw problem(`${setting} uses \${${name}}, which is not set`)
+    if (value === undefined)
+      throw Object.assign(problem(`${setting} uses \${${name}}, which is not set`), {
+        remedy: `Export ${name} in the environment`,
+      })
     return value
   })
 }

@@ -53,7 +53,7 @@ function remotesFor(keyspace: Keyspace, access: 'readable' | 'writable'): Remote
   if (remotes.length === 0)
     throw codedError(
       'EBADOPTION',
-      `This needs a ${access} remote, and the cache has none. Add one to remotes, or on the command line with --remote`,
+      `This needs a ${access} remote, and the cache has none. Add a remote, or check that yours is not ${access === 'writable' ? 'readOnly' : 'writeOnly'}`,
       { option: 'remotes' },
     )
   return remotes

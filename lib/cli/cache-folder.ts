@@ -34,6 +34,9 @@ export function npmCacheFolder(): string {
   return resolve(given?.replace(/^~(?=[/\\])/, homedir()) ?? askNpm(), '_cacache')
 }
 
+/** For a command about npm's packages that found none: the likeliest slip, if `--npm` was not given. */
+export const npmHint = ({ npm }: { npm?: boolean }): string => (npm ? '' : ". For npm's own cache, add --npm")
+
 /** Why the folder is probably not the one that was meant; `undefined` for a cache, or an empty folder. */
 export async function doubtAboutFolder(
   dir: string,

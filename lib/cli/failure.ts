@@ -1,5 +1,7 @@
 // A failure as one line: its cause, and what to do about it.
 import { type ErrorCode, codeOf, codedError, describe, messageOf } from '../base/errors'
+import { Cache } from '../cache/cache'
+import { statusOf } from '../net/retry'
 
 export const FAILURE_EXIT = 1
 export const USAGE_EXIT = 2
@@ -65,6 +67,14 @@ const REMEDIES: Partial<Record<ErrorCode, string>> & Record<string, string> = {
   EADDRNOTAVAIL: 'Give --host an address of this machine',
 }
 
+/** By the HTTP status of a remote that works, but said no. */
+const REFUSALS: Partial<Record<number, string>> = {
+  401: 'The server does not accept the token or credentials; check them',
+  403: 'The token or credentials do not allow this; use ones with more rights',
+  409: 'The server refused to change that key; the token may be one that cannot overwrite',
+  413: "The value is larger than the server accepts; raise the server's limit",
+}
+
 /** `note` says what is odd about the cache folder. It is the remedy for a miss. */
 export function describeFailure(error: unknown, note?: string): { line: string; exitCode: number } {
   const code = codeOf(error) ?? ''
@@ -74,15 +84,16 @@ export function describeFailure(error: unknown, note?: string): { line: string; 
     (code === 'ENOENT' ? note : undefined) ??
     (error as { remedy?: string }).remedy ??
     (error as { cause?: { remedy?: string } }).cause?.remedy ??
+    REFUSALS[statusOf(error) ?? statusOf((error as Error).cause) ?? 0] ??
     REMEDIES[code] ??
     (isUsage ? SEE_HELP : 'Try again. If it fails the same way, check the disk and the network that the command uses')
   const line = `${message.includes(code) ? '' : `${code}: `}${message}. ${remedy}`
   return { line, exitCode: isUsage ? USAGE_EXIT : FAILURE_EXIT }
 }
 
-export function miss(keys: string[], dir: string): Error {
-  const message = `${keys.map(describe).join(', ')} ${keys.length === 1 ? 'is' : 'are'} not in the cache at ${dir}`
-  return codedError('ENOENT', message, { remedy: "'hashkeep ls' lists the keys" })
+export function miss(keys: string[], { dir, stats }: Cache, remedy = "'hashkeep ls' lists the keys"): Error {
+  const message = `${keys.map(describe).join(', ')} ${keys.length === 1 ? 'is' : 'are'} not in the cache at ${dir}${stats.remotes.length > 0 ? ' or its remotes' : ''}`
+  return codedError('ENOENT', message, { remedy })
 }
 
 export function wrongUsage(message: string): Error {

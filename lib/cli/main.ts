@@ -50,7 +50,7 @@ async function main(): Promise<void> {
     .version(manifest().version)
     .addHelpText('after', '\nExample:\n  hashkeep prune --npm --max-size 2GB --max-age 30d')
     .configureOutput({
-      outputError: text => printNote(`${text.trim().replace(/^error: /, '')}. See --help`),
+      outputError: text => printNote(`${text.trim().replace(/^error: |\.$/g, '')}. See --help`),
     })
     .exitOverride()
   for (const command of COMMANDS as CommandSpec[]) addCommand(program, command)

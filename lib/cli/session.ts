@@ -165,6 +165,15 @@ async function execute<Options>(
   }
 }
 
+/** `--package $UNSET --dry-run` would take the flag for a name, and delete for real. */
+function refuseFlagAsValue(command: Command): void {
+  const optionOf = (word: string): Option | undefined => command.options.find(({ long }) => long === word)
+  if (!optionOf('--dry-run')) return
+  const words = process.argv.slice(0, process.argv.includes('--') ? process.argv.indexOf('--') : undefined)
+  const at = words.findIndex((word, index) => optionOf(word)?.required && optionOf(words[index + 1] ?? ''))
+  if (at >= 0) command.error(`${words[at]} needs a value, but is followed by ${words[at + 1]}`)
+}
+
 export function addCommand<Options>(program: Command, spec: CommandSpec<Options>): void {
   const command = program
     .command(spec.usage)
@@ -192,6 +201,7 @@ export function addCommand<Options>(program: Command, spec: CommandSpec<Options>
     `\nExample${spec.examples.length > 1 ? 's' : ''}:\n${spec.examples.map(example => `  ${example}`).join('\n')}`,
   )
   command.action(async () => {
+    refuseFlagAsValue(command)
     process.exitCode = await execute(spec, command.args, command.opts() as Options & CommonOptions)
   })
 }

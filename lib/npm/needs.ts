@@ -94,6 +94,8 @@ async function whyMissing(cache: NpmCache, locked: LockedPackage): Promise<strin
   if (source.type === 'file') return (await io.stat(source.path)) ? undefined : `${source.path} does not exist`
   const listings = source.type === 'url' ? [{ tarball: source.url, isShortForm: true }] : await cache.listingsOf(locked)
   const urls = listings.filter(({ isShortForm }) => isShortForm).map(({ tarball }) => tarball)
+  if (urls.length === 0 && cache.ofVersion(locked).length === 0)
+    return "neither its tarball nor the registry's metadata is in the cache"
   if (urls.length === 0) return "the registry's metadata that 'npm ci' asks for is not in the cache"
   for (const url of urls) if (await isAnswered(cache, locked, url)) return undefined
   const isDamaged = digests.length > 0 && (await findBlob(cache.root, digests)) && !(await anyIntact(cache, digests))

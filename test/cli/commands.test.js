@@ -223,6 +223,10 @@ t.test('serve, push, pull, --remote and --config', async t => {
   t.match(await a.json(`prune --remote ${url} --grace 0`), [{ keptRecords: 1, orphans: 1 }])
   t.match(await b.json(`pull --remote ${url} --delete`), { copied: 0, deleted: 1 })
   t.equal(await b.out('ls'), 'pushed\n', '--delete removes what the remote no longer has')
+  t.match(await a.call(`put k --remote ${url.replace('s3cret', 'wrong')}`), {
+    code: 1,
+    stderr: /does not accept the token/,
+  })
   server.kill('SIGTERM')
   t.match(await server.done, { code: 0, stderr: /^$/ })
   for (const command of ['put k', 'push', 'pull'])

@@ -110,6 +110,9 @@ t.test('rm by what matches', async t => {
     ['--prefix', ''],
     ['--where', '{}'],
     ['--glob', ''],
+    ['--all', '--namespace', '--dry-run'],
+    ['--package', 'a', '--package', '--dry-run'],
+    ['--package', 'a', 'b'],
     ['b/1', '--prefix', 'a'],
   ])
     t.equal((await call('rm', ...args)).code, 2, args.join(' '))
@@ -119,6 +122,10 @@ t.test('rm by what matches', async t => {
   t.match((await call('rm', '--glob', '*/?', '--where', 'odd=true')).stdout, /^a\/1\nb\/1\nRemoved 2 entries/)
   t.match(await call('rm', '--prefix', 'c'), { code: 0, stdout: 'Removed 0 entries\n' })
   t.same(await keys(), ['a/2', 'b/2'])
+  t.match(await call('du', '--by', 'package'), {
+    code: 0,
+    stderr: /holds no npm packages. For npm's own cache, add --npm/,
+  })
 })
 
 t.test('ls --sort, and what prune says', async t => {

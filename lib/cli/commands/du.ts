@@ -1,9 +1,12 @@
 import { Option } from 'commander'
 import { formatSize } from '../../base/units'
 import { type Group, groupSizes, namespaceOf, takeInventory } from '../../cache/inventory'
+import { npmHint } from '../cache-folder'
+import { wrongUsage } from '../failure'
 import * as lazy from '../lazy'
 import { countOption } from '../options'
-import type { CommandSpec, Session } from '../session'
+import type { CommandSpec, CommonOptions, Session } from '../session'
+import { printNote } from '../stderr'
 import { bar, plural } from '../text'
 
 interface DuOptions {
@@ -20,24 +23,28 @@ const entryCount = (count: number): string => plural(count, 'entry', 'entries')
 const sum = (groups: Group[], field: 'size' | 'entries'): number =>
   groups.reduce((total, group) => total + group[field], 0)
 
-async function showGroups(session: Session, by: 'package' | 'namespace', top = DEFAULT_TOP): Promise<void> {
+async function showGroups(session: Session, options: DuOptions & CommonOptions): Promise<void> {
+  const { by, top = DEFAULT_TOP } = options
+  if (!by) throw wrongUsage('--top needs --by package or --by namespace')
   const { keyspace, dir } = session.cache
   const groups =
     by === 'package'
       ? groupSizes(await lazy.npm().npmEntries(keyspace, session.long), ({ name }) => name)
       : groupSizes(await takeInventory(keyspace, session.long), namespaceOf)
   const [size, entries, rest] = [sum(groups, 'size'), sum(groups, 'entries'), groups.slice(top)]
+  if (by === 'package' && groups.every(({ name }) => name === null))
+    printNote(`${dir} holds no npm packages${npmHint(options)}`)
   const row = (bytes: number, share: number, label: string): string =>
     `${column(bytes)}  ${bar(share, GROUP_BAR_WIDTH)}  ${label}`
   await session.result(
     { by, entries, size, groups },
-    `${dir}: ${formatSize(size)} in ${plural(groups.filter(({ name }) => name !== null).length, by)} (${entryCount(entries)})`,
+    `${dir}: ${formatSize(size)} of content in ${plural(groups.filter(({ name }) => name !== null).length, by)} (${entryCount(entries)})`,
     ...(groups.length > 0 ? [''] : []),
     ...groups
       .slice(0, top)
       .map(group => row(group.size, group.size / (groups[0].size || 1), group.name ?? `(in no ${by})`)),
     ...(rest.length > 0
-      ? [row(sum(rest, 'size'), 0, `${rest.length.toLocaleString('en')} more; --top shows them`)]
+      ? [row(sum(rest, 'size'), 0, `${rest.length.toLocaleString('en')} more; --top ${groups.length} shows all`)]
       : []),
   )
 }
@@ -61,7 +68,7 @@ async function showUsage(session: Session): Promise<void> {
     `${session.cache.dir}: ${entryCount(usage.entries)}, ${formatSize(usage.size)} of values`,
     '',
     `${column(usage.diskSize)}  on disk`,
-    `${column(usage.liveSize)}  live`,
+    `${column(usage.liveSize)}  live, which entries use`,
     `${column(usage.reclaimableSize)}  reclaimable by 'hashkeep prune'`,
     `${column(usage.savedBySharing)}  saved by sharing equal content`,
     ...(usage.entries === 0 ? [] : details),
@@ -79,5 +86,6 @@ export const du: CommandSpec<DuOptions> = {
     ]),
     countOption('--top <count>', `with --by, how many to show (default: ${DEFAULT_TOP})`),
   ],
-  run: (session, _args, { by, top }) => (by ? showGroups(session, by, top) : showUsage(session)),
+  run: (session, _args, options) =>
+    (options.by ?? options.top) === undefined ? showUsage(session) : showGroups(session, options),
 }

@@ -77,19 +77,19 @@ export const get: CommandSpec<GetOptions> = {
     const { output, range } = options
     const restoring = { ...long, ...restoreOptionsOf(options) }
     if (looksLikeHashUrl(key) && output !== undefined && !range) {
-      if (!(await cache.load(key, { dest: output, ...restoring }))) throw miss([key], cache.dir)
+      if (!(await cache.load(key, { dest: output, ...restoring }))) throw miss([key], cache)
       return session.result({ key, output })
     }
     const entry = looksLikeHashUrl(key) ? null : await cache.info(key, long)
-    if (entry === undefined) throw miss([key], cache.dir)
+    if (entry === undefined) throw miss([key], cache)
     if (!entry?.tree) {
       return streamOut(session, key, options).catch((error: unknown) => {
-        throw error instanceof NotFoundError ? miss([key], cache.dir) : error
+        throw error instanceof NotFoundError ? miss([key], cache) : error
       })
     }
     if (output === undefined || range)
       throw wrongUsage('That key holds a tree; restore it with -o FOLDER, and without --range')
-    if (!(await cache.copyTree(key, output, restoring))) throw miss([key], cache.dir)
+    if (!(await cache.copyTree(key, output, restoring))) throw miss([key], cache)
     return session.result({ ...entry, output })
   },
 }

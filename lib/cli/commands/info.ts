@@ -23,7 +23,7 @@ export const info: CommandSpec = {
   async run(session, [key]) {
     const { cache } = session
     const entry = await (looksLikeHashUrl(key) ? infoOfUrl(cache, key) : cache.info(key, session.long))
-    if (!entry) throw miss([key], cache.dir)
+    if (!entry) throw miss([key], cache)
     const fields = Object.entries(entry).filter(([, value]) => value !== undefined)
     await session.result(entry, ...fields.map(([field, value]) => `${field.padEnd(11)}${show(field, value)}`))
   },

@@ -5,8 +5,8 @@ import type { CommandSpec } from '../session'
 
 export const load: CommandSpec<{ dest?: string } & RestoreFlags> = {
   usage: 'load <url>',
-  summary: "Print a path to a hash URL's content",
-  details: "The URL comes from 'hashkeep store'. The content is checked first.",
+  summary: "Get a path to what 'hashkeep store' stored",
+  details: "It takes the hash URL that 'store' printed, and checks the content first.",
   examples: ['hashkeep load "$(hashkeep store results/)/table.csv" --dest table.csv'],
   options: [
     new Option('--dest <path>', 'copy it here (default: a path in the cache, which must not be changed)'),
@@ -15,7 +15,7 @@ export const load: CommandSpec<{ dest?: string } & RestoreFlags> = {
   fills: 'remotes',
   async run(session, [url], options) {
     const path = await session.cache.load(url, { dest: options.dest, ...restoreOptionsOf(options), ...session.long })
-    if (path === undefined) throw miss([url], session.cache.dir)
+    if (path === undefined) throw miss([url], session.cache)
     await session.result({ url, path }, path)
   },
 }

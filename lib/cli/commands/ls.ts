@@ -52,13 +52,13 @@ async function listTree(
   if (sort) throw wrongUsage('--sort orders keys, not the files of a tree')
   if (looksLikeHashUrl(tree) && !parseHashUrl(tree).isTree) {
     const entry = await cache.info(keyOfUrl(parseHashUrl(tree)))
-    if (!entry) throw miss([tree], cache.dir)
+    if (!entry) throw miss([tree], cache)
     return session.result([entry], `${long ? `${sizeColumn(entry.size)}  ` : ''}${tree}`)
   }
   const items = await cache.listTree(tree, subpath, { recursive, signal: session.long.signal })
   if (!items && (await cache.info(tree).then(entry => entry && !entry.tree)))
     throw wrongUsage("That key holds no tree; 'hashkeep info' shows it, and --prefix selects keys")
-  if (!items) throw miss([subpath ? `${tree}/${subpath}` : tree], cache.dir)
+  if (!items) throw miss([subpath ? `${tree}/${subpath}` : tree], cache)
   await session.print(
     session.json
       ? [JSON.stringify(items)]

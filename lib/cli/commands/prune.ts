@@ -4,10 +4,10 @@ import type { Entry } from '../../cache/types'
 import type { Reason } from '../../maintain/survey/tables'
 import { type PruneExtras, prune as pruneKeyspace } from '../../cache/upkeep'
 import * as lazy from '../lazy'
-import { GRACE_FOR_NPM, refuseForeignFolder } from '../cache-folder'
+import { GRACE_FOR_NPM, npmHint, refuseForeignFolder } from '../cache-folder'
 import { wrongUsage } from '../failure'
 import { dryRunOption, durationOption, lockfileOption, sizeOption } from '../options'
-import type { CommandSpec, Session } from '../session'
+import type { CommandSpec, CommonOptions, Session } from '../session'
 import { printNote } from '../stderr'
 import { plural } from '../text'
 import { confirmIfDoubted } from '../warnings'
@@ -39,24 +39,28 @@ const CAUSES: Record<Reason, string> = {
 async function limitsOfLockfiles(
   session: Session,
   files: string[],
+  options: CommonOptions,
 ): Promise<{ filter(entry: Entry): boolean; extras: PruneExtras }> {
   const { NpmCache, isNpmKey, readLockfile, unneeded } = lazy.npm()
   const lockfiles = files.map(readLockfile)
   const cache = await NpmCache.read(session.cache.keyspace, session.long)
-  if (cache.entries.length > 0 && !cache.entries.some(({ key }) => isNpmKey(key)))
-    throw wrongUsage(
-      `${session.cache.dir} holds nothing from npm, so --lockfile would empty it. For npm's own cache, add --npm`,
-    )
+  if (!cache.entries.some(({ key }) => isNpmKey(key))) {
+    const doubt = `${session.cache.dir} holds nothing from npm`
+    if (cache.entries.length > 0) throw wrongUsage(`${doubt}, so --lockfile would empty it${npmHint(options)}`)
+    printNote(doubt + npmHint(options))
+  }
   const { keys, keep } = await unneeded(cache, lockfiles)
   // No size limit, not even the config's, may take what a lock file needs.
   return { filter: ({ key }) => !keys.has(key), extras: { keep, maxSize: undefined } }
 }
 
-async function pruneLocal(session: Session, options: PruneOptions): Promise<void> {
+async function pruneLocal(session: Session, options: PruneOptions & CommonOptions): Promise<void> {
   const { maxSize, maxAge, grace = GRACE_FOR_NPM, dryRun, lockfile, list } = options
   const { keyspace, dir } = session.cache
   await refuseForeignFolder(dir)
-  const { filter, extras } = lockfile ? await limitsOfLockfiles(session, lockfile) : { filter: undefined, extras: {} }
+  const { filter, extras } = lockfile
+    ? await limitsOfLockfiles(session, lockfile, options)
+    : { filter: undefined, extras: {} }
   const hasLimit = (maxSize ?? maxAge) !== undefined
   if (lockfile && hasLimit)
     printNote(

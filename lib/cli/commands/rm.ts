@@ -7,11 +7,11 @@ import { deleteEach } from '../../cache/values/batch'
 import { recordTest } from '../../cache/values/query'
 import { isKept } from '../../entries/record'
 import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../trees/hash-url'
-import { GRACE_FOR_NPM, refuseForeignFolder } from '../cache-folder'
+import { GRACE_FOR_NPM, npmHint, refuseForeignFolder } from '../cache-folder'
 import { miss, wrongUsage } from '../failure'
 import * as lazy from '../lazy'
 import { dryRunOption, filterOf, filterOptions, repeated } from '../options'
-import type { CommandSpec, Session } from '../session'
+import type { CommandSpec, CommonOptions, Session } from '../session'
 import { plural } from '../text'
 
 interface RmOptions extends KeyFilter {
@@ -32,7 +32,7 @@ function keyOf(argument: string): string {
   return url ? keyOfUrl(url) : argument
 }
 
-async function removeKeys(session: Session, args: string[], dryRun?: boolean): Promise<void> {
+async function removeKeys(session: Session, args: string[], { dryRun, npm }: RmOptions & CommonOptions): Promise<void> {
   const { cache, long } = session
   const keys = [...new Set(args.map(keyOf))]
   const wasThere = dryRun
@@ -44,7 +44,7 @@ async function removeKeys(session: Session, args: string[], dryRun?: boolean): P
     { removed: removed.length, missing, dryRun },
     ...(removed.length > 0 ? [...removed, summary(removed.length, dryRun)] : []),
   )
-  if (missing.length > 0) throw miss(missing, cache.dir)
+  if (missing.length > 0) throw miss(missing, cache, npm ? 'To remove a package by its name, use --package' : undefined)
 }
 
 /** `missing` are the packages that the cache has nothing of. */
@@ -59,7 +59,7 @@ async function keysOfPackages(session: Session, specs: string[]): Promise<{ keys
   }
 }
 
-async function removeMatching(session: Session, options: RmOptions): Promise<void> {
+async function removeMatching(session: Session, options: RmOptions & CommonOptions): Promise<void> {
   const { keyspace, dir } = session.cache
   const { dryRun, prefix, where } = options
   // As a shell gives for a variable that is not set.
@@ -92,7 +92,7 @@ async function removeMatching(session: Session, options: RmOptions): Promise<voi
   ])
   if (missing.length > 0)
     throw codedError('ENOENT', `The cache in ${dir} has no package ${missing.map(describe).join(', ')}`, {
-      remedy: "'hashkeep du --by package' lists the packages. For npm's own cache, add --npm",
+      remedy: `'hashkeep du ${options.npm ? '--npm ' : ''}--by package' lists the packages${npmHint(options)}`,
     })
 }
 
@@ -100,7 +100,7 @@ export const rm: CommandSpec<RmOptions> = {
   usage: 'rm [keys...]',
   summary: 'Remove entries by key, package or pattern',
   details:
-    "Keys that you name are also removed from remotes, and 'hashkeep prune' frees their space. The options remove only local entries, and free their space at once.",
+    "Keys that you name are also removed from remotes, and 'hashkeep prune' frees their space. With --package, --prefix, --glob, --where or --all, only local entries are removed, and their space is freed at once.",
   examples: [
     'hashkeep rm report',
     'hashkeep rm --npm --package lodash@4.17.21',
@@ -117,8 +117,9 @@ export const rm: CommandSpec<RmOptions> = {
   ],
   fills: 'remotes',
   async run(session, args, options) {
+    if (options.package && args.length > 0) throw wrongUsage('Write --package before each package')
     if ((Boolean(options.all) || isSelective(options)) === args.length > 0)
       throw wrongUsage('Give either keys, or one of --package, --prefix, --glob, --where and --all')
-    return args.length > 0 ? removeKeys(session, args, options.dryRun) : removeMatching(session, options)
+    return args.length > 0 ? removeKeys(session, args, options) : removeMatching(session, options)
   },
 }

@@ -2,10 +2,10 @@ import { codedError } from '../../base/errors'
 import { formatSize } from '../../base/units'
 import { io } from '../../files/io'
 import { emptyStats } from '../../maintain/verify'
-import { refuseForeignFolder } from '../cache-folder'
+import { npmHint, refuseForeignFolder } from '../cache-folder'
 import * as lazy from '../lazy'
 import { countOption, lockfileOption } from '../options'
-import type { CommandSpec, Session } from '../session'
+import type { CommandSpec, CommonOptions, Session } from '../session'
 import { plural } from '../text'
 
 interface VerifyOptions {
@@ -15,7 +15,7 @@ interface VerifyOptions {
   gid?: number
 }
 
-async function verifyLockfiles(session: Session, files: string[]): Promise<void> {
+async function verifyLockfiles(session: Session, files: string[], options: CommonOptions): Promise<void> {
   const { NpmCache, checkLockfile, readLockfile } = lazy.npm()
   const lockfiles = files.map(readLockfile)
   const cache = await NpmCache.read(session.cache.keyspace, session.long)
@@ -37,7 +37,7 @@ async function verifyLockfiles(session: Session, files: string[]): Promise<void>
     ),
   )
   if (!ok) {
-    const hint = cache.entries.some(({ name }) => name) ? '' : ". For npm's own cache, add --npm"
+    const hint = cache.entries.some(({ name }) => name) ? '' : npmHint(options)
     throw codedError('ENOENT', `Packages are missing from ${session.cache.dir}`, {
       remedy: `Run 'npm ci' once with a network${hint}`,
     })
@@ -74,6 +74,6 @@ export const verify: CommandSpec<VerifyOptions> = {
   ],
   async run(session, _args, options) {
     await refuseForeignFolder(session.cache.dir)
-    return options.lockfile ? verifyLockfiles(session, options.lockfile) : verifyAll(session, options)
+    return options.lockfile ? verifyLockfiles(session, options.lockfile, options) : verifyAll(session, options)
   },
 }
