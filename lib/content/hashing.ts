@@ -16,8 +16,8 @@ const LEAST_ON_POOL = 32 * KiB
 const MOST_ON_POOL_AT_ONCE = 3
 /** A reader that is handed a whole value holds no more than this. */
 const MOST_READ_WHOLE = 8 * MiB
-/** A program that has had this much to hash beside other calls will have more. */
-const WORTH_A_WORKER = 4 * MiB
+/** Hashing this much takes about as long as starting a worker, so a shorter job would only lose by one. */
+const WORTH_A_WORKER = 64 * MiB
 
 const WEB_NAMES: Partial<Record<string, string>> = {
   sha1: 'SHA-1',
