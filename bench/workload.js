@@ -9,7 +9,12 @@ const [KiB, MiB] = [1024, 1024 * 1024]
 const SLOW_DISK_CALLS = 30
 
 /** Each library is loaded only in the process that measures it. */
-const LIBRARIES = { hashkeep: () => require('..'), cacache: () => require('cacache'), floor: () => require('./floor') }
+const LIBRARIES = {
+  hashkeep: () => require('..'),
+  cacache: () => require('cacache'),
+  floor: () => require('./floor'),
+  '1.0.0': () => require(require('../test/support/release').builtRelease()),
+}
 
 const contenders = (names, setUp) =>
   Object.fromEntries(names.map(name => [name, context => setUp(LIBRARIES[name](), context, name)]))

@@ -83,7 +83,7 @@ module.exports = [
     bulky: true,
     prepare,
     reads: ['cache'],
-    contenders: contenders(['hashkeep', 'cacache'], streaming(lanes)),
+    contenders: contenders(['hashkeep', 'cacache', '1.0.0'], streaming(lanes)),
   })),
   {
     name: 'verify, a real npm cache',
