@@ -34,7 +34,9 @@ async function whereWindowsRefuses({ get, openCache, put }) {
   for await (const chunk of reading) found.sizes[0] += chunk.length
 
   const { path } = await get.info('cache', 'k')
-  fs.utimesSync(path, 1000, 1000)
+  // Wine cannot set an access time back, so the clock goes forward.
+  const { now } = Date
+  Date.now = () => now() + 60_000
   for (const name of ['utimes', 'utimesSync']) {
     const call = fs[name]
     fs[name] = (file, ...rest) => ((found.marked = file.endsWith(path)), call(file, ...rest))
