@@ -53,9 +53,9 @@ t.test('it installs, restores, falls back when the lock file changes, and prunes
   const tarball = path.join(repo, 'ci/hashkeep.tgz')
   await require('tar').create({ cwd: ROOT, file: tarball, prefix: 'package', gzip: true }, ['package.json', 'dist'])
 
-  await commit('ms', 'flatted')
-  t.same(await build(), { installed: ['ms', 'flatted'], fetched: ['ms', 'flatted'] })
-  t.same(await build(), { installed: ['ms', 'flatted'], fetched: [] })
+  await commit('flatted', 'ms')
+  t.same(await build(), { installed: ['flatted', 'ms'], fetched: ['flatted', 'ms'] })
+  t.same(await build(), { installed: ['flatted', 'ms'], fetched: [] })
   await commit('ms', 'picomatch')
   t.same(await build(), { installed: ['ms', 'picomatch'], fetched: ['picomatch'] })
   const orphan = path.join(
