@@ -40,6 +40,17 @@ t.test("cacache's functions load with the package, and nothing that only some pr
   )
 })
 
+// Node 20 aborts the whole process if a worker thread is terminated while it is in `require` of an ES module.
+t.test('no dependency loads as an ES module', async t => {
+  const loadAll = (hashkeep, names) => {
+    const load = require('node:module').createRequire(`${hashkeep.dist}/index.js`)
+    names.forEach(load)
+    const { isModuleNamespaceObject } = require('node:util').types
+    return Object.keys(require.cache).filter(file => isModuleNamespaceObject(require.cache[file].exports))
+  }
+  t.same(await script(loadAll, Object.keys(require('../../package.json').dependencies)), [])
+})
+
 t.test('the docs describe every export and every error code', async t => {
   const names = entryPoints.flatMap(file => Object.keys(require(path.join(ROOT, file))))
   const methods = Object.getOwnPropertyNames(Object.getPrototypeOf(require('../..').openCache())).filter(
