@@ -3,7 +3,7 @@ import { type LongCallOptions, track } from '../base/progress'
 import { formatSize } from '../base/units'
 import { parentOf, pathIn } from '../entries/manifest'
 import { openUnbudgeted } from '../files/descriptors'
-import { setTime, writeAt } from '../files/files'
+import { SETGID, setTime, writeAt } from '../files/files'
 import { io } from '../files/io'
 import { readSequentially } from '../files/sequential'
 import { bytesOfName } from './tar-header'
@@ -11,7 +11,6 @@ import { type TarMember, isHole, readTar } from './tar-reader'
 
 /** Each member takes at least a block, so an archive of empty files counts against the cap too. */
 const MEMBER_COST = 512
-const SETGID = 0o2000
 
 const unsafe = (path: string, why: string): Error =>
   codedError('EUNSAFEPATH', `The archive's ${describe(path)} ${why}`, { path })

@@ -16,6 +16,9 @@ import { INLINE_BYTES, type Io, io, ioFor } from './io'
 export const NO_FOLDER = ['ENOENT', 'ENOTDIR']
 export const NO_FILE = ['ENOENT', 'EISDIR']
 
+/** On a folder, it gives what is made inside to the folder's group. A change of mode must not lose it. */
+export const SETGID = 0o2000
+
 const ON_WINDOWS = process.platform === 'win32'
 /** Scanners and indexers hold a new file for a moment; on Windows that shows as any of these. */
 const BUSY_CODES = ON_WINDOWS ? ['EPERM', 'EBUSY', 'EACCES'] : ['EPERM', 'EBUSY']

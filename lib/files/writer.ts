@@ -4,7 +4,7 @@ import { type Awaitable, after, orElse, unless } from '../base/awaitable'
 import { badOption, hasCode } from '../base/errors'
 import { letGo, newDraftPath } from './claim'
 import { closing, openFile, withFile } from './descriptors'
-import { bestEffort, listFolder, moveFolderIfFree, removeFile, removeIfEmpty, tryLink, writeAt } from './files'
+import { SETGID, bestEffort, listFolder, moveFolderIfFree, removeFile, removeIfEmpty, tryLink, writeAt } from './files'
 import { io, pooledIo } from './io'
 
 export interface OwnerOptions {
@@ -83,7 +83,7 @@ export async function applyUmask(writer: Writer, path: string): Promise<void> {
   const stat = writer.umask === undefined ? undefined : await io.lstat(path)
   if (!stat || stat.isSymbolicLink()) return
   const ownerBits = stat.isDirectory() ? 0o7 : (stat.mode >> 6) & 0o7
-  await io.chmod(path, (stat.mode & 0o2000) | ((ownerBits * 0o111) & ~(writer.umask ?? 0)))
+  await io.chmod(path, (stat.mode & SETGID) | ((ownerBits * 0o111) & ~(writer.umask ?? 0)))
   if (stat.isDirectory()) for (const name of await listFolder(path)) await applyUmask(writer, path + sep + name)
 }
 

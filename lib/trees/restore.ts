@@ -5,7 +5,7 @@ import { after, orElse, unless } from '../base/awaitable'
 import { badOption, hasCode } from '../base/errors'
 import { parentOf, pathIn } from '../entries/manifest'
 import { newDraftPath, newToken } from '../files/claim'
-import { listFolder, moveFolderIfFree, setTime } from '../files/files'
+import { SETGID, listFolder, moveFolderIfFree, setTime } from '../files/files'
 import { io } from '../files/io'
 import { followLinks } from '../files/output-file'
 import { realPathOf } from '../files/paths'
@@ -34,7 +34,13 @@ async function canRename(from: string, to: string): Promise<boolean> {
   )
 }
 
-/** A new folder on the destination's mount: beside it if that works, and otherwise inside. */
+/** `undefined` if what is made in the folder gets the group of its maker. */
+async function groupGivenBy(folder: string): Promise<number | undefined> {
+  const stat = await io.stat(folder)
+  return stat && stat.mode & SETGID ? stat.gid : undefined
+}
+
+/** A new folder with the destination's mount and group: beside it if that works, and otherwise inside. */
 async function makeStaging(dest: string, changes: Changes): Promise<string> {
   const make = async (beside: string): Promise<string> => {
     const staging = changes.scratchBeside(beside)
@@ -43,7 +49,9 @@ async function makeStaging(dest: string, changes: Changes): Promise<string> {
     return staging
   }
   const beside =
-    (await canRename(dirname(dest), dest)) && (await unless(['EACCES', 'EPERM', 'EROFS'], () => make(dest)))
+    (await canRename(dirname(dest), dest)) &&
+    (await groupGivenBy(dirname(dest))) === (await groupGivenBy(dest)) &&
+    (await unless(['EACCES', 'EPERM', 'EROFS'], () => make(dest)))
   return beside || make(join(dest, 'inside'))
 }
 
@@ -98,7 +106,8 @@ async function finishFolders(
     const before = opened.get(path) ?? (stat && stat.mode & 0o7777)
     const narrowed =
       before === undefined || process.platform === 'win32' ? undefined : before & (0o7000 | allowedMode(folder, false))
-    const mode = options.modes ? (folder.mode ?? narrowed) : narrowed
+    const exact = options.modes ? folder.mode : undefined
+    const mode = exact === undefined ? narrowed : exact | ((before ?? (await io.lstat(path))?.mode ?? 0) & SETGID)
     // Another user's folder, such as a volume's root, keeps its time and mode. One that was opened may have been removed.
     await unless(['EPERM', 'ENOENT'], async () => {
       if (options.times) await setTime(path, folder)

@@ -111,6 +111,21 @@ t.test('group and others gain no right, and modes restores the bits, through a r
   t.equal(fs.statSync(one).mode & 0o777, 0o600)
 })
 
+t.test('folders keep the setgid bit that their place gives them', { skip: process.platform !== 'linux' }, async t => {
+  const cache = newCache(t)
+  const source = withModes(writeFiles(tempDir(t), { 'deep/file': '' }), { '.': 0o750, deep: 0o770, 'deep/file': 0o640 })
+  await cache.putTree('k', source)
+  const shared = () => withModes(tempDir(t), { '.': 0o2775 })
+  for (const dest of [shared(), `${shared()}/new`]) {
+    await cache.copyTree('k', dest, { modes: true })
+    t.same(modesOf(dest), { '.': '2750', deep: '2770', 'deep/file': '640' })
+  }
+  const plain = `${shared()}/plain`
+  fs.mkdirSync(plain)
+  await cache.copyTree('k', withModes(plain, { '.': 0o755 }), { modes: true })
+  t.same(modesOf(plain), modesOf(source))
+})
+
 t.test(
   'an ordinary user can restore closed folders, also over themselves',
   { skip: process.getuid?.() !== 0 },
