@@ -110,6 +110,16 @@ export async function removeIfEmpty(path: string, via = io): Promise<boolean> {
 /** What FUSE and NFS call a file that was deleted while open. It goes by itself when it is closed. */
 const LINGERING = /[/\\]\.(fuse_hidden|nfs)[0-9a-f]{16,}$/
 
+/** Another user's closed folder cannot be listed, but it can be removed if it is empty. */
+async function namesToRemove(folder: string): Promise<string[]> {
+  try {
+    return await listFolder(folder)
+  } catch (error) {
+    if (hasCode(error, 'EACCES') && (await unless(['EACCES', 'EPERM'], () => removeIfEmpty(folder)))) return []
+    throw error
+  }
+}
+
 /** Removes a file, or a folder with all that it holds. Follows no symlink. False if lingering files keep some of it there. */
 export async function removeTree(path: string): Promise<boolean> {
   const stat = await io.lstat(path)
@@ -121,7 +131,7 @@ export async function removeTree(path: string): Promise<boolean> {
   // Unpacked archives hold read-only folders, which not even their owner can empty.
   if ((stat.mode & 0o700) !== 0o700) await bestEffort(() => io.chmod(path, stat.mode | 0o700))
   for (let attempt = 0; attempt < REFILL_RETRIES; attempt++) {
-    const names = await listFolder(path)
+    const names = await namesToRemove(path)
     // Names that are not UTF-8 cannot be spelt as text. Node's own removal goes by their bytes.
     if (names.some(name => name.includes('\ufffd'))) await rm(path, { recursive: true, force: true })
     const areGone = await mapAll(names, FILE_CONCURRENCY, name => removeTree(path + sep + name))

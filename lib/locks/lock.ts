@@ -46,11 +46,17 @@ export function mayBeLocked(root: string, lock: LockName): Awaitable<boolean> {
   return after(io.stat(lockFolder(root, lock)), Boolean)
 }
 
-/** A claim that lingering files keep alive moves to a lock that nobody takes, where maintenance finds it later. */
+/**
+ * A claim that cannot be emptied, because its files linger or are another user's, moves to a lock that nobody takes.
+ * Maintenance finds it there later.
+ */
 async function removeClaim(claim: string): Promise<void> {
-  if (await removeTree(claim)) return
-  const aside = join(claim, '..', '..', 'lingering', basename(claim))
-  await makeFolder(await asCacheOwner(writerFor(dirname(dirname(claim)))), dirname(aside))
+  if (await unless(['EACCES'], () => removeTree(claim))) return
+  const locks = dirname(dirname(claim))
+  const aside = join(locks, 'lingering', basename(claim))
+  // As open to other users as the folder that it is in.
+  const umask = ~((await io.stat(locks))?.mode ?? 0) & 0o077
+  await makeFolder(await asCacheOwner(writerFor(locks, { umask })), dirname(aside))
   await unless(['ENOENT'], () => moveFile(claim, aside))
 }
 

@@ -4,7 +4,7 @@ const path = require('node:path')
 const t = require('tap')
 const hashkeep = require('../..')
 const { tempDir, walk, writeFiles } = require('../support/files')
-const { script } = require('../support/processes')
+const { ROOT, script } = require('../support/processes')
 
 const skip = process.getuid?.() !== 0 && 'needs root, to become two users'
 const [GROUP, ALICE, BOB] = [4000, 4001, 4002]
@@ -57,6 +57,50 @@ t.test('with umask, every call works for each of them, in turn and at once', { s
   t.same([...new Set(modes)].sort(), ['2770 4000', '660 4000'])
   await as(BOB, (hashkeep, dir) => hashkeep.openCache(`${dir}/c`, { umask: 7 }).clear(), dir)
   t.same(await hashkeep.ls(`${dir}/c`), {})
+})
+
+t.test("another user's folder that is not yet open stops no maintenance", { skip }, async t => {
+  const dir = groupFolder(t)
+  const makeDrafts = (hashkeep, dir) =>
+    ['content-v2', 'content-v2/sha512', 'index-v5'].map(parent => {
+      const draft = require(`${hashkeep.dist}/files/claim`).newDraftPath(`${dir}/${parent}/new`)
+      require('node:fs').mkdirSync(draft, 0o700)
+      return draft
+    })
+  await as(ALICE, (hashkeep, dir) => hashkeep.put(dir, 'k', 'value', { umask: 7 }), dir)
+  const ofDead = await as(ALICE, makeDrafts, dir)
+  const ofLive = makeDrafts({ dist: `${ROOT}/dist` }, dir)
+  const maintain = async (hashkeep, dir) => {
+    const cache = hashkeep.openCache(dir, { umask: 7 })
+    await cache.usage()
+    return [(await cache.verify()).totalEntries, (await cache.prune()).failures]
+  }
+  t.same(await as(BOB, maintain, dir), [1, []])
+  t.same([...ofDead, ...ofLive].filter(fs.existsSync), ofLive)
+  await as(BOB, (hashkeep, dir) => hashkeep.rm.all(dir), dir)
+  t.same(ofLive.filter(fs.existsSync), [])
+})
+
+t.test('a user who dies while building a folder blocks nobody', { skip }, async t => {
+  const dir = groupFolder(t)
+  const die = (hashkeep, dir) =>
+    hashkeep.openCache(dir, { umask: 7 }).use('lease', folder => {
+      require('node:fs').writeFileSync(`${folder}/half`, '')
+      process.stdout.write('null', () => process.exit())
+      return new Promise(() => {})
+    })
+  const useAndVerify = async (hashkeep, dir) => {
+    const cache = hashkeep.openCache(dir, { umask: 7 })
+    const lease = await cache.use('lease', folder => require('node:fs').writeFileSync(`${folder}/whole`, ''))
+    const names = require('node:fs').readdirSync(lease.path)
+    await lease.release()
+    await cache.verify()
+    return names
+  }
+  await as(ALICE, die, dir)
+  t.same(await as(BOB, useAndVerify, dir), ['whole'])
+  t.same(await as(ALICE, useAndVerify, dir), ['whole'])
+  t.notMatch(walk(dir).join(), 'half')
 })
 
 t.test('without it, the error names the owner', { skip }, async t => {

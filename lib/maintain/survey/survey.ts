@@ -137,8 +137,10 @@ export class Survey {
   /** What is not ours is counted and left alone. */
   async #addStrays(paths: string[], parent: Folder | undefined): Promise<void> {
     for (const path of paths) {
-      if (isClaim(basename(path)) && (await isAbandoned(path, TEMP_PATIENCE))) this.drafts.push(path)
-      else this.ledger.addFixed(await diskSizeOfTree(path), parent)
+      const isDraft = isClaim(basename(path))
+      if (isDraft && (await isAbandoned(path, TEMP_PATIENCE))) this.drafts.push(path)
+      // Another user's new folder is closed for a moment, and empty.
+      else this.ledger.addFixed((await unless(isDraft ? ['EACCES'] : [], () => diskSizeOfTree(path))) ?? 0, parent)
     }
   }
 
