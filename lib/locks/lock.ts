@@ -53,9 +53,11 @@ export function mayBeLocked(root: string, lock: LockName): Awaitable<boolean> {
 async function removeClaim(claim: string): Promise<void> {
   if (await unless(['EACCES'], () => removeTree(claim))) return
   const locks = dirname(dirname(claim))
+  const stat = await io.stat(locks)
+  if (!stat) return
   const aside = join(locks, 'lingering', basename(claim))
   // As open to other users as the folder that it is in.
-  const umask = ~((await io.stat(locks))?.mode ?? 0) & 0o077
+  const umask = ~stat.mode & 0o077
   await makeFolder(await asCacheOwner(writerFor(locks, { umask })), dirname(aside))
   await unless(['ENOENT'], () => moveFile(claim, aside))
 }
