@@ -22,12 +22,14 @@ export function later(ms: number, callback: () => unknown): () => void {
 
 /** Rejects with the signal's reason as soon as it aborts. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
-  // A port with a listener keeps the process alive.
-  const port = new MessageChannel().port1.on('message', () => {})
+  // A port with a listener keeps the process alive. Bun lets go of it once the other port is garbage, so hold both.
+  const { port1, port2 } = new MessageChannel()
+  port1.on('message', () => {})
   let cancel = (): void => {}
   return abortable(signal, () => new Promise<void>(resolve => (cancel = later(ms, resolve)))).finally(() => {
     cancel()
-    port.close()
+    port1.close()
+    port2.close()
   })
 }
 

@@ -4,10 +4,12 @@ const path = require('node:path')
 const { promisify } = require('node:util')
 const esbuild = require('esbuild')
 const t = require('tap')
+const { openCache } = require('../..')
 const { tempDir, writeFiles } = require('../support/files')
 const { hostPath, needsHosts, requireHost } = require('../support/hosts')
+const { listen } = require('../support/http')
 const { installCopy } = require('../support/npm')
-const { ROOT, run } = require('../support/processes')
+const { ROOT, run, sleep, start } = require('../support/processes')
 const wine = require('../support/wine')
 
 const project = tempDir(t)
@@ -15,8 +17,10 @@ installCopy(path.join(project, 'node_modules/hashkeep'))
 for (const name of ['keyv', '@keyv'])
   fs.cpSync(path.join(ROOT, 'node_modules', name), path.join(project, 'node_modules', name), { recursive: true })
 fs.symlinkSync(path.join(ROOT, 'node_modules/cacache'), path.join(project, 'node_modules/cacache'))
-const smoke = path.join(project, 'smoke.mjs')
-fs.copyFileSync(path.join(__dirname, 'smoke.mjs'), smoke)
+const [smoke, waits] = ['smoke.mjs', 'waits.mjs'].map(name => {
+  fs.copyFileSync(path.join(__dirname, name), path.join(project, name))
+  return path.join(project, name)
+})
 
 const node = (cwd, ...args) => run(process.execPath, args, { cwd })
 const REQUIRE =
@@ -77,12 +81,43 @@ const RUNTIMES = {
   Bun: ['@oven/bun-linux-x64/bin/bun', '--no-install'],
   Deno: ['@deno/linux-x64-glibc/deno', 'run', '--allow-all', '--node-modules-dir=manual', '--no-lock'],
 }
+const PAUSE_MS = 300
 
-for (const [name, [program, ...args]] of Object.entries(RUNTIMES)) {
-  t.test(name, needsHosts(), async t => {
+/** Refuses the first request for /busy, and pauses before and within every other answer. */
+function slowOrigin(t) {
+  let hasRefused = false
+  return listen(t, async ({ url }, response) => {
+    if (url === '/busy' && !hasRefused) {
+      hasRefused = true
+      return response.writeHead(503, { connection: 'close' }).end()
+    }
+    await sleep(PAUSE_MS)
+    response.write('first, ')
+    await sleep(PAUSE_MS)
+    response.end('last')
+  })
+}
+
+for (const [name, [program, ...flags]] of Object.entries(RUNTIMES)) {
+  const startIn = (...args) => {
     const cwd = fs.mkdtempSync(path.join(writeFiles(project, { 'package.json': '{}' }), 'run-'))
     const env = { DENO_DIR: cwd, DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1', NODE_V8_COVERAGE: '' }
-    t.match(await run(hostPath(program), [...args, smoke], { cwd, env }), { stdout: /^ok\n$/, stderr: /^$/ })
+    return start(hostPath(program), [...flags, ...args], { cwd, env })
+  }
+
+  t.test(name, needsHosts(), async t => {
+    t.match(await startIn(smoke).done, { code: 0, stdout: /^ok\n$/, stderr: /^$/ })
+  })
+
+  t.test(`${name} stays alive while a call only waits, and then ends`, needsHosts(), async t => {
+    const [url, shared] = [await slowOrigin(t), tempDir(t)]
+    let child
+    await openCache(shared).fetch('held', async () => {
+      child = startIn(waits, url, shared)
+      await child.said('lock')
+      return sleep(PAUSE_MS, 'theirs')
+    })
+    t.match(await child.done, { code: 0, stdout: /\nok\n$/, stderr: /^$/ })
   })
 }
 
