@@ -47,11 +47,14 @@ async function holdYoungOrphans({ entries, blobs }: Survey, since: number): Prom
   })
 }
 
-/**
- * Drops up to `most` entries for `maxSize`, and is false once none had to go. `written` is what others have added
- * since the survey began.
- */
-export type DropMore = (most?: number, written?: number) => Promise<boolean>
+/** Gives what others have added since the survey began, once that is `bytes` or more. `undefined` if it is not to be. */
+export type WrittenAtLeast = (bytes: number) => Promise<number | undefined>
+
+/** Drops up to `most` entries for `maxSize`, and is false once none had to go. */
+export type DropMore = (most?: number, writtenAtLeast?: WrittenAtLeast) => Promise<boolean>
+
+/** Room for new writes is made in steps of this share of the size. Smaller ones cost more in locks than in deletions. */
+const STEP = 1 / 16
 
 /** Applies all the limits but `maxSize` to a survey, and gives what applies that. */
 export async function plan(survey: Survey, limits: Limits): Promise<DropMore> {
@@ -64,11 +67,17 @@ export async function plan(survey: Survey, limits: Limits): Promise<DropMore> {
   })
   const candidates = ledger.held > (evictAbove ?? maxSize) ? await oldestFirst(survey) : undefined
   const spared = evictAbove === undefined ? 0 : 1
-  return async (most = Infinity, written = 0) => {
-    // What was written may be garbage by now, which this survey cannot know. So it does not get all the room.
-    const target = Math.max(maxSize - written, maxSize / 2)
+  // What was written may be garbage by now, which this survey cannot know. So it does not get all the room.
+  const lowestTarget = maxSize / 2
+  let target = maxSize
+  return async (most = Infinity, writtenAtLeast) => {
+    if (!candidates) return false
+    if (ledger.held <= target && target > lowestTarget) {
+      const written = await writtenAtLeast?.(maxSize - target + maxSize * STEP)
+      if (written !== undefined) target = Math.max(maxSize - written, lowestTarget)
+    }
     let dropped = 0
-    for (; candidates && ledger.held > target && candidates.left > spared && dropped < most; dropped++) {
+    for (; ledger.held > target && candidates.left > spared && dropped < most; dropped++) {
       survey.drop(candidates.take(), 'maxSize')
       if (dropped % 256 === 255) await breathe()
     }

@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks'
 import { unless } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
@@ -13,8 +14,8 @@ import { type Lock, withLock } from '../locks/lock'
 import { removeOrphanCheckouts } from './checkouts'
 import type { Removed } from './deletions'
 import { type Leftover, findLeftovers, overheadOf, removeIdleFolders, removeLeftovers } from './leftovers'
-import { type Limits, plan } from './planner'
-import { correctCounter, readCounter } from './size-counter'
+import { type Limits, type WrittenAtLeast, plan } from './planner'
+import { correctCounter, counterOnceAt, readCounter } from './size-counter'
 import { checksumOf } from './survey/scan'
 import { Survey } from './survey/survey'
 import { type Reason, eachRow, rowsWhere } from './survey/tables'
@@ -138,24 +139,32 @@ export class Pruning {
     report.failures = []
     this.#countLeftovers(await removeLeftovers(writer, policy.tempGrace, options.onFailure))
     let counted = await readCounter(writer.root)
+    const began = performance.now()
     const sweep = await Sweep.begin(writer, lockOrRation, options)
+    const surveyMs = performance.now() - began
     await this.#measure(sweep.survey)
     if (counted !== undefined) counted += sweep.survey.freshSize
     const dropMore = await plan(sweep.survey, policy)
     // A trim frees space in rounds, so that writers can use it at once, and one survey serves for as long as they go on.
     const perRound = policy.background ? Math.max(LEAST_PER_ROUND, sweep.survey.entries.length / MOST_ROUNDS) : Infinity
-    let written = 0
+    const writtenAtLeast: WrittenAtLeast = async bytes => {
+      if (!policy.background || counted === undefined) return undefined
+      // It waits only to save the next survey, so never for longer than one takes.
+      const estimate = await counterOnceAt(writer.root, counted + bytes, surveyMs)
+      return estimate && estimate - counted
+    }
     await dropMore(perRound)
     // An entry that turns out to be in use stays, and the next oldest goes in its place.
     do {
       await sweep.removeRecords(state => state === 'stale')
       await sweep.removeBlobs()
       await sweep.removeEmptyFolders()
-      const { held } = sweep.survey.ledger
-      const added = counted === undefined ? 0 : await correctCounter(writer, counted, held)
-      if (counted !== undefined) counted = held
-      if (policy.background) written = added
-    } while (!sweep.cutShort && (await dropMore(perRound, written)))
+      if (counted !== undefined) {
+        const { held } = sweep.survey.ledger
+        await correctCounter(writer, counted, held)
+        counted = held
+      }
+    } while (!sweep.cutShort && (await dropMore(perRound, writtenAtLeast)))
     await removeOrphanCheckouts(writer.root, options.onFailure)
     await this.#conclude(sweep.survey)
     return !sweep.cutShort

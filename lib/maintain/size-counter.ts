@@ -3,7 +3,9 @@
 // Nobody reads the file, so its access time is free to say when the cache was last measured.
 import { constants } from 'node:fs'
 import { sep } from 'node:path'
+import { performance } from 'node:perf_hooks'
 import { after, unless } from '../base/awaitable'
+import { sleep } from '../base/wait'
 import { withFile } from '../files/descriptors'
 import { BLOCK_BYTES, writeAt } from '../files/files'
 import { io } from '../files/io'
@@ -16,12 +18,26 @@ const UNIT = BLOCK_BYTES
 /** What an entry takes besides its content, at most: a bucket, and four new folders. */
 export const ENTRY_OVERHEAD = 5 * BLOCK_BYTES
 
+/** Writers that add nothing for this long are taken to have stopped. */
+const QUIET_MS = 20
+
 const counterPath = (root: string): string => `${stateFolder(root)}${sep}usage`
 
 /** `undefined` if there is no counter. */
 export async function readCounter(root: string): Promise<number | undefined> {
   const stat = await io.stat(counterPath(root))
   return stat && stat.size * UNIT
+}
+
+/** Gives the estimate once it has reached `least`, or `undefined` if writers stop short of that or take too long. */
+export async function counterOnceAt(root: string, least: number, patienceMs: number): Promise<number | undefined> {
+  const deadline = performance.now() + patienceMs
+  for (let last = 0; ; await sleep(QUIET_MS)) {
+    const estimate = (await readCounter(root)) ?? 0
+    if (estimate >= least) return estimate
+    if (estimate <= last || performance.now() > deadline) return undefined
+    last = estimate
+  }
 }
 
 /** Returns the new estimate and when it was last corrected, or `undefined` if there is no counter. */
@@ -48,19 +64,18 @@ export async function startCounter(writer: Writer): Promise<void> {
   })
 }
 
-/** Replaces the estimate with a measurement, plus what writers have added since the counter read `atStart`. Returns what they added. */
-export async function correctCounter(writer: Writer, atStart: number, measured: number): Promise<number> {
-  let added = 0
+/** Replaces the estimate with a measurement, plus what writers have added since the counter read `atStart`. */
+export async function correctCounter(writer: Writer, atStart: number, measured: number): Promise<void> {
   const path = counterPath(writer.root)
   const correct = async (fd: number): Promise<number | undefined> => {
-    added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
+    const added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
     const length = Math.ceil((measured + added) / UNIT)
     await io.ftruncate(fd, length)
     const now = Date.now() / 1000
     return (await unless(['EPERM'], () => after(io.futimes(fd, now, now), () => true))) ? undefined : length
   }
   const length = await unless(['ENOENT'], () => withFile(path, constants.O_WRONLY, correct))
-  if (length === undefined) return added
+  if (length === undefined) return
   // Only a file's owner may set its times, so another user's counter is replaced by one of our own.
   const temp = newTempPath(writer.root)
   try {
@@ -69,5 +84,4 @@ export async function correctCounter(writer: Writer, atStart: number, measured: 
   } finally {
     await removeTempFile(temp)
   }
-  return added
 }

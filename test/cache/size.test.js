@@ -1,8 +1,9 @@
+const { O_WRONLY } = require('node:fs').constants
 const t = require('tap')
 const hashkeep = require('../..')
 const { eventsOf, keysOf, newCache } = require('../support/cache')
 const { bytes, du, tempIn } = require('../support/files')
-const { fakeClock, recordCalls } = require('../support/hooks')
+const { fakeClock, intercepting, recordCalls } = require('../support/hooks')
 const { script, sleep, times } = require('../support/processes')
 
 t.test('it trims the least recently used, without a scan for each put', async t => {
@@ -31,6 +32,36 @@ t.test('overwritten values are reclaimed before anything is evicted', async t =>
   for (let index = 0; index < 100; index++) await cache.put('k', bytes(100_000, index))
   await cache.flush()
   t.same([await keysOf(cache), du(cache.dir) <= 2e6], [['idle', 'k'], true])
+})
+
+/** Trims a cache that is just over its limit. A value of `size` is put in each of the trim's first `writes` rounds. */
+async function trimBesideWrites(t, size, writes) {
+  const filled = newCache(t)
+  for (let index = 0; index < 300; index++) await filled.put(`old${index}`, bytes(40_000, index))
+  const maxSize = du(filled.dir) - 100_000
+  const cache = hashkeep.openCache(filled.dir, { maxSize })
+  let [rounds, surveys] = [0, 0]
+  const watch = async (name, [path, flags], proceed) => {
+    if (name === 'readdir' && path.endsWith('index-v5')) surveys++
+    const correctsCounter = name === 'open' && path.endsWith('usage') && flags === O_WRONLY
+    if (correctsCounter && ++rounds <= writes) await cache.put(`new${rounds}`, bytes(size, 1000 + rounds))
+    return proceed()
+  }
+  await intercepting(watch, () => cache.put('first', 'starts the trim').then(() => cache.flush()))
+  await cache.close()
+  return { rounds, surveys, share: du(cache.dir) / maxSize }
+}
+
+t.test('a trickle of writes does not keep a trim going', async t => {
+  const { rounds, share } = await trimBesideWrites(t, 100_000, Infinity)
+  t.equal(rounds, 1)
+  t.ok(share > 0.7 && share < 0.8, `${share} of the limit`)
+})
+
+t.test('a trim makes room for much that is written meanwhile, without another survey', async t => {
+  const { rounds, surveys, share } = await trimBesideWrites(t, 1_200_000, 3)
+  t.same({ rounds, surveys }, { rounds: 4, surveys: 1 })
+  t.ok(share > 0.7 && share < 0.8, `${share} of the limit`)
 })
 
 t.test('with several writers it stays within a quarter over, and keys that are read survive', async t => {
