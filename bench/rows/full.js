@@ -77,7 +77,7 @@ module.exports = [
   {
     name: 'the longest put into a full 5 GB, 64 KiB',
     maxMs: 250,
-    rounds: 1,
+    rounds: 3,
     bulky: true,
     contenders: {
       hashkeep: writing(hashkeep, 5e9, 64 * KiB, 'longest'),
