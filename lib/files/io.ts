@@ -162,6 +162,9 @@ function implement(formOf: Form): Io {
 /** Calls on the thread pool, for large files and for calls that wait for the device. */
 export const pooledIo = implement(pooledForm)
 
+/** Synchronous calls that never yield, for two that nothing may come between. */
+export const blockingIo = implement(inlineForm)
+
 /** Synchronous calls that yield to the event loop, and move to the pool while the file system is slow. */
 export const io = implement(name => {
   const inline = inlineForm(name)
@@ -172,7 +175,7 @@ export const io = implement(name => {
 /** For a worker thread, which has nothing else to do: calls block. Deletions may wait for the device, and so still overlap. */
 export function blockOnFileCalls(): void {
   const { unlink, rmdir } = pooledIo
-  Object.assign(io, implement(inlineForm))
+  Object.assign(io, blockingIo)
   Object.assign(pooledIo, io, { unlink, rmdir })
   stopPacing()
 }

@@ -8,7 +8,7 @@ import { after, unless } from '../base/awaitable'
 import { sleep } from '../base/wait'
 import { withFile } from '../files/descriptors'
 import { BLOCK_BYTES, writeAt } from '../files/files'
-import { io } from '../files/io'
+import { blockingIo, io } from '../files/io'
 import { moveIntoPlace, newTempPath, openTempFile, removeTempFile } from '../files/temp'
 import { type Writer, asCacheOwner, createSharedFile, creating, fillFile } from '../files/writer'
 import { stateFolder } from '../locks/lock'
@@ -68,9 +68,11 @@ export async function startCounter(writer: Writer): Promise<void> {
 export async function correctCounter(writer: Writer, atStart: number, measured: number): Promise<void> {
   const path = counterPath(writer.root)
   const correct = async (fd: number): Promise<number | undefined> => {
-    const added = Math.max(0, (await io.fstat(fd)).size * UNIT - atStart)
-    const length = Math.ceil((measured + added) / UNIT)
-    await io.ftruncate(fd, length)
+    // What a writer appends between these two calls is not counted until the next survey, so they do not yield.
+    const length = await after(blockingIo.fstat(fd), ({ size }) => {
+      const corrected = Math.ceil((measured + Math.max(0, size * UNIT - atStart)) / UNIT)
+      return after(blockingIo.ftruncate(fd, corrected), () => corrected)
+    })
     const now = Date.now() / 1000
     return (await unless(['EPERM'], () => after(io.futimes(fd, now, now), () => true))) ? undefined : length
   }
@@ -80,7 +82,9 @@ export async function correctCounter(writer: Writer, atStart: number, measured: 
   const temp = newTempPath(writer.root)
   try {
     await fillFile(writer, await openTempFile(writer, temp), Buffer.alloc(length))
+    const addedSince = ((await readCounter(writer.root)) ?? 0) - length * UNIT
     await moveIntoPlace(writer, temp, path)
+    if (addedSince > 0) await addToCounter(writer.root, addedSince)
   } finally {
     await removeTempFile(temp)
   }
