@@ -105,13 +105,19 @@ export async function pruneRemote(target: Remote, policy: RemotePrunePolicy): Pr
   }
 
   const deleteExpiredBuckets = async (scan: RecordScan, names: string[]): Promise<void> => {
-    // Read again just before the delete, to leave as little time as can be for another machine to rewrite one.
-    const again = await readBuckets(scan.remote, names, signal)
-    const dead = names.filter((_name, at) => again[at]?.value?.some(isCopyable) === false)
-    if (!dryRun) await deleteObjects(scan.remote, dead, signal)
-    scan.forget(dead)
-    for (const name of dead) expired.add(name)
-    for (const [at, name] of names.entries()) await marks.addBucket(name, again[at])
+    // Read again just before the delete: a store without conditional deletes loses what is rewritten in between.
+    const seen = { versions: new Map<string, string>(), hasChanged: false }
+    const view = inspecting(scan.remote, seen)
+    let again = await readBuckets(view, names, signal)
+    const isDead = (at: number): boolean => again[at]?.value?.some(isCopyable) === false
+    const dead = new Set(names.filter((_name, at) => isDead(at)))
+    if (!dryRun) await deleteObjects(view, [...dead], signal)
+    scan.forget([...dead])
+    if (seen.hasChanged) again = await readBuckets(view, names, signal)
+    for (const [at, name] of names.entries()) {
+      if (dead.has(name) && (!again[at] || isDead(at))) expired.add(name)
+      await marks.addBucket(name, again[at])
+    }
   }
   const advance = track(policy, 'reading the remote', 'items')
   const readRecords = async (isFirst: boolean): Promise<void> => {

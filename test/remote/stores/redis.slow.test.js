@@ -22,7 +22,7 @@ async function start(t, options) {
 
 t.test('conformance', withRedis, async t => {
   const { url, admin } = await start(t, { password: 'p@ss/w:rd' })
-  const client = new Redis(url, { keyPrefix: 'app[1]:', enableAutoPipelining: true })
+  const client = new Redis(url, { keyPrefix: 'app[1]:', enableAutoPipelining: true, stringNumbers: true })
   t.teardown(() => client.disconnect())
   await Promise.all([
     conforms(t, { open: () => storeFromUrl(`${url}/2`), largeSize: '6MiB' }),

@@ -5,6 +5,7 @@
 //   <id>:<n>   chunk n of a large one. The id keeps a reader from mixing two writes.
 //
 // Chunks gather under a staging key that expires, and one script renames it into place.
+import { hash } from 'node:crypto'
 import { codedError, describe } from '../../../base/errors'
 import { markDamaged } from '../failures'
 import { MINUTE } from '../../../base/units'
@@ -96,6 +97,18 @@ if left == -2 then return 0 end
 if ARGV[1] == '-1' then redis.call('persist', KEYS[1])
 elseif left ~= -1 and left < tonumber(ARGV[1]) then redis.call('pexpire', KEYS[1], ARGV[1]) end
 return 1`
+
+const DELETE_VERSION = `local object = redis.call('hmget', KEYS[1], 'head', 'data')
+if redis.sha1hex((object[1] or '') .. (object[2] or '')) ~= ARGV[1] then return 0 end
+return redis.call('unlink', KEYS[1])`
+
+/** The head of a small object names no write, so its bytes count too. */
+export const versionOf = (head: Buffer | null, data: Buffer | null): string =>
+  hash('sha1', Buffer.concat([head, data].filter(part => part !== null)))
+
+/** Answers 0 if the object is missing, or is not that version. */
+export const deleteCommand = (key: string, version?: string): RedisCommand =>
+  version ? ['eval', DELETE_VERSION, 1, key, version] : ['unlink', key]
 
 function replaceArguments({ size, modified, chunks, id }: RedisHead, options: StorePutOptions): (string | number)[] {
   return [lifeUntil(options.expires), options.keepLonger ? 1 : 0, `${size} ${modified} ${chunks} ${id}`]

@@ -19,6 +19,9 @@ const PIPELINE_LENGTH = 1000
 const SCAN_COUNT = 1000
 const CLUSTER_SLOTS = 16384
 
+/** A client with `stringNumbers` gives the answer 0 as text. */
+const isYes = (reply: unknown): boolean => Number(reply) > 0
+
 /** Redis or Valkey, single or cluster, which expires objects itself. Needs `ioredis`. */
 export function redisStore(options: RedisStoreOptions): Store {
   const settings = redisSettings(options)
@@ -29,9 +32,9 @@ export function redisStore(options: RedisStoreOptions): Store {
     return connection.use(signal, link => link.send<Reply>(command))
   }
 
-  /** Runs `command key ...args` for the key of each name. */
-  async function sendEach<Reply>(names: string[], [command, ...args]: RedisCommand, signal?: AbortSignal) {
-    const commands = names.map((name): RedisCommand => [command, format.objectKey(name), ...args])
+  /** Runs a command for the key of each name. */
+  async function sendEach<Reply>(names: string[], commandFor: (key: string) => RedisCommand, signal?: AbortSignal) {
+    const commands = names.map(format.objectKey).map(commandFor)
     const replies: Reply[] = []
     for (const batch of inBatches(commands, PIPELINE_LENGTH)) {
       replies.push(...(await connection.use(signal, link => link.sendAll<Reply>(batch))))
@@ -49,20 +52,22 @@ export function redisStore(options: RedisStoreOptions): Store {
     }
   }
 
-  async function getMany(names: string[], { signal }: StoreCallOptions = {}): Promise<(ByteStream | undefined)[]> {
-    const replies = await sendEach<(Buffer | null)[]>(names, ['hmget', 'head', 'data'], signal)
-    return replies.map(([head, data], index) => {
+  async function getMany(names: string[], { signal, seen }: StoreCallOptions = {}) {
+    const replies = await sendEach<(Buffer | null)[]>(names, key => ['hmget', key, 'head', 'data'], signal)
+    return replies.map(([head, data], index): ByteStream | undefined => {
+      seen?.versions.set(format.objectKey(names[index]), format.versionOf(head, data))
       if (!head) return undefined
       return data ? streamOf(data, signal) : readChunks(names[index], format.parseHead(head, names[index]), signal)
     })
   }
 
   async function hasMany(names: string[], { signal }: StoreCallOptions = {}): Promise<boolean[]> {
-    return (await sendEach<number>(names, ['exists'], signal)).map(Boolean)
+    return (await sendEach(names, key => ['exists', key], signal)).map(isYes)
   }
 
-  async function deleteMany(names: string[], { signal }: StoreCallOptions = {}): Promise<void> {
-    await sendEach(names, ['unlink'], signal)
+  async function deleteMany(names: string[], { signal, seen }: StoreCallOptions = {}): Promise<void> {
+    const replies = await sendEach(names, key => format.deleteCommand(key, seen?.versions.get(key)), signal)
+    if (seen) seen.hasChanged ||= !replies.every(isYes)
   }
 
   async function write(link: RedisLink, name: string, body: Uint8Array | ByteStream, putOptions: StorePutOptions) {
@@ -87,7 +92,7 @@ export function redisStore(options: RedisStoreOptions): Store {
       if (chunks === 0) return
       putOptions.signal?.throwIfAborted()
       const commit = format.commitCommand(key, staging, { size, modified: Date.now(), chunks, id }, putOptions)
-      if (!(await link.send<number>(commit))) throw chunkGone(label, name)
+      if (!isYes(await link.send(commit))) throw chunkGone(label, name)
     } catch (error) {
       // The first failure is the one to report, and staged chunks that cannot be removed now expire.
       if (chunks > 0) await link.send(['unlink', staging]).catch(() => {})
@@ -163,14 +168,14 @@ export function redisStore(options: RedisStoreOptions): Store {
 
     async retain(name, expires, { signal } = {}) {
       checkExpires(expires)
-      return (await send<number>(format.retainCommand(format.objectKey(name), expires), signal)) === 1
+      return isYes(await send(format.retainCommand(format.objectKey(name), expires), signal))
     },
 
     async *list(prefix, { signal, certain } = {}): AsyncIterable<StoredObject> {
       const seen = new ListingSet<string>(listingOf('a Redis store'))
       for await (const page of scan(checkPrefix(prefix), { signal, certain })) {
         const names = page.filter(name => isName(name) && name.startsWith(prefix) && !seen.has(name) && seen.add(name))
-        const heads = await sendEach<Buffer | null>(names, ['hget', 'head'], signal)
+        const heads = await sendEach<Buffer | null>(names, key => ['hget', key, 'head'], signal)
         for (const [index, head] of heads.entries()) {
           if (!head) continue
           const { size, modified } = format.parseHead(head, names[index])

@@ -1,5 +1,6 @@
 // The store for S3 and compatible servers, with its multipart upload.
 import { hash } from 'node:crypto'
+import type { IncomingMessage } from 'node:http'
 import type { Readable } from 'node:stream'
 import type { CompletedPart, DeleteObjectsOutput } from '@aws-sdk/client-s3'
 import { forEach, inBatches, writeBehind } from '../../../base/concurrency'
@@ -18,6 +19,19 @@ import { type S3StoreOptions, s3Settings } from './options'
 /** S3's limit for one DeleteObjects request. */
 const DELETE_BATCH = 1000
 const SINGLE_DELETES_UNDER_WAY = 32
+const PRECONDITION_FAILED = 412
+/** Marks a version as one of Google's generations. Any other is an ETag. */
+const GENERATION = 'generation '
+
+type RawRequest = { body: string } & Record<'headers' | 'query', Record<string, string>>
+
+/** The arguments that add a middleware, which changes a request before it is signed. */
+const changing = (change: (request: RawRequest) => unknown) =>
+  [
+    <Args extends { request: unknown }, Result>(next: (args: Args) => Result) =>
+      (args: Args) => (change(args.request as RawRequest), next(args)),
+    { step: 'build' },
+  ] as const
 
 const md5 = (body: string | Buffer): string => hash('md5', body, 'base64')
 
@@ -42,11 +56,24 @@ export function s3Store(options: S3StoreOptions): Store {
   let hasBatchDelete = true
   let hasSeenVersion = false
 
-  async function deleteOne(Key: string, signal?: AbortSignal): Promise<void> {
-    const answer = await connection
-      .run(signal, (s3, sdk, call) => s3.send(new sdk.DeleteObjectCommand({ Bucket, Key }), call))
-      .catch(missingAsUndefined)
-    hasSeenVersion ||= answer?.DeleteMarker === true
+  async function deleteOne(Key: string, { signal, seen }: StoreCallOptions = {}): Promise<void> {
+    const version = seen?.versions.get(Key)
+    const generation = version?.startsWith(GENERATION) ? version.slice(GENERATION.length) : undefined
+    try {
+      const answer = await connection.run(signal, (s3, sdk, call) => {
+        const command = new sdk.DeleteObjectCommand({ Bucket, Key, IfMatch: generation ? undefined : version })
+        // Google refuses its own header for a condition beside the SDK's signature, but can delete one generation.
+        if (generation) command.middlewareStack.add(...changing(({ query }) => (query.generation = generation)))
+        return s3.send(command, call)
+      })
+      hasSeenVersion ||= answer.DeleteMarker === true
+    } catch (error) {
+      if (!seen || !version) return missingAsUndefined(error)
+      if (statusOf(error) === PRECONDITION_FAILED || statusOf(error) === 404) seen.hasChanged = true
+      // The server has no conditional deletes.
+      else if (isRefusal(error)) await deleteOne(Key, { signal })
+      else throw error
+    }
   }
 
   function requestBatchDelete(keys: string[], signal?: AbortSignal): Promise<DeleteObjectsOutput> {
@@ -56,14 +83,7 @@ export function s3Store(options: S3StoreOptions): Store {
         Delete: { Objects: keys.map(Key => ({ Key })), Quiet: true },
       })
       // The SDK sends a CRC32 here, and servers that predate those insist on Content-MD5.
-      command.middlewareStack.add(
-        next => args => {
-          const request = args.request as { body: string; headers: Record<string, string> }
-          request.headers['content-md5'] = md5(request.body)
-          return next(args)
-        },
-        { step: 'build' },
-      )
+      command.middlewareStack.add(...changing(({ headers, body }) => (headers['content-md5'] = md5(body))))
       return s3.send(command, call)
     })
   }
@@ -76,7 +96,7 @@ export function s3Store(options: S3StoreOptions): Store {
         if (!isRefusal(error)) throw error
       }))
     if (!answer) {
-      await forEach(keys, SINGLE_DELETES_UNDER_WAY, key => deleteOne(key, signal))
+      await forEach(keys, SINGLE_DELETES_UNDER_WAY, key => deleteOne(key, { signal }))
       hasBatchDelete = false
       return
     }
@@ -106,11 +126,13 @@ export function s3Store(options: S3StoreOptions): Store {
     label,
     keepsDeleted,
 
-    async get(name, { signal } = {}) {
+    async get(name, { signal, seen } = {}) {
       const location = locate(name)
       const object = await connection
         .run(signal, (s3, sdk, call) => s3.send(new sdk.GetObjectCommand(location), call))
         .catch(missingAsUndefined)
+      const generation = (object?.Body as IncomingMessage | undefined)?.headers?.['x-goog-generation']
+      if (object?.ETag) seen?.versions.set(location.Key, generation ? GENERATION + String(generation) : object.ETag)
       hasSeenVersion ||= (object?.VersionId ?? 'null') !== 'null'
       return object && responseBody(object.Body as Readable, `${describe(name)} in ${label}`, signal)
     },
@@ -127,12 +149,12 @@ export function s3Store(options: S3StoreOptions): Store {
       return object !== undefined
     },
 
-    async delete(name, { signal } = {}) {
-      await deleteOne(locate(name).Key, signal)
-    },
+    delete: async (name, callOptions) => deleteOne(locate(name).Key, callOptions),
 
-    async deleteMany(names, { signal } = {}) {
+    async deleteMany(names, { signal, seen } = {}) {
       const keys = names.map(name => locate(name).Key)
+      // Fewer servers heed a condition in a batch.
+      if (seen) return forEach(keys, SINGLE_DELETES_UNDER_WAY, key => deleteOne(key, { signal, seen }))
       for (const batch of inBatches(keys, DELETE_BATCH)) await deleteBatch(batch, signal)
     },
 
