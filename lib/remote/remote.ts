@@ -56,8 +56,9 @@ export class Remote {
   readonly stats: RemoteStats
   /** Objects that came back wrong. The next upload replaces them, where it would otherwise skip them. */
   readonly suspect = new Set<string>()
+  readonly breaker: CircuitBreaker
   readonly #cancel = new AbortController()
-  readonly #breaker: CircuitBreaker
+  readonly #closed = new AbortController()
   readonly #stalls: StallDetector
 
   constructor(
@@ -67,8 +68,8 @@ export class Remote {
     this.store = settings.store
     this.label = labelOf(settings.store)
     this.id = hash('sha1', this.label).slice(0, 16)
-    this.#breaker = new CircuitBreaker(this.label, settings, () => this.#stalls.servesOtherNames())
-    this.#stalls = new StallDetector(this.store, this.label, settings.timeout)
+    this.#stalls = new StallDetector(this.store, this.label, settings.timeout, this.#closed.signal)
+    this.breaker = new CircuitBreaker(this.label, settings, this.#stalls)
     this.stats = {
       remote: this.label,
       hits: 0,
@@ -84,8 +85,8 @@ export class Remote {
   /** `work` may run several times, and must finish with any stream that it opens. */
   call<T>(work: (attempt: Attempt) => Promise<T>, options: CallOptions = {}): Promise<T> {
     const { signal = this.#cancel.signal, isUpload = false } = options
-    return this.#breaker
-      .run(() => this.#stalls.run(work, { ...options, signal }), isUpload, signal, options.name)
+    return this.breaker
+      .run(ended => this.#stalls.run(work, { ...options, signal: ended }), isUpload, signal, options.name)
       .catch((error: unknown) => {
         const isProxyNamed = ['http_proxy', 'https_proxy'].some(
           name => process.env[name] || process.env[name.toUpperCase()],
@@ -128,6 +129,7 @@ export class Remote {
   }
 
   async close(): Promise<void> {
+    this.#closed.abort()
     if (this.settings.owned) await this.store.close()
   }
 }

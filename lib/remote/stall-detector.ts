@@ -26,6 +26,8 @@ export class StallDetector {
     private readonly store: Store,
     private readonly label: string,
     private readonly timeout: number,
+    /** Ends the probes, which may outlast the call that began them. */
+    private readonly closed: AbortSignal,
   ) {}
 
   /** Runs a call that sends `bytes`. It fails with ETIMEDOUT if it makes no progress, and the link's load cannot explain that. */
@@ -53,8 +55,7 @@ export class StallDetector {
       // Other calls make progress, so this one may be queued behind them. It gets one timeout for each and no more,
       // or a call on a dead connection would wait for as long as the others are busy.
       const sendMs = peak.bytes / SLOWEST_BYTES_PER_MS
-      const othersProgress = performance.now() - this.#progressAt < timeout
-      if (othersProgress && overdueMs < timeout * (peak.calls - 1) + sendMs) return true
+      if (this.isMoving && overdueMs < timeout * (peak.calls - 1) + sendMs) return true
       // Nothing makes progress, but the buffered bytes may still be on their way over a slow link.
       return sendMs > timeout && overdueMs < sendMs && this.#isAnswering()
     }
@@ -84,15 +85,23 @@ export class StallDetector {
     return !isUnreachable((await this.#ask())?.error)
   }
 
-  /** Asks for the record of a random key, which need not exist. Concurrent callers share one probe. */
-  #ask(): Promise<{ error: unknown } | undefined> {
+  /** Whether any call has moved bytes within the last timeout. */
+  get isMoving(): boolean {
+    return performance.now() - this.#progressAt < this.timeout
+  }
+
+  /** Asks for the record of a random key, which need not exist. Gives the failure, if there is one. */
+  probe(): Promise<{ error: unknown } | undefined> {
     const { store, timeout, label } = this
     const ask = ({ signal }: Attempt): Promise<boolean> => store.has(bucketName(hashKey(randomUUID())), { signal })
-    return (this.#probe ??= withDeadline({ timeout, what: label }, ask)
-      .then(
-        () => undefined,
-        (error: unknown) => ({ error }),
-      )
-      .finally(() => (this.#probe = undefined)))
+    return withDeadline({ timeout, what: label, signal: this.closed }, ask).then(
+      () => undefined,
+      (error: unknown) => ({ error }),
+    )
+  }
+
+  /** A probe that concurrent callers share. */
+  #ask(): Promise<{ error: unknown } | undefined> {
+    return (this.#probe ??= this.probe().finally(() => (this.#probe = undefined)))
   }
 }

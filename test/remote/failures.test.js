@@ -6,9 +6,9 @@ const { KEYV_FAILURES } = require('../../dist/remote/stores/keyv/failures')
 const { REPLY_FAILURES } = require('../../dist/remote/stores/redis/failures')
 const { newCache, textOf } = require('../support/cache')
 const { tempDir, writeFiles } = require('../support/files')
-const { times } = require('../support/processes')
+const { times, until } = require('../support/processes')
 const { oneIn } = require('../support/quick')
-const { watchedStore } = require('../support/stores')
+const { gate, watchedStore } = require('../support/stores')
 
 t.jobs = 8
 
@@ -142,4 +142,27 @@ t.test('after one upload has waited in vain, the next does not', async t => {
     await t.rejects(cache.flush(), { code: 'EUPLOAD' })
   }
   t.equal(store.calls.filter(call => call === 'put index').length, 3)
+})
+
+t.test('a remote that hangs holds up only the calls that were under way, until it answers again', async t => {
+  const thaw = gate()
+  const store = watchedStore(t, () => thaw.passed)
+  await openCache(store.dir).putMany(keys.map(key => ({ key, data: key })))
+  const cache = newCache(t, { remotes: [{ store, timeout: 300 }], refresh: 'strict' })
+  const codes = []
+  cache.on('remoteError', ({ error }) => codes.push(error.code))
+  await Promise.all([cache.get('k0'), cache.get('k0'), cache.has('k1')])
+  for (const key of keys) await cache.get(key)
+  t.same(codes.slice(0, 3), ['ETIMEDOUT', 'ETIMEDOUT', 'EREMOTEPAUSED'])
+  await until(async () => (await cache.get('k2'), store.calls.filter(call => call === 'has index').length > 6))
+  t.equal(store.calls.filter(call => call === 'get index').length, 2, 'no read is tried again, and none is a probe')
+  thaw.open()
+  await until(() => cache.get('k3'))
+})
+
+t.test('one request that hangs is tried again while the remote answers others', async t => {
+  let gets = 0
+  const store = watchedStore(t, call => call === 'get index' && gets++ === 0 && gate().passed)
+  await openCache(store.dir).put('key', 'value')
+  t.equal(await textOf(newCache(t, { remotes: [{ store, timeout: 1000 }] }), 'key'), 'value')
 })

@@ -197,14 +197,16 @@ const BAD_SERVERS = {
 }
 
 for (const [name, handler] of Object.entries(BAD_SERVERS)) {
-  t.test(`a ${name} server costs three attempts, not twenty, and local work goes on`, oneIn(3), async t => {
+  t.test(`a ${name} server costs three requests at most, not twenty, and local work goes on`, oneIn(3), async t => {
     let requests = 0
     const url = await listen(t, (request, response) => handler(request, response, requests++))
     const cache = newCache(t, { remotes: [{ url: url.replace('//', '//user:s3cret@'), timeout: 500 }] })
     const errors = []
     cache.on('remoteError', failure => errors.push(failure))
     for (let index = 0; index < 20; index++) await cache.get(`k${index}`)
-    t.same([requests, errors.length, errors.at(-1).error.code, cache.stats.misses], [3, 20, 'EREMOTEPAUSED', 20])
+    t.same([errors.length, errors.at(-1).error.code, cache.stats.misses], [20, 'EREMOTEPAUSED', 20])
+    // One that hangs gets a probe for each timeout that passes, in place of the retries.
+    t.ok(errors[0].error.code === 'ETIMEDOUT' ? [2, 3].includes(requests) : requests === 3, `${requests} requests`)
     await cache.put('k', 'local')
     t.equal(await textOf(cache, 'k'), 'local')
     const failure = await cache.flush().catch(error => error)
