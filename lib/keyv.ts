@@ -217,6 +217,6 @@ export class KeyvHashkeep extends EventEmitter {
   }
 
   async disconnect(): Promise<void> {
-    await (this.#ownsCache ? this.cache.close() : this.cache.flush())
+    await (this.#ownsCache ? this.cache.close() : this.cache.keyspace.shared.flush(true))
   }
 }

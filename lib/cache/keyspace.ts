@@ -71,7 +71,7 @@ export class Keyspace {
 
   async #finish(): Promise<void> {
     if (this.#calls > 0) await new Promise<void>(resolve => (this.#onIdle = resolve))
-    await (this.parent ? this.shared.flush() : this.shared.close())
+    await (this.parent ? this.shared.flush(true) : this.shared.close())
   }
 
   /** The same keys for one call that has begun, which a later `close` lets finish. */

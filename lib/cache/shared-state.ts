@@ -4,10 +4,9 @@ import { CallLimiter } from '../base/limiter'
 import { UnderWay } from '../base/under-way'
 import { isInCallback } from '../core/locks/callbacks'
 import { forgetMemoized } from '../core/memo/memo'
-import { type Addition, type Amendment, Write } from '../disk/commit'
+import { type Added, type Addition, type Amendment, Write } from '../disk/commit'
 import { Disk } from '../disk/disk'
 import { FOLDERS } from '../folders/extension'
-import type { IndexRecord } from '../format/record'
 import type { Writer } from '../fs/writer'
 import type { Removed } from '../maintain/deletions'
 import { Expirer } from '../maintain/expirer'
@@ -88,6 +87,7 @@ export class SharedState extends Disk {
         limit,
         maxPinnedBytes: (maxSize ?? Infinity) * PINNED_SHARE,
         followsDeletes: settings.refresh === 'strict',
+        isReadOnly: readOnly,
         onFailure: failure => this.events.emit('remoteError', failure),
         hearsFailures: () => this.events.hears('remoteError'),
       })
@@ -124,15 +124,15 @@ export class SharedState extends Disk {
   }
 
   /** Tells the listeners and the remotes. */
-  onCommit(record: IndexRecord, change: Addition | Amendment, write: Write): Promise<void> | undefined {
+  onCommit({ record, base }: Added, change: Addition | Amendment, write: Write): Promise<void> | undefined {
     const { key, size, expires } = record.fields
     const uploads = this.tiers?.uploads
     this.#expirer.wrote(expires)
     if ('amend' in change) {
       const { redo } = change
-      return redo && uploads?.add(record, write, theirs => redo(theirs, record))
+      return redo && uploads?.add({ record, base, redo: theirs => redo(theirs, record) }, write)
     }
-    const room = change.isLocal ? undefined : uploads?.add(record, write)
+    const room = change.isLocal ? undefined : uploads?.add({ record, base }, write)
     if (change.isQuiet) return room
     if (record.digests.length > 0) this.events.emit('put', { key, size })
     else this.events.emit('delete', { key })
@@ -147,7 +147,7 @@ export class SharedState extends Disk {
   async close(): Promise<void> {
     await Promise.all(Array.from(this.listings, finish => finish()))
     try {
-      await this.flush()
+      await this.flush(true)
     } finally {
       await this.#release()
     }
@@ -170,14 +170,15 @@ export class SharedState extends Disk {
     }
   }
 
-  async flush(): Promise<void> {
+  /** A close does not fail for the unsent changes of earlier processes. */
+  async flush(isClosing = false): Promise<void> {
     // A loader or callback that flushes must not wait for itself.
     const isNested = isInCallback()
     const { all, each } = this.queued
     const calls = isNested ? [...each].filter(call => !mayWaitForCaller(call)).map(call => call.ended()) : [all.ended()]
     await Promise.all([...calls, this.unflushed.ended(), isNested || this.refreshes.ended()])
     try {
-      await this.tiers?.uploads.flush()
+      await this.tiers?.uploads.flush(isClosing)
     } finally {
       await this.trimmer?.settle()
     }

@@ -4,6 +4,7 @@ import { badOption, codedError } from '../base/errors'
 import { listingLimit } from '../base/listing-limit'
 import { type LongCallOptions, track } from '../base/progress'
 import { DAY, type Duration, optionalDuration } from '../base/units'
+import { abortable } from '../base/wait'
 import { withPins } from '../core/content/pins'
 import type { Addition } from '../disk/commit'
 import { Disk } from '../disk/disk'
@@ -156,10 +157,15 @@ export function push(keyspace: Keyspace, given?: SyncOptions): Promise<SyncRepor
           countCopy(report, record)
           // A later write to the key may have reached the remote first.
           const newest = dryRun ? record : await shared.newest(record.fields.key)
-          if (newest && newest.json !== record.json) await shared.tiers?.uploads.add(newest)
+          if (newest && newest.json !== record.json) await shared.tiers?.uploads.add({ record: newest })
         }),
       )
     for (const remote of remotes) {
+      const uploader = dryRun ? undefined : shared.tiers?.uploads.uploaders.find(each => each.remote === remote)
+      await abortable(signal, async () => uploader?.resend())
+      const resent = new Map(uploader?.outcomes)
+      uploader?.outcomes.clear()
+      for (const outcome of resent.values()) if (outcome === 'deleted') report.deleted++
       const isFor = (record: IndexRecord): boolean => remote.settings.takes(record.fields.key) && test(record)
       for await (const records of localBatches(keyspace, isFor, signal)) {
         const answers = remote.settings.readable ? await readKeys(remote, keysOf(records), signal) : []
@@ -168,7 +174,11 @@ export function push(keyspace: Keyspace, given?: SyncOptions): Promise<SyncRepor
           try {
             // Not knowing what is there, we might replace something newer.
             if (theirs?.error && !isDamagedObject(theirs.error)) throw theirs.error
-            await pushOne(remote, record, theirs?.record)
+            const outcome = resent.get(hashKey(record.fields.key))
+            if (outcome === 'copied' && theirs?.record?.json === record.json) countCopy(report, record)
+            // The outbox has found that another machine deleted the key later.
+            else if (outcome === 'skipped' && !theirs?.record) report.skipped++
+            else await pushOne(remote, record, theirs?.record)
           } catch (error) {
             signal?.throwIfAborted()
             fail(remote.report('put', error, record.fields.key))
@@ -176,6 +186,8 @@ export function push(keyspace: Keyspace, given?: SyncOptions): Promise<SyncRepor
           advance()
         })
       }
+      if (uploader?.backlog.notes.size && uploader.lastFailure && report.failures.length === 0)
+        fail(uploader.lastFailure)
       if (!options.delete) continue
       for await (const records of listedRecords(remote, run)) {
         const local = await mapAll(records, FILE_CONCURRENCY, ({ fields }) => shared.newest(fields.key))
@@ -223,6 +235,7 @@ async function deleteLocalExtras(
       })
     }
     await forEach(extra, FILE_CONCURRENCY, async ({ fields: { key }, json }) => {
+      if ((await shared.tiers?.uploads.unsentChange(key))?.kind === 'put') return
       const decide: Addition['decide'] = (newest, removal) => (newest?.json === json ? removal : undefined)
       if (report.dryRun || (await shared.commit({ record: tombstone(key), decide, keepsTime: true, isLocal: true })))
         report.deleted++
@@ -246,7 +259,8 @@ export function pull(keyspace: Keyspace, given?: SyncOptions): Promise<SyncRepor
     const { report, fail } = run
     const advance = track(options, 'pulling', 'items')
     const lacking = async (record: IndexRecord): Promise<Download[]> => {
-      if (shared.tiers?.uploads.isPending(record.fields.key)) return []
+      const uploads = shared.tiers?.uploads
+      if (uploads?.isPending(record.fields.key) || (await uploads?.isOutdated(record))) return []
       const state = await localState(shared, record.fields.key)
       const { local } = state
       // Asked for by name, so a local removal does not hide it as it does from a read.

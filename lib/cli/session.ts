@@ -148,6 +148,7 @@ async function execute<Options>(
   let exitCode: number | void = undefined
   try {
     await using whole = openCache(options.npm ? lazy.npm().npmCacheFolder() : options.cache, cacheOptions(options))
+    if ((options as { dryRun?: boolean }).dryRun) void whole.keyspace.shared.tiers?.uploads.stopResending()
     // Signals are caught only from here on: reading the config may block, and until here there is nothing to clean up.
     catchSignals()
     onLongWait(noteWait)

@@ -59,7 +59,13 @@ export interface CommitHost {
   /** Machines choose between records by time, so a folder with remotes dates each record after the one it replaces. */
   readonly ordersTimes: boolean
   /** Hears of each record that was added. The write waits for the result before it commits another. */
-  onCommit?(record: IndexRecord, change: Addition | Amendment, write: Write): Promise<void> | undefined
+  onCommit?(added: Added, change: Addition | Amendment, write: Write): Promise<void> | undefined
+}
+
+export interface Added {
+  record: IndexRecord
+  /** The record that it replaced, if the write has read that. */
+  base?: IndexRecord
 }
 
 const isSameHistory = (a: IndexRecord[], b: IndexRecord[]): boolean =>
@@ -81,7 +87,7 @@ export class Write extends Pins {
     const { writer } = this
     await (this.#backlog ? this.#backlog.then(() => recover(writer.root)) : recover(writer.root))
     if ('rewrite' in change) return void (await this.#rewrite(change))
-    let base: IndexRecord | undefined
+    let base: IndexRecord | undefined, before: IndexRecord | undefined
     let added: IndexRecord | undefined
     if ('amend' in change) {
       added = await appendAtomically(writer, change.key, newest => newest && change.amend((base = newest)))
@@ -89,7 +95,9 @@ export class Write extends Pins {
       const { decide } = change
       const { key } = change.record.fields
       const removes = isRemoval(change.record)
-      const record = removes || this.host.ordersTimes ? await this.#begin(change) : change.record
+      const begun: Added = removes || this.host.ordersTimes ? await this.#begin(change) : change
+      const { record } = begun
+      before = begun.base
       if (!decide) await appendRecord(writer, (added = record))
       else if (change.isLikelyNew && (await startBucket(writer, record))) added = record
       // A removal that finds nothing to remove takes no lock, and makes no folder.
@@ -98,7 +106,7 @@ export class Write extends Pins {
     }
     if (!added) return undefined
     if (change.load) await this.#tellLoad(change.load, change, added, base)
-    this.#backlog = this.host.onCommit?.(added, change, this)
+    this.#backlog = this.host.onCommit?.({ record: added, base: base ?? before }, change, this)
     return added
   }
 
@@ -107,17 +115,18 @@ export class Write extends Pins {
    * journal was in place, so the next use of the cache adds the rest.
    */
   async commitAll(changes: readonly Addition[], signal?: AbortSignal): Promise<void> {
-    const records = await mapAll(changes, FILE_CONCURRENCY, change => this.#begin(change))
+    const added = await mapAll(changes, FILE_CONCURRENCY, change => this.#begin(change))
+    const records = added.map(({ record }) => record)
     try {
       if (records.length > 0) await commitRecords(this.writer, records, signal)
     } catch (error) {
       if ((error as { committed?: true }).committed)
-        for (const record of records) void this.host.onCommit?.(record, { record, isQuiet: true }, this)
+        for (const each of added) void this.host.onCommit?.(each, { record: each.record, isQuiet: true }, this)
       throw error
     }
     for (const [at, change] of changes.entries()) {
       if (change.load) await this.#tellLoad(change.load, change, records[at])
-      void this.host.onCommit?.(records[at], change, this)
+      void this.host.onCommit?.(added[at], change, this)
     }
   }
 
@@ -141,11 +150,11 @@ export class Write extends Pins {
   }
 
   /** Gives the record as it will be added. */
-  async #begin({ record, keepsTime, load }: Addition): Promise<IndexRecord> {
+  async #begin({ record, keepsTime, load }: Addition): Promise<Added> {
     const { key, time } = record.fields
     if (isRemoval(record)) await this.#stopLoads(key, load)
-    const newest = this.host.ordersTimes && !keepsTime && (await readNewest(this.writer.root, key))
-    return newest && newest.fields.time >= time ? amend(record, { time: newest.fields.time + 1 }) : record
+    const base = this.host.ordersTimes && !keepsTime ? await readNewest(this.writer.root, key) : undefined
+    return { record: base && base.fields.time >= time ? amend(record, { time: base.fields.time + 1 }) : record, base }
   }
 
   /** A loader has a ticket, and this thread's downloads watch the key's stamp. */

@@ -130,9 +130,12 @@ export function storedTtl({ ttl, expires, time }: RecordFields): number | undefi
   return typeof expires === 'number' ? Math.max(0, expires - time) : undefined
 }
 
+/** When the value was put, whatever was touched since. */
+export const storedAtOf = ({ storedAt, time }: RecordFields): number => storedAt ?? time
+
 /** Whether both records come from one put, whatever was touched since. */
 export const isSamePut = (a: RecordFields, b: RecordFields): boolean =>
-  a.integrity === b.integrity && (a.storedAt ?? a.time) === (b.storedAt ?? b.time)
+  a.integrity === b.integrity && storedAtOf(a) === storedAtOf(b)
 
 /** The same record with some fields changed. */
 export function amend(record: IndexRecord, changes: Partial<RecordFields>): IndexRecord {

@@ -16,6 +16,7 @@ const LOCK = /^(maintenance|commit|extract|lingering|[a-z]+-[0-9a-f]+)$/
 const WORKING_STATE: Layout = [
   [/^locks$/, 'working folder', [[LOCK, 'working folder']]],
   [/^(usage|journal)$/, 'file'],
+  [/^outbox$/, 'folder'],
 ]
 
 /** What no maintenance can do without, so each run repairs it first. */

@@ -6,6 +6,7 @@ import { bestEffort, diskSizeOf, diskSizeOfTree, listFolder, removeIfEmpty, remo
 import { io } from '../fs/io'
 import { tempFolder } from '../fs/temp'
 import { type Writer, inRoot } from '../fs/writer'
+import { listNotes, NOTE_LIFE, outboxFolder } from '../core/entries/outbox'
 import { isAbandoned } from '../core/locks/liveness'
 import { LASTING, liveClaims, locksFolder, stateFolder } from '../core/locks/lock'
 import { attempt, type OnFailure, warnOfFailure } from './doubt'
@@ -68,6 +69,12 @@ export async function findLeftovers(
   for (const path of temp ?? []) await attempt(path, onFailure, () => add(path, () => removeTree(path)))
   const others = await attempt(stateFolder(root), onFailure, () => extension.leftovers(writer, onFailure))
   for (const { path, remove } of others ?? []) await attempt(path, onFailure, () => add(path, remove))
+  for (const { path } of (await attempt(outboxFolder(root), onFailure, () => listNotes(root))) ?? [])
+    await attempt(
+      path,
+      onFailure,
+      async () => (await changedSince(path, Date.now() - NOTE_LIFE)) || add(path, () => removeTree(path)),
+    )
   return leftovers
 }
 
@@ -102,7 +109,13 @@ export async function removeDerivedFiles(survey: Survey, onFailure: OnFailure): 
 
 /** Removes the empty working folders, once the maintenance lock is released. Each is made again when it is needed. */
 export async function removeIdleFolders(root: string, extension: Extension): Promise<void> {
-  for (const folder of [tempFolder(root), ...extension.stateFolders(root), locksFolder(root), stateFolder(root)]) {
+  for (const folder of [
+    tempFolder(root),
+    outboxFolder(root),
+    ...extension.stateFolders(root),
+    locksFolder(root),
+    stateFolder(root),
+  ]) {
     await bestEffort(() => removeIfEmpty(folder))
   }
 }

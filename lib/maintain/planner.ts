@@ -1,7 +1,9 @@
 // Decides which entries of a survey are to go, and in what order.
 import { DAY } from '../base/units'
+import { listNotes, outboxFolder } from '../core/entries/outbox'
 import { yieldIfDue } from '../fs/pacer'
 import type { Copies } from './copies'
+import { attempt, warnOfFailure } from './doubt'
 import type { Copy } from './extension'
 import { isLinkedByProject } from './survey/links'
 import { Survey } from './survey/survey'
@@ -22,17 +24,20 @@ export interface Limits {
 
 /** Added to a last use, it ranks an entry after all others: 557 years, in milliseconds. */
 const LINKED_RANK = 2 ** 44
+const UNSENT_RANK = 2 * LINKED_RANK
 
 /** A loaded folder is read through its copy, which the cache does not notice. It is taken to be in use for this long. */
 const LOADED_FOR = DAY
 
 /**
- * The entries in eviction order: expired ones first, then the least recently used, and last those that a project links to.
- * It is a heap, because sorting millions would block the event loop, and most are never taken.
+ * The entries in eviction order: expired ones first, then the least recently used, then those that a project links to,
+ * and last those that a remote has yet to get. It is a heap, because sorting millions would block the event loop,
+ * and most are never taken.
  */
 async function oldestFirst(
   survey: Survey,
   isSpared: (entry: number) => boolean,
+  isUnsent: (entry: number) => boolean,
 ): Promise<{ left: number; take(): number }> {
   const { entries, blobs } = survey
   const rows = await rowsWhere(entries.length, entry => !entries.reason.get(entry) && !isSpared(entry))
@@ -41,7 +46,7 @@ async function oldestFirst(
   await eachRow(rows.length, at => {
     const lastUse = entries.lastUse.get(rows[at])
     // Below zero for an expired entry, and still rising with its last use.
-    ranks[at] = entries.stale.get(rows[at]) ? -1 / (1 + lastUse) : lastUse
+    ranks[at] = entries.stale.get(rows[at]) ? -1 / (1 + lastUse) : lastUse + (isUnsent(rows[at]) ? UNSENT_RANK : 0)
   })
   for (let at = 0; blobs.hasOutsideLinks && at < rows.length; at++) {
     if (ranks[at] >= 0 && entries.needed.get(rows[at]) > 0 && (await isLinkedByProject(survey, rows[at])))
@@ -98,8 +103,13 @@ export async function plan(
   if (limits.onlyExpired)
     await eachRow(entries.length, entry => entries.reason.get(entry) === 'damaged' && survey.keep(entry))
   if (grace > 0) await holdYoungOrphans(survey, now - grace)
+  const notes = (await attempt(outboxFolder(survey.root), warnOfFailure, () => listNotes(survey.root))) ?? []
+  const unsent = new Set<string>(notes.map(({ keyHash }) => keyHash))
+  const isUnsent = (entry: number): boolean =>
+    unsent.size > 0 && unsent.has(survey.buckets.hexOf(entries.bucket.get(entry)))
   await eachRow(entries.length, entry => {
-    if (!entries.reason.get(entry) && now - entries.lastUse.get(entry) > maxAge) survey.drop(entry, 'maxAge')
+    if (!entries.reason.get(entry) && now - entries.lastUse.get(entry) > maxAge && !isUnsent(entry))
+      survey.drop(entry, 'maxAge')
   })
   if (copies.counted > evictAbove) await copies.dropUntil(maxSize, removeCopy)
   if (copies.counted <= evictAbove) return () => Promise.resolve(false)
@@ -110,7 +120,7 @@ export async function plan(
     entry !== newest && !entries.stale.get(entry) && entries.blobsOf(entry)[0] === manifest
   const loaded = manifest === undefined ? [] : [...(await rowsWhere(entries.length, isLoaded))]
   const spared = new Set([newest, ...loaded])
-  const candidates = await oldestFirst(survey, entry => spared.has(entry))
+  const candidates = await oldestFirst(survey, entry => spared.has(entry), isUnsent)
   return async (most = Infinity) => {
     let dropped = 0
     for (; copies.counted > maxSize && dropped < most; dropped++) {

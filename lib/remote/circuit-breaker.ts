@@ -23,6 +23,8 @@ const PROBE_WAIT_MS = { least: 50, most: SECOND / 2 }
 type Attempts<T> = (signal: AbortSignal) => Promise<T>
 
 export class CircuitBreaker {
+  /** When an upload last failed for a passing cause, or a pause began. */
+  failedAt = -1
   /** Attempts in a row that failed with a transient error. */
   #failures = 0
   /** The objects whose calls have failed since the remote last answered. */
@@ -52,6 +54,10 @@ export class CircuitBreaker {
     private readonly settings: Pick<RemoteSettings, 'timeout' | 'retries' | 'outlastsFailures'>,
     private readonly stalls: StallDetector,
   ) {}
+
+  get isPaused(): boolean {
+    return this.#pauses > 0
+  }
 
   /** Runs a call with all its attempts. Fails with EREMOTEPAUSED if it may not run. */
   async run<T>(attempt: Attempts<T>, isUpload: boolean, signal: AbortSignal, name?: string): Promise<T> {
@@ -137,6 +143,7 @@ export class CircuitBreaker {
         if (signal.aborted) throw error
         if (isTransient(error)) this.#failures++
         else this.#noteUp(isUpload)
+        if (isUpload && isTransient(error)) this.failedAt = performance.now()
         if (hasCode(error, 'ETIMEDOUT')) await abortable(signal, () => this.#checkForHang(error))
         throw error
       } finally {
@@ -179,7 +186,7 @@ export class CircuitBreaker {
   }
 
   #startPause(error: unknown, isUpload: boolean): void {
-    const now = performance.now()
+    const now = (this.failedAt = performance.now())
     if (this.#pauses === 0) this.#firstPauseAt = now
     // Pauses stay short for as long as a failover may take, so that uploads wait them out.
     if (now - this.#firstPauseAt < this.#patienceFor(error)) this.#pauses = 0

@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto'
 import { badOption, checkCount, checkFlag, codedError } from '../base/errors'
 import { globTest } from '../base/glob'
 import { checkOptionNames } from '../base/options'
@@ -52,6 +53,8 @@ export interface RemoteSettings {
   takes(key: string): boolean
   /** The options that were given and change the objects' names. */
   renaming: string[]
+  /** Tells apart remotes of one label that hold other objects or give other rights. It is too short to reveal a secret. */
+  identity: string
   /** It speaks HTTP, and was not told whether to use a proxy. */
   mayNeedProxy: boolean
 }
@@ -83,6 +86,12 @@ function keyTest(keys: RemoteOptions['keys']): (key: string) => boolean {
     throw badOption('keys', 'a glob, or a list of them', keys)
   const tests = (globs as string[]).map(globTest)
   return key => tests.some(matches => matches(key))
+}
+
+/** A server's token selects a channel. The oldest encryption key counts, so that a new one can be added. */
+function identityOf(url = '', compress: boolean, keys?: RemoteOptions['encryptionKey']): string {
+  const { username = '', password = '' } = /^\s*https?:/i.test(url) ? new URL(url) : {}
+  return hash('sha1', JSON.stringify([username, password, compress, [keys].flat().at(-1)])).slice(0, 4)
 }
 
 export function remoteSettings(spec: RemoteSpec): RemoteSettings {
@@ -120,6 +129,7 @@ export function remoteSettings(spec: RemoteSpec): RemoteSettings {
     packs: checkFlag(options.packs ?? true, 'packs'),
     takes: keyTest(options.keys),
     renaming: Object.entries({ prefix, compress, encryptionKey }).flatMap(([name, value]) => (value ? name : [])),
+    identity: identityOf(url, compress, encryptionKey),
     mayNeedProxy: proxy === undefined && /^\s*(https?|s3):(?!.*[?&]proxy=)/i.test(url ?? ''),
   }
 }

@@ -22,6 +22,7 @@ export interface TierHost {
   maxPinnedBytes: number
   /** Whether an entry goes from here once the remote that had it no longer does. */
   followsDeletes: boolean
+  isReadOnly: boolean
   onFailure(failure: RemoteFailure): void
   hearsFailures(): boolean
 }
@@ -43,13 +44,8 @@ export class Tiers {
     this.remotes = specs.map(spec => new Remote(remoteSettings(spec), host.onFailure))
     this.readable = this.remotes.filter(remote => remote.settings.readable)
     this.writable = this.remotes.filter(remote => remote.settings.writable)
-    this.uploads = new UploadQueue(
-      host.disk,
-      this.writable,
-      host.maxPinnedBytes,
-      host.hearsFailures,
-      (remote, record) => this.noteSeen(remote, record),
-    )
+    const onUploaded = this.noteSeen.bind(this)
+    this.uploads = new UploadQueue(host.isReadOnly ? [] : this.writable, { ...host, onUploaded }, host.hearsFailures)
   }
 
   /** For a cache that follows deletes, notes that the remote has this entry. */
@@ -104,6 +100,8 @@ export class Tiers {
         else if (isSame) served.add(key)
       })
       await mapAll(confirmed, FILE_CONCURRENCY, record => this.noteSeen(remote, record))
+      for (const [key, { record, local }] of offers)
+        if (!local && (await this.uploads.isOutdated(record))) offers.delete(key)
       if (offers.size > 0) await take(remote, [...offers.values()])
       for (const [key, { error }] of offers) {
         if (error) remote.report('get', error, key)
@@ -200,13 +198,15 @@ export class Tiers {
           if (seen.has(key)) continue
           if (remote !== this.readable.at(-1)) seen.add(key)
           const local = test(record) && (await this.host.disk.newest(key))
-          if (local !== false && !isLive(local) && supersedes(record, local)) yield record
+          if (local === false || isLive(local) || !supersedes(record, local)) continue
+          if (!(await this.uploads.isOutdated(record))) yield record
         }
       }
     }
   }
 
   async close(): Promise<void> {
+    await this.uploads.stopResending()
     await Promise.allSettled(Object.values(this.#pulling).flatMap(pulling => [...pulling.values()]))
     await Promise.all(this.remotes.map(remote => remote.close()))
   }

@@ -171,7 +171,7 @@ export async function addAuthorized(
   }
   const added = await write.commit({ ...addition, decide: decision && decide })
   // The same bytes again add no record, but may repair the remotes' copy.
-  if (!added) await shared.tiers?.uploads.add(allowed, write)
+  if (!added) await shared.tiers?.uploads.add({ record: allowed }, write)
   return added ?? allowed
 }
 
@@ -186,7 +186,7 @@ export async function addAuthorizedVariants(exchange: Exchange, write: Write, re
       .map(variant => (rights.checksPermissions ? withPermissions(variant, permissionsOf(current)) : variant))
     return { ...current, variants }
   })
-  if (isChanged) await exchange.shared.tiers?.uploads.add(record, write)
+  if (isChanged) await exchange.shared.tiers?.uploads.add({ record }, write)
 }
 
 export async function removeKey(exchange: Exchange, key: string): Promise<void> {

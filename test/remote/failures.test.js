@@ -141,7 +141,7 @@ t.test('after one upload has waited in vain, the next does not', async t => {
     await cache.put(key, key)
     await t.rejects(cache.flush(), { code: 'EUPLOAD' })
   }
-  t.equal(store.calls.filter(call => call === 'put index').length, 3)
+  t.equal(store.calls.filter(call => call === 'put index').length, 2 * 3, 'the second flush also sends the first again')
 })
 
 t.test('a remote that hangs holds up only the calls that were under way, until it answers again', async t => {

@@ -139,7 +139,7 @@ export function importEntries(
           isLocal: record.digests.length === 0,
         })
         const gainedVariants = (!added || record.variants) && (await write.addVariants(record))
-        if (added && gainedVariants) await shared.tiers?.uploads.add(record, write)
+        if (added && gainedVariants) await shared.tiers?.uploads.add({ record }, write)
         report[added || gainedVariants ? 'entries' : 'skipped']++
       })
       return report

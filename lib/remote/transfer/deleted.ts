@@ -7,12 +7,12 @@ import { abortable } from '../../base/wait'
 import type { Rewrite } from '../../disk/commit'
 import { Disk } from '../../disk/disk'
 import { bucketName, hashKey } from '../../format/layout'
-import { amend, type IndexRecord, isSamePut, tombstone } from '../../format/record'
+import { amend, type IndexRecord, isSamePut, storedAtOf, tombstone } from '../../format/record'
 import { hasObject, readKeys } from '../objects'
 import type { Remote } from '../remote'
 
-/** Makes a change to a record alone, such as a touch, to another machine's record of the same bytes. */
-export type Redo = (theirs: IndexRecord) => IndexRecord
+/** Makes a change to a record alone, such as a touch, to another machine's record of the same bytes, if it still applies. */
+export type Redo = (theirs: IndexRecord) => IndexRecord | undefined
 
 /** What tells a record from the key's others, without the expiry and permissions that a server may add. */
 function versionOf({ fields: { time, metadata } }: IndexRecord): string {
@@ -41,7 +41,8 @@ export async function amendmentFor(
   if (history.some(own => versionOf(own) === version)) return 'local'
   // Later than the local record, which lacks their change and so must lose to it in a refresh or a push.
   const time = Math.max(fields.time, theirs.fields.time) + 1
-  return { ...amend(redo(theirs), { time }), variants: theirs.variants }
+  const redone = redo(theirs)
+  return redone ? { ...amend(redone, { time }), variants: theirs.variants } : 'nothing'
 }
 
 /** Notes that the remote has the entry, unless the key has been written since. */
@@ -53,17 +54,19 @@ export async function noteSeen(disk: Disk, remote: Remote, { fields }: IndexReco
   await disk.commit({ key: fields.key, rewrite })
 }
 
-/**
- * Whether a remote's miss proves a delete. A folder that is absent or empty, as an unmounted share is, also reads as a
- * miss.
- */
+/** Fails for a remote folder that is absent or empty, as an unmounted share is. Everything seems deleted there. */
+export async function assertMounted({ store }: Remote, signal: AbortSignal): Promise<void> {
+  const folder = store.directories?.[0]
+  if (folder === undefined) return
+  if (!(await abortable(signal, async () => unless(['ENOENT', 'ENOTDIR'], () => readdir(folder))))?.length)
+    throw codedError('ENOENT', `${folder} is absent or empty. Check that it is mounted`)
+}
+
+/** Whether a remote's miss proves a delete. */
 export async function confirmDeleted(remote: Remote, { fields }: IndexRecord): Promise<boolean> {
-  const folder = remote.store.directories?.[0]
-  if (folder === undefined) return true
+  if (!remote.store.directories) return true
   try {
-    const list = async (): Promise<string[] | undefined> => unless(['ENOENT', 'ENOTDIR'], () => readdir(folder))
-    if (!(await remote.call(({ signal }) => abortable(signal, list)))?.length)
-      throw codedError('ENOENT', `${folder} is absent or empty, so the local copy stays. Check that it is mounted`)
+    await remote.call(({ signal }) => assertMounted(remote, signal))
     // The folder may have come back only since the miss.
     const [{ record, error }] = await readKeys(remote, [fields.key])
     if (error) throw error
@@ -79,7 +82,7 @@ export async function hideDeleted(disk: Disk, { fields }: IndexRecord): Promise<
   // Dated just before the put and not now. So it hides no later put by a machine whose clock is behind ours, nor this
   // put if the remote turns out to have it after all.
   await disk.commit({
-    record: amend(tombstone(fields.key), { time: (fields.storedAt ?? fields.time) - 1 }),
+    record: amend(tombstone(fields.key), { time: storedAtOf(fields) - 1 }),
     decide: (newest, removal) => (newest?.seenOn && isSamePut(newest.fields, fields) ? removal : undefined),
     keepsTime: true,
     isLocal: true,

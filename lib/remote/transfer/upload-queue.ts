@@ -1,33 +1,22 @@
-// Changes on their way to the writable remotes: bounded, and in order for each key.
-
+// Changes on their way to all the writable remotes: the bound on them, their pins, and what `flush` reports.
+import { hash } from 'node:crypto'
+import { performance } from 'node:perf_hooks'
 import { codedError, describe } from '../../base/errors'
 import { Fifo } from '../../base/fifo'
-import { Limiter } from '../../base/limiter'
 import { UnderWay } from '../../base/under-way'
-import { nextTurn } from '../../base/wait'
+import { SECOND } from '../../base/units'
 import type { Pins } from '../../core/content/pins'
-import { recoverNow } from '../../core/entries/journal'
-import { Disk } from '../../disk/disk'
-import { presentContent } from '../../folders/trees/hold'
-import { bucketName, hashKey } from '../../format/layout'
-import { type IndexRecord, isLive } from '../../format/record'
-import { isCopyable, keepVariants } from '../../format/variants'
-import { deleteObjects, REMOTE_BATCH, REMOTE_CONCURRENCY } from '../objects'
-import type { Remote, RemoteFailure } from '../remote'
-import { amendmentFor, type Redo } from './deleted'
-import { upload } from './upload'
+import { listNotes, type Note } from '../../core/entries/outbox'
+import { hashKey } from '../../format/layout'
+import { type IndexRecord, storedAtOf } from '../../format/record'
+import { io } from '../../fs/io'
+import type { Remote } from '../remote'
+import { type Change, Failures, Uploader, type UploadHost } from './uploader'
 
 /** Changes that may wait. A write beyond that waits for room. */
 const MAX_PENDING = 1024
-/** Failures kept for `flush`; the rest are only counted. */
-const MAX_KEPT_FAILURES = 100
-
-interface RemoteQueue {
-  remote: Remote
-  limiter: Limiter
-  /** Removals that will go as one call. */
-  deletes?: { keys: string[]; done: Promise<void> }
-}
+/** Reads share a listing of the outbox for this long. A new change also hides older values by its own record. */
+const LISTING_MS = SECOND
 
 const unfinished = new Set<UploadQueue>()
 
@@ -40,56 +29,53 @@ function warnAtExit(): void {
 }
 
 export class UploadQueue {
-  readonly #queues: RemoteQueue[]
-  /** For each key with changes pending: when its last one is done, for each remote. */
-  readonly #lastOfKey = new Map<string, Promise<void>[]>()
+  readonly uploaders: Uploader[]
   /** The changes, and the releases of their pins. */
   readonly #work = new UnderWay()
+  readonly #noting = new UnderWay()
   #pending = 0
-  readonly #sentFor = new WeakMap<Pins, Promise<void>>()
+  readonly #sentFor = new WeakMap<Pins, Promise<unknown>>()
   readonly #waiting = new Fifo<() => void>()
   #pendingBytes = 0
-  #failures: RemoteFailure[] = []
-  #failureCount = 0
+  #listing?: { at: number; latest: Promise<Map<string, Note>> }
 
-  /** `maxBytes` bounds the content that is pinned for uploads. `hasListener` tells whether anybody listens for failures. */
+  /** Begins to send what earlier processes have left. `hasListener` tells whether anybody listens for failures. */
   constructor(
-    private readonly disk: Disk,
     remotes: Remote[],
-    private readonly maxBytes: number,
+    private readonly host: Omit<UploadHost, 'onFailures'>,
     private readonly hasListener: () => boolean,
-    private readonly onUploaded?: (remote: Remote, record: IndexRecord) => Promise<void>,
   ) {
-    this.#queues = remotes.map(remote => ({ remote, limiter: new Limiter(REMOTE_CONCURRENCY) }))
+    // Stores that are passed in may share a label.
+    const names = remotes.map(({ label, settings }) => `${label}\n${settings.identity}`)
+    this.uploaders = remotes.map((remote, at) => {
+      const twins = names.slice(0, at).filter(name => name === names[at]).length
+      const id = hash('sha1', `${names[at]}\n${twins}`).slice(0, 16)
+      return new Uploader(remote, id, { ...host, onFailures: () => this.#watchExit() })
+    })
+    // A failure of the local disk is met again by `flush`.
+    for (const uploader of this.uploaders) uploader.resend().catch(() => {})
   }
 
-  /**
-   * Queues a record or a removal, whose content `pins` keep. Resolves when there is room for more. With `redo` it is a
-   * change to a record alone, and goes only to remotes that still have the same bytes, so it undoes nobody's change.
-   */
-  async add(record: IndexRecord, pins?: Pins, redo?: Redo): Promise<void> {
-    if (this.#queues.length === 0) return
-    const { key } = record.fields
-    const earlier = this.#lastOfKey.get(key)
-    const sent = this.#queues.map(async (queue, index) => {
-      await earlier?.[index]
-      if (queue.remote.settings.takes(key)) await this.#send(queue, record, redo)
-    })
-    const done: Promise<void> = Promise.all(sent).then(() => {
-      if (this.#lastOfKey.get(key) === sent) this.#lastOfKey.delete(key)
+  /** Queues a change, whose content `pins` keep. Resolves when it is noted on disk, and there is room for more. */
+  async add(change: Change, pins?: Pins): Promise<void> {
+    const added = this.uploaders
+      .filter(({ remote }) => remote.settings.takes(change.record.fields.key))
+      .map(uploader => uploader.add(change, pins?.writer ?? this.host.disk.unsyncedWriter()))
+    if (added.length === 0) return
+    const done = Promise.all(added.map(({ sent }) => sent)).then(() => {
       this.#pending--
       this.#onProgress()
     })
-    this.#lastOfKey.set(key, sent)
     this.#pending++
     void this.#work.add(done)
     if (pins) this.#sentFor.set(pins, this.#sentFor.get(pins)?.then(() => done) ?? done)
     this.#watchExit()
+    await this.#noting.add(Promise.all(added.map(({ noted }) => noted)))
     await this.#room()
   }
 
-  /** Keeps the pins until the changes that were queued with them have gone. Resolves when there is room for more. */
-  takeOver(pins: Pins): Promise<void> | undefined {
+  /** Keeps the pins until the changes that were queued with them have gone. Resolves as `add` does. */
+  takeOver(pins: Pins): Promise<unknown> | undefined {
     const sent = this.#sentFor.get(pins)
     if (!sent) return undefined
     const [held, bytes] = [pins.transfer(), pins.writer.grown]
@@ -100,7 +86,7 @@ export class UploadQueue {
     })
     this.#pendingBytes += bytes
     void this.#work.add(released)
-    return this.#room()
+    return Promise.all([this.#noting.ended(), this.#room()])
   }
 
   #room(): Promise<void> | undefined {
@@ -109,12 +95,34 @@ export class UploadQueue {
 
   /** While this is true, what the remotes have for the key is older than what happened here. */
   isPending(key: string): boolean {
-    return this.#lastOfKey.has(key)
+    return this.#lastOf(key).length > 0
   }
 
   /** Resolves once the changes to the key so far have arrived, or failed. */
   async settled(key: string): Promise<void> {
-    await Promise.all(this.#lastOfKey.get(key) ?? [])
+    await Promise.all(this.#lastOf(key))
+  }
+
+  #lastOf(key: string): Promise<void>[] {
+    return this.uploaders.flatMap(({ lastOfKey }) => (lastOfKey.size > 0 && lastOfKey.get(hashKey(key))) || [])
+  }
+
+  /** The key's last change that some remote has not had, from any process. */
+  async unsentChange(key: string): Promise<Note | undefined> {
+    const list = async (): Promise<Map<string, Note>> =>
+      new Map((await listNotes(this.host.disk.root)).map(note => [note.keyHash, note]))
+    if (!this.#listing || performance.now() - this.#listing.at > LISTING_MS)
+      this.#listing = { at: performance.now(), latest: list() }
+    const { latest } = this.#listing
+    const keyHash = hashKey(key)
+    const own = this.uploaders.flatMap(({ backlog }) => backlog.notes.get(keyHash)?.at(-1) ?? [])
+    const note = own[0] ?? (await latest).get(keyHash)
+    return note && (await io.stat(note.path)) && note
+  }
+
+  /** Whether a remote's record is older than an unsent change. A prune may have dropped the local record of that. */
+  async isOutdated({ fields }: IndexRecord): Promise<boolean> {
+    return storedAtOf(fields) < ((await this.unsentChange(fields.key))?.storedAt ?? 0)
   }
 
   #onProgress(): void {
@@ -123,54 +131,11 @@ export class UploadQueue {
   }
 
   #hasRoom(): boolean {
-    return this.#pending < MAX_PENDING && this.#pendingBytes <= this.maxBytes
+    return this.#pending < MAX_PENDING && this.#pendingBytes <= this.host.maxPinnedBytes
   }
 
-  /** Sends what the key holds now. Writes that raced here may have been queued in another order than they landed. */
-  async #send(queue: RemoteQueue, queued: IndexRecord, redo?: Redo): Promise<void> {
-    const { key } = queued.fields
-    try {
-      const sent = redo ? await queue.limiter.run(() => amendmentFor(queue.remote, this.disk, queued, redo)) : 'local'
-      if (sent === 'nothing') return
-      await recoverNow(this.disk.root)
-      const newest = sent === 'local' ? ((await this.disk.newestWithVariants(key)) ?? queued) : sent
-      const record = await keepVariants(newest, variant => presentContent(this.disk.root, variant))
-      // One that has expired must still replace what the remote has.
-      await (isCopyable(record)
-        ? queue.limiter.run(() => upload(queue.remote, this.disk.root, record))
-        : this.#delete(queue, key))
-      if (isLive(record)) await this.onUploaded?.(queue.remote, record)
-    } catch (error) {
-      this.#fail(queue.remote.report('put', error, key))
-    }
-  }
-
-  /** Joins the batch of removals that has not left yet. */
-  #delete(queue: RemoteQueue, key: string): Promise<void> {
-    if (queue.deletes && queue.deletes.keys.length < REMOTE_BATCH) {
-      queue.deletes.keys.push(key)
-      return queue.deletes.done
-    }
-    const { remote } = queue
-    const keys = [key]
-    const send = async (): Promise<void> => {
-      if (queue.deletes?.keys === keys) queue.deletes = undefined
-      try {
-        await deleteObjects(
-          remote,
-          keys.map(each => bucketName(hashKey(each))),
-        )
-        remote.stats.deletes += keys.length
-      } catch (error) {
-        for (const each of keys) this.#fail(remote.report('delete', error, each))
-      }
-    }
-    queue.deletes = { keys, done: nextTurn().then(() => queue.limiter.run(send)) }
-    return queue.deletes.done
-  }
-
-  #fail(failure: RemoteFailure): void {
-    if (this.#failureCount++ < MAX_KEPT_FAILURES) this.#failures.push(failure)
+  get #failureCount(): number {
+    return this.uploaders.reduce((total, { failures }) => total + failures.lost.count + failures.delayed.count, 0)
   }
 
   #watchExit(): void {
@@ -182,19 +147,34 @@ export class UploadQueue {
   }
 
   describeUnfinished(): string {
-    return `${this.#pending} uploads from ${this.disk.root} were still pending at exit, and ${this.#failureCount} had failed`
+    return `${this.#pending} uploads from ${this.host.disk.root} were still pending at exit, and ${this.#failureCount} had failed`
   }
 
-  /** Waits for what is queued now. Fails with EUPLOAD if anything has failed since the last flush. */
-  async flush(): Promise<void> {
-    await this.#work.ended()
-    const [failures, count] = [this.#failures, this.#failureCount]
-    this.#failures = []
-    this.#failureCount = 0
+  /** From now on, what has failed before stays in the outbox. */
+  stopResending(): Promise<unknown> {
+    return Promise.all(this.uploaders.map(uploader => uploader.stop()))
+  }
+
+  /**
+   * Waits for what is queued now, and sends the backlog. Fails with EUPLOAD for the changes that have not arrived, once
+   * for each. A close leaves out those of other processes.
+   */
+  async flush(isClosing = false): Promise<void> {
+    await Promise.all([this.#work.ended(), ...this.uploaders.map(uploader => uploader.resend())])
+    let count = 0
+    const failures = this.uploaders.flatMap(uploader => {
+      const { lost, delayed } = uploader.failures
+      const waiting = Math.max(delayed.count, isClosing ? 0 : Math.min(uploader.inherited, uploader.backlog.notes.size))
+      uploader.failures = { lost: new Failures(), delayed: new Failures() }
+      uploader.inherited = 0
+      count += lost.count + waiting
+      return [lost.kept, waiting > 0 && delayed.count === 0 ? (uploader.lastFailure ?? []) : delayed.kept].flat()
+    })
     this.#watchExit()
-    if (count === 0) return
+    if (failures.length === 0) return
     const [{ key, remote, error }] = failures
-    const message = `${count} ${count === 1 ? 'change' : 'changes'} did not reach a remote. The first was ${describe(key)} to ${remote}: ${error.message}`
+    const first = key === undefined ? 'one from earlier' : describe(key)
+    const message = `${count} ${count === 1 ? 'change' : 'changes'} did not reach a remote. The first was ${first} to ${remote}: ${error.message}`
     throw codedError('EUPLOAD', message, { failures, count, cause: error })
   }
 }

@@ -190,17 +190,21 @@ function whilePinned(
 const bucketOf = (record: IndexRecord): Buffer =>
   encodeRecords(answersOf(record).map(answer => ({ ...answer, seenOn: undefined })))
 
+/** Asked just before each attempt to write the record, with the objects that the upload has sent. True ends the upload. */
+type Veto = (sent: Digest[], signal: AbortSignal) => Promise<boolean>
+
 async function uploadAs(
   remote: Remote,
   source: UploadSource,
   record: IndexRecord,
   isPacked: boolean,
   signal?: AbortSignal,
-): Promise<void> {
+  veto?: Veto,
+): Promise<boolean> {
   const { key, expires } = record.fields
   const contentExpires = contentExpiry(expires)
   const plan = await planUpload(source, record, isPacked)
-  let bytes = bucketOf(record)
+  let [bytes, isVetoed] = [bucketOf(record), false]
   const sendContent = async (isWanted: (digest: Digest) => boolean): Promise<void> => {
     const packs = plan.packs.filter(({ digest }) => isWanted(digest))
     expectPacks(packs)
@@ -215,11 +219,11 @@ async function uploadAs(
   }
   const send = async (isWanted: (digest: Digest) => boolean): Promise<void> => {
     await sendContent(isWanted)
-    await remote.call(
-      attempt =>
-        remote.store.put(bucketName(hashKey(key)), bytes, { size: bytes.length, expires, signal: attempt.signal }),
-      uploadOptions(bytes.length, plan.files - 1, signal),
-    )
+    const putRecord = async ({ signal }: Attempt): Promise<void> => {
+      isVetoed = (await veto?.(objects.filter(isWanted), signal)) ?? false
+      if (!isVetoed) await remote.store.put(bucketName(hashKey(key)), bytes, { size: bytes.length, expires, signal })
+    }
+    await remote.call(putRecord, uploadOptions(bytes.length, plan.files - 1, signal))
   }
   const objects = objectsOf(plan)
   // A copy under an old key does not count: it is lost to a reader, and unused to a prune, that has only one key.
@@ -250,31 +254,34 @@ async function uploadAs(
     }
     // A prune may have doomed any name that was there before. One of an earlier version deletes it under every key.
     const reused = underOldKeys.length > 0 ? objects : present
-    if (reused.length === 0) return
+    if (reused.length === 0 || isVetoed) return
     await vetoPrune(writing, reused.map(blobName), signal)
     const lost = await missing(reused)
     await sendContent(digest => lost.has(digest))
   }
   await whilePinned(remote, objects, sendAll, signal)
+  if (isVetoed) return false
   remote.stats.puts++
   remote.stats.bytesWritten += bytes.length
+  return true
 }
 
-/** `from` is a source, or a cache folder in which the content stays meanwhile. Content that the remote has is skipped. */
+/** `from` is a source, or a cache folder in which the content stays meanwhile. Content that the remote has is skipped. False after a veto. */
 export async function upload(
   remote: Remote,
   from: string | UploadSource,
   record: IndexRecord,
   signal?: AbortSignal,
-): Promise<void> {
+  veto?: Veto,
+): Promise<boolean> {
   const source = typeof from === 'string' ? cacheSource(from, record) : from
   try {
-    if (usesPacks(remote, record)) return await uploadAs(remote, source, record, true, signal)
+    if (usesPacks(remote, record)) return await uploadAs(remote, source, record, true, signal, veto)
   } catch (error) {
     // A server that refuses packs gets the files one by one. A refusal with another cause comes again there.
     if (!refusesPacks(error)) throw error
   }
-  await uploadAs(remote, source, record, false, signal).catch((error: unknown) => {
+  return uploadAs(remote, source, record, false, signal, veto).catch((error: unknown) => {
     const { renaming } = remote.settings
     if (renaming.length === 0 || !hasCode(error, 'EHTTP') || statusOf(error) !== 404) throw error
     const settings = renaming.join(' and ')

@@ -7,6 +7,7 @@ import { checkKey, decodeRecords, encodeRecords, type IndexRecord, isLive, MAX_R
 import { answersOf, isCopyable, newestWithVariants } from '../../format/variants'
 import { CHUNK_BYTES } from '../../fs/long-file'
 import { readBuckets } from '../../remote/objects'
+import { isDeleteMark } from '../../remote/transfer/late'
 import { addAuthorized, addAuthorizedVariants, authorizeWrite, removeKey, visibleAnswers } from '../access'
 import { sendMade } from '../download'
 import { bodyOf, type Exchange, HttpError, notFound, requireRight, startBody } from '../exchange'
@@ -74,7 +75,7 @@ export async function handleBucket(exchange: Exchange, keyHash: KeyHash, uploads
     await shared.tiers.pull(await keysOf(exchange, keyHash, newest), 'refresh')
     newest = await newestIn(exchange, keyHash)
   }
-  const records = newest.flatMap(record => visibleAnswers(exchange, record))
+  const records = newest.flatMap(record => (isDeleteMark(record) ? record : visibleAnswers(exchange, record)))
   if (records.length === 0) throw notFound()
   for (const record of records) uploads.packs.remember(record)
   const bytes = encodeRecords(records)

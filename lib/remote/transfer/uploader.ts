@@ -1,0 +1,291 @@
+// Changes on their way to one remote, in order for each key. Each has a note on disk until the remote has had it or has
+// refused it for good. One that fails for a passing cause joins the backlog, which is sent again later.
+import { performance } from 'node:perf_hooks'
+import { forEach } from '../../base/concurrency'
+import { codedError, hasCode } from '../../base/errors'
+import { Limiter } from '../../base/limiter'
+import { backoff } from '../../base/retry'
+import { MiB, SECOND } from '../../base/units'
+import { later, nextTurn } from '../../base/wait'
+import { withPins } from '../../core/content/pins'
+import { recoverNow } from '../../core/entries/journal'
+import { newNote, type Note, readBase, removeNote, unclaim, wholeTime, writeNote } from '../../core/entries/outbox'
+import type { Disk } from '../../disk/disk'
+import { presentContent } from '../../folders/trees/hold'
+import { bucketName, type KeyHash } from '../../format/layout'
+import { type IndexRecord, isLive, isRemoval, isSamePut } from '../../format/record'
+import { isCopyable, keepVariants, newestWithVariants } from '../../format/variants'
+import { bestEffort, BLOCK_BYTES } from '../../fs/files'
+import { io } from '../../fs/io'
+import type { Writer } from '../../fs/writer'
+import { isTransient } from '../../net/failures'
+import type { Attempt } from '../../net/retry'
+import { REMOTE_BATCH, REMOTE_CONCURRENCY } from '../objects'
+import type { Remote, RemoteFailure } from '../remote'
+import { Backlog } from './backlog'
+import { amendmentFor, assertMounted, type Redo } from './deleted'
+import { deleteOutdated, isOvertaken, redoFrom } from './late'
+import { upload } from './upload'
+
+/** The keys that a backlog may have. Under `maxSize` it has as many as their names fit in the pinned share. */
+const BACKLOG = { least: 2000, most: 100_000, bytesEach: 128 }
+/** The disk use of the notes that hold the record that their change replaced. Further notes are empty. */
+const MAX_BASE_BYTES = 64 * MiB
+const RESEND_DELAY = backoff(2 * SECOND, 10 * SECOND)
+/** Failures kept for `flush`; the rest are only counted. */
+const MAX_KEPT_FAILURES = 100
+
+export interface UploadHost {
+  disk: Disk
+  /** Content that may stay pinned on its way to or from a remote. */
+  maxPinnedBytes: number
+  onUploaded(remote: Remote, record: IndexRecord): Promise<void>
+  /** The failures that `flush` would report have changed. */
+  onFailures(): void
+}
+
+/** `base` is the record that the change replaced. With `redo` it changes a record alone, and undoes nobody's change. */
+export interface Change {
+  record: IndexRecord
+  base?: IndexRecord
+  redo?: Redo
+}
+
+/** A change is late if its remote has failed after `since`. Without `record`, only its note is left. */
+type Sending = Partial<Change> & { note: Note; since: number; isSpared?: boolean }
+
+export type Outcome = 'copied' | 'deleted' | 'skipped'
+
+export class Failures {
+  readonly kept: RemoteFailure[] = []
+  count = 0
+
+  add(failure: RemoteFailure): void {
+    if (this.count++ < MAX_KEPT_FAILURES) this.kept.push(failure)
+  }
+}
+
+export class Uploader {
+  /** For each key with changes pending: when its last one is done. */
+  readonly lastOfKey = new Map<KeyHash, Promise<void>>()
+  readonly backlog: Backlog
+  /** What became of the backlog's keys since a push last asked. */
+  readonly outcomes = new Map<KeyHash, Outcome>()
+  /** Since the last flush: the changes that are lost to the remote, and this cache's that are in the backlog. */
+  failures = { lost: new Failures(), delayed: new Failures() }
+  /** Since the last flush: the keys that other processes have added to the backlog. */
+  inherited = 0
+  /** Why there is a backlog. */
+  lastFailure: RemoteFailure | undefined
+  readonly #limiter = new Limiter(REMOTE_CONCURRENCY)
+  /** Removals that will go as one call. */
+  #deletes?: { batch: Sending[]; done: Promise<void> }
+  #resending: Promise<unknown> = Promise.resolve()
+  #nextResend: Promise<void> | undefined
+  #cancelTimer: (() => void) | undefined
+  #isStopped = false
+
+  /** `id` names the remote in notes. */
+  constructor(
+    readonly remote: Remote,
+    private readonly id: string,
+    private readonly host: UploadHost,
+  ) {
+    const maxKeys = Math.floor(Math.min(Math.max(host.maxPinnedBytes / BACKLOG.bytesEach, BACKLOG.least), BACKLOG.most))
+    const message = `More than ${maxKeys} keys were waiting for ${remote.label}, so the oldest are left to push`
+    this.backlog = new Backlog(maxKeys, note =>
+      this.failures.lost.add(this.#report({ note }, codedError('ETOOLARGE', message))),
+    )
+  }
+
+  /** `noted` resolves once the change is on disk, and `sent` once it has arrived or failed. Neither rejects. */
+  add(change: Change, writer: Writer): { noted: Promise<unknown>; sent: Promise<void> } {
+    const { record, base, redo } = change
+    const note = newNote(writer.root, this.id, redo ? 'amend' : isRemoval(record) ? 'delete' : 'put', record)
+    const room = Math.min(this.host.maxPinnedBytes, MAX_BASE_BYTES) - this.backlog.notes.size * BLOCK_BYTES
+    const keepsBase = note.kind !== 'delete' && isLive(base) && base.json.length < BLOCK_BYTES && room > 0
+    // A change that cannot be noted, as on a full disk, is still sent, and `flush` tells if that fails.
+    const noted = Promise.resolve(bestEffort(() => writeNote(writer, note, keepsBase ? base : undefined)))
+    const since = this.remote.breaker.isPaused ? -Infinity : performance.now()
+    return { noted, sent: this.#inOrder(note, () => noted.then(() => this.#sendNew({ ...change, note, since }))) }
+  }
+
+  /** Sends the backlog, with what other processes have left. Callers share one that has not begun. */
+  resend(): Promise<void> {
+    const begin = async (): Promise<void> => {
+      this.#nextResend = undefined
+      if (this.#isStopped) return
+      const added = await this.backlog.load(this.host.disk.root, this.id)
+      this.inherited += added
+      await this.#sendBacklog()
+    }
+    return (this.#nextResend ??= this.#afterResend(begin))
+  }
+
+  /** Sends the backlog no more. */
+  stop(): Promise<unknown> {
+    this.#isStopped = true
+    this.#cancelTimer?.()
+    return this.#resending
+  }
+
+  #afterResend(work: () => Promise<void>): Promise<void> {
+    const done = this.#resending.then(work)
+    // A failure of the local disk in the background is met again by the next flush.
+    this.#resending = done.catch(() => {})
+    return done
+  }
+
+  #resendLater(round = 0): void {
+    if (this.#isStopped || this.backlog.notes.size === 0) return
+    this.#cancelTimer ??= later(RESEND_DELAY(round), async () => {
+      await this.#afterResend(() => this.#sendBacklog()).catch(() => {})
+      this.#cancelTimer = undefined
+      this.#resendLater(round + 1)
+    })
+  }
+
+  #inOrder({ keyHash }: Note, work: () => Promise<void>): Promise<void> {
+    const done: Promise<void> = (this.lastOfKey.get(keyHash) ?? Promise.resolve()).then(work).then(() => {
+      if (this.lastOfKey.get(keyHash) === done) this.lastOfKey.delete(keyHash)
+    })
+    this.lastOfKey.set(keyHash, done)
+    return done
+  }
+
+  #report({ note, record }: Pick<Sending, 'note' | 'record'>, error: unknown): RemoteFailure {
+    return this.remote.report(note.kind === 'delete' ? 'delete' : 'put', error, record?.fields.key)
+  }
+
+  /** Whether the change is to be sent again. Some final errors are about this process, and are no refusal. */
+  #fail(sending: Sending, error: unknown): boolean {
+    const failure = this.#report(sending, error)
+    const isDelayed = isTransient(error) || hasCode(error, 'EREMOTEPAUSED', 'EMISSINGPEER', 'ECLOSED')
+    if (isDelayed) this.lastFailure = failure
+    else this.failures.lost.add(failure)
+    return isDelayed
+  }
+
+  /** Sends what the key holds now. Writes that raced here may have been queued in another order than they landed. */
+  async #sendNew(sending: Sending & Change): Promise<void> {
+    const { note, record } = sending
+    const { disk } = this.host
+    const newest = async (): Promise<IndexRecord> => {
+      await recoverNow(disk.root)
+      return (await disk.newestWithVariants(record.fields.key)) ?? record
+    }
+    try {
+      // A base that is itself in the backlog says nothing of what the remote had.
+      await this.#send(this.backlog.notes.has(note.keyHash) ? { ...sending, base: undefined } : sending, newest)
+      if (note.kind !== 'amend') await this.backlog.settle(note)
+    } catch (error) {
+      if (this.#fail(sending, error)) {
+        const failure = this.lastFailure as RemoteFailure
+        await unclaim(note)
+        await this.backlog.add(note)
+        this.failures.delayed.add(failure)
+        return this.#resendLater()
+      }
+    }
+    await removeNote(note)
+  }
+
+  async #sendBacklog(): Promise<void> {
+    const { backlog, remote } = this
+    const cause = backlog.notes.size > 0 && (await remote.breaker.recheck())
+    if (cause) this.lastFailure ??= remote.report('put', cause)
+    await forEach(cause ? [] : [...backlog.notes.values()], REMOTE_CONCURRENCY, ([note]) =>
+      this.#isStopped || remote.breaker.isPaused ? undefined : this.#inOrder(note, () => this.#sendAgain(note.keyHash)),
+    )
+    if (backlog.notes.size === 0) this.failures.delayed = new Failures()
+    this.host.onFailures()
+    this.#resendLater()
+  }
+
+  /** Sends the record that was noted, and never a later one, which a process that may not upload could have written. */
+  async #sendAgain(keyHash: KeyHash): Promise<void> {
+    const { disk } = this.host
+    const [first, note = first] = this.backlog.notes.get(keyHash) ?? []
+    if (!first) return
+    const sending: Sending = { note, since: -Infinity }
+    const send = (): Promise<Outcome> =>
+      withPins(disk.unsyncedWriter(), async pins => {
+        const history = await disk.history(keyHash)
+        const noted = history.findLast(({ fields }) => wholeTime(fields.time) === note.time)
+        const newest = newestWithVariants(history).find(({ fields }) => fields.key === noted?.fields.key)
+        const isAmendment = first.kind === 'amend' && note.kind === 'amend' && first.storedAt === note.storedAt
+        const record = noted && newest && !isAmendment && isSamePut(noted.fields, newest.fields) ? newest : noted
+        Object.assign(sending, { record, base: await readBase(first) })
+        // A value that has been evicted or cleared must still replace what the remote has.
+        if (!record || !isCopyable(newest) || (isLive(record) && !(await presentContent(disk.root, record, pins))))
+          return this.#delete(sending)
+        return this.#send(
+          { ...sending, record, redo: isAmendment ? redoFrom(sending.base, record) : undefined },
+          () => record,
+        )
+      })
+    try {
+      // Another process may have sent it.
+      const outcome = (await io.stat(note.path)) && (await send())
+      if (outcome && this.outcomes.size < BACKLOG.most) this.outcomes.set(keyHash, outcome)
+    } catch (error) {
+      if (this.#fail(sending, error)) return
+    }
+    await this.backlog.settle(note)
+  }
+
+  async #send(sending: Sending & Change, local: () => IndexRecord | Promise<IndexRecord>): Promise<Outcome> {
+    const { remote, host } = this
+    const { root } = host.disk
+    const { base, redo, since } = sending
+    const sent = redo ? await this.#limiter.run(() => amendmentFor(remote, host.disk, sending.record, redo)) : 'local'
+    if (sent === 'nothing') return 'skipped'
+    const record = await keepVariants(sent === 'local' ? await local() : sent, each => presentContent(root, each))
+    // One that has expired must still replace what the remote has.
+    if (!isCopyable(record)) return this.#delete(sending)
+    const isSent = await this.#limiter.run(() =>
+      upload(
+        remote,
+        root,
+        record,
+        undefined,
+        async (sent, signal) =>
+          remote.breaker.failedAt > since &&
+          isOvertaken(remote, record, { base, isAmendment: Boolean(redo), sent }, signal),
+      ),
+    )
+    // A strict cache then follows the change that has overtaken its own.
+    if (isLive(record)) await host.onUploaded(remote, record)
+    return isSent ? 'copied' : 'skipped'
+  }
+
+  /** Joins the batch of removals that has not left yet. */
+  async #delete(sending: Sending): Promise<Outcome> {
+    const { remote } = this
+    if (!remote.store.deleteMany || (this.#deletes?.batch.length ?? REMOTE_BATCH) === REMOTE_BATCH) {
+      const batch: Sending[] = []
+      const send = async (): Promise<void> => {
+        if (this.#deletes?.batch === batch) this.#deletes = undefined
+        await remote.call(attempt => deleteBatch(remote, batch, attempt), { isUpload: true })
+        remote.stats.deletes += batch.filter(({ isSpared }) => !isSpared).length
+      }
+      this.#deletes = { batch, done: nextTurn().then(() => this.#limiter.run(send)) }
+    }
+    this.#deletes?.batch.push(sending)
+    await this.#deletes?.done
+    return sending.isSpared ? 'skipped' : 'deleted'
+  }
+}
+
+async function deleteBatch(remote: Remote, batch: Sending[], { signal, progressed }: Attempt): Promise<void> {
+  const { store, breaker } = remote
+  const late = batch.filter(({ since }) => breaker.failedAt > since)
+  const names = batch.filter(each => !late.includes(each)).map(({ note }) => bucketName(note.keyHash))
+  if (late.length > 0 || batch.some(({ base }) => base?.seenOn === remote.id)) await assertMounted(remote, signal)
+  if (names.length > 0)
+    await (names.length > 1 ? store.deleteMany?.(names, { signal }) : store.delete(names[0], { signal }))
+  await forEach(late, REMOTE_CONCURRENCY, async each => {
+    each.isSpared = !(await deleteOutdated(remote, each.note, signal))
+    progressed()
+  })
+}
