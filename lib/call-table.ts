@@ -115,7 +115,7 @@ export const CALLS = {
 
   delete:         { ...DELETES, keys: 'list', turn: 'replace', queue: 'writes', options: LONG },
   deleteMany:     { ...DELETES, keys: 'list', turn: 'replace', queue: 'writes', options: LONG },
-  clear:          { ...DELETES, scope: 'clears', refuses: 'all', narrowedBy: FILTER, options: [...FILTER, ...LONG] },
+  clear:          { ...DELETES, scope: 'clears', refuses: 'all', narrowedBy: FILTER, options: [...FILTER, 'remotes', ...LONG] },
   prune:          { ...DELETES, selectsBy: ['maxSize', 'maxAge', 'filter'], startsReadOnly: true, narrowedBy: ['filter', 'grace', 'dryRun'], options: PRUNE },
   verify:         { ...DELETES, selectsBy: ['filter'], narrowedBy: ['filter'], options: VERIFY },
   push:           { ...SYNCS, narrowedBy: [...FILTER, 'dryRun'], options: SYNC },

@@ -10,7 +10,8 @@ import { warnOnce } from './base/warn'
 import { type Cache, openCache } from './cache/cache'
 import type { CacheOptions } from './cache/settings'
 import type { EntryWithData, PutItem } from './cache/types'
-import { clearWithRemotes, deleteEach } from './cache/values/batch'
+import { clearWithRemotes } from './cache/upkeep'
+import { deleteEach } from './cache/values/batch'
 import { asIs, getMany } from './cache/values/read'
 
 /** An expiry before March 1973 can only be meant as a duration. */

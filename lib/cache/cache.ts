@@ -264,7 +264,7 @@ export class Cache implements AsyncDisposable {
     return lazy.sync().pruneRemotes(this.#keyspace, options)
   }
 
-  /** Removes this namespace's local entries, or those that match, and frees their space. Remotes keep theirs. */
+  /** Removes this namespace's local entries, or those that match, and frees their space. Remotes keep theirs, unless `remotes` is set. */
   clear(options?: upkeep.ClearOptions): Promise<void> {
     return upkeep.clear(this.#keyspace, options)
   }
@@ -283,7 +283,7 @@ export class Cache implements AsyncDisposable {
     return upkeep.verify(this.#keyspace, options)
   }
 
-  /** Waits for writes, uploads and trimming under way. Fails with EUPLOAD if an upload has failed since the last flush. */
+  /** Waits for writes, uploads and trimming, and sends what the remotes have missed. Fails with EUPLOAD, once, for a change that has not arrived. */
   flush(): Promise<void> {
     return this.#own.shared.flush()
   }

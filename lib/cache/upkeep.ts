@@ -2,7 +2,7 @@
 import { sep } from 'node:path'
 import { unless } from '../base/awaitable'
 import { FILE_CONCURRENCY, forEach } from '../base/concurrency'
-import { codedError } from '../base/errors'
+import { checkFlag, codedError } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import { measureDisk, pruneDisk, verifyDisk } from '../disk/maintenance'
 import { type PruneOptions, prunePolicy, type VerifyOptions, verifyPolicy } from '../disk/maintenance-options'
@@ -17,6 +17,7 @@ import type { VerifyStats } from '../maintain/verify'
 import { runCall } from './calls/call'
 import type { Keyspace } from './keyspace'
 import type { Entry, KeyFilter } from './types'
+import { deleteMatching } from './values/batch'
 import { localRecords, recordTest } from './values/query'
 
 /** A pass spares an entry that changes under it, though the change may be only a `touch`. */
@@ -63,21 +64,45 @@ export function verify(keyspace: Keyspace, given?: VerifyOptions<Entry>): Promis
   })
 }
 
-export interface ClearOptions extends KeyFilter, LongCallOptions {}
+export interface ClearOptions extends KeyFilter, LongCallOptions {
+  /** Also delete the matching keys on the writable remotes. It lists each of them, and `flush` waits for the deletes. Default: false. */
+  remotes?: boolean
+}
 
-/** Local only: one machine does not empty what a team shares. */
+/** The loads of these keys are cancelled. Their metadata is not known yet, so `where` does not count. */
+function cancelLoads(keyspace: Keyspace, { prefix, glob }: KeyFilter): Promise<void> {
+  keyspace.shared.assertWritable()
+  const covers = recordTest(keyspace, { prefix, glob }, () => true)
+  return cancelLoadsMatching(keyspace.shared.root, key => covers(tombstone(key)))
+}
+
+/** Local by default: one machine does not empty what a team shares. */
 export async function clear(keyspace: Keyspace, given?: ClearOptions): Promise<void> {
-  const { freeing } = await runCall(keyspace, 'clear', undefined, given, async ({ options }) => {
+  const failures: unknown[] = []
+  const { freeing } = await runCall(keyspace, 'clear', undefined, given, async call => {
+    const { shared, options } = call
     const policy = { signal: options.signal, onProgress: options.onProgress, grace: 0 }
     const matches = recordTest(keyspace, options, isKept)
     const clearAtOnce = (): Promise<number> =>
       clearMatching(keyspace, matches, { ...policy, keys: options, isImpatient: true })
-    if ((await unless(['ELOCKED'], clearAtOnce)) !== undefined) return {}
+    if (checkFlag(options.remotes, 'remotes') && shared.tiers?.writable.length) {
+      await cancelLoads(keyspace, options)
+      await deleteMatching(call, test => shared.tiers?.deletable(test, error => failures.push(error), options.signal))
+    } else if ((await unless(['ELOCKED'], clearAtOnce)) !== undefined) return {}
     // Later calls wait for this one, so it removes the keys now, and frees their space once it has given up its turn.
-    await removeEach(keyspace, matches, options.signal)
+    else await removeEach(keyspace, matches, options.signal)
     return { freeing: clearMatching(keyspace, () => false, policy) }
   })
   await freeing
+  if (failures.length > 0) throw failures[0]
+}
+
+/** The Keyv adapter's clear. It also hides what read-only remotes have, and passes over a remote that fails. */
+export function clearWithRemotes(keyspace: Keyspace): Promise<void> {
+  return runCall(keyspace, 'clear', undefined, {}, async call => {
+    await cancelLoads(keyspace, {})
+    await deleteMatching(call, test => call.shared.tiers?.onlyRemote(test))
+  })
 }
 
 /** It needs no maintenance lock, and leaves the content. */
@@ -106,17 +131,13 @@ export async function clearMatching(
     onCleared,
     ...given
   }: Pick<PrunePolicy, 'signal' | 'onProgress' | 'grace' | 'dryRun' | 'isImpatient'> & {
-    /** The loads of these keys are cancelled. Their metadata is not known yet, so `where` does not count. */
+    /** The keys whose loads are cancelled. */
     keys?: KeyFilter
     onCleared?: (fullKey: string) => void
   },
 ): Promise<number> {
   const { shared } = keyspace
-  if (keys && !given.dryRun) {
-    shared.assertWritable()
-    const covers = recordTest(keyspace, { prefix: keys.prefix, glob: keys.glob }, () => true)
-    await cancelLoadsMatching(shared.root, key => covers(tombstone(key)))
-  }
+  if (keys && !given.dryRun) await cancelLoads(keyspace, keys)
   const onRemoved = (removed: Removed, reason: Reason): void => {
     if (reason === 'filtered') onCleared?.(removed.key)
     if (given.dryRun) return

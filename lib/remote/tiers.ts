@@ -205,6 +205,24 @@ export class Tiers {
     }
   }
 
+  /** The writable remotes' records that match, for keys with no value here. What cannot be listed goes to `onError`. */
+  async *deletable(
+    test: RecordTest,
+    onError: (error: unknown) => void,
+    signal?: AbortSignal,
+  ): AsyncGenerator<IndexRecord> {
+    for (const remote of this.writable.filter(({ settings }) => settings.readable)) {
+      const fail = (error: unknown): void => onError(remote.report('list', error).error)
+      try {
+        for await (const records of remoteRecords(remote, test, fail, signal))
+          for (const record of records) if (!(await this.host.disk.find(record.fields.key))) yield record
+      } catch (error) {
+        signal?.throwIfAborted()
+        fail(error)
+      }
+    }
+  }
+
   async close(): Promise<void> {
     await this.uploads.stopResending()
     await Promise.allSettled(Object.values(this.#pulling).flatMap(pulling => [...pulling.values()]))

@@ -8,12 +8,11 @@ import { abandon, checkData, holdErrors, isStreamed } from '../../base/streams/s
 import { abortable } from '../../base/wait'
 import { PUT_OPTIONS } from '../../call-table'
 import type { Addition } from '../../disk/commit'
-import { cancelLoadsMatching } from '../../disk/tickets'
-import { type IndexRecord, isKept, tombstone } from '../../format/record'
+import { type IndexRecord, isKept, type RecordTest, tombstone } from '../../format/record'
 import { type Call, runCall, turnOfPut } from '../calls/call'
 import { isLogging } from '../calls/log'
 import type { Keyspace } from '../keyspace'
-import type { Entry, PutItem } from '../types'
+import type { Entry, KeyFilter, PutItem } from '../types'
 import { findRecords } from './lookup'
 import { localRecords, recordTest } from './query'
 import { checkPut, writeEntry } from './write'
@@ -78,27 +77,28 @@ export function deleteEach(
 
 const KEYS_PER_DELETE = 4096
 
-/** A clear that also deletes on the remotes, from which the values would otherwise come back. It holds all the keys. */
-export function clearWithRemotes(keyspace: Keyspace): Promise<void> {
-  return runCall(keyspace, 'clear', undefined, undefined, async ({ shared, options }) => {
-    const [test, keys] = [recordTest(keyspace, {}), [] as string[]]
-    // A key that is still being loaded is in no listing.
-    await cancelLoadsMatching(shared.root, key => key.startsWith(keyspace.prefix))
-    const count = listingLimit({
-      what: 'The list of keys to clear',
-      instead: "Read the Cache's keys(), and pass them to deleteMany in batches",
-      heldIn: 'array',
-    })
-    const add = ({ fields }: IndexRecord): void => {
-      count()
-      keys.push(fields.key)
-    }
-    for await (const records of localRecords(keyspace, test)) records.forEach(add)
-    for await (const record of shared.tiers?.onlyRemote(test) ?? []) add(record)
-    // The clear has its turn on all these keys already.
-    for (const batch of inBatches(keys, KEYS_PER_DELETE))
-      await deleteInTurn({ shared, keys: batch, options, turns: [] })
+/**
+ * The part of a clear that deletes here and on the remotes, from which the values would otherwise come back. It holds
+ * all the keys. `onlyRemote` gives the records that match there.
+ */
+export async function deleteMatching(
+  { keyspace, shared, options }: Call<KeyFilter & LongCallOptions>,
+  onlyRemote: (test: RecordTest) => AsyncIterable<IndexRecord> | undefined,
+): Promise<void> {
+  const [test, keys] = [recordTest(keyspace, options, isKept), [] as string[]]
+  const count = listingLimit({
+    what: 'The list of keys to clear',
+    instead: "Read the Cache's keys(), and pass them to deleteMany in batches",
+    heldIn: 'array',
   })
+  const add = ({ fields }: IndexRecord): void => {
+    count()
+    keys.push(fields.key)
+  }
+  for await (const records of localRecords(keyspace, test, options.signal, 'kept')) records.forEach(add)
+  for await (const record of onlyRemote(test) ?? []) add(record)
+  // The clear has its turn on all these keys already.
+  for (const batch of inBatches(keys, KEYS_PER_DELETE)) await deleteInTurn({ shared, keys: batch, options, turns: [] })
 }
 
 async function deleteInTurn({
