@@ -196,7 +196,8 @@ t.test('close lets every call that has begun finish with its true result', FULL_
     const [expected, cache] = [await make(open()), open()]
     const begun = make(cache)
     await cache.close()
-    t.ok(cache.keyspace.shared.order.isIdle, label)
+    // These two read each value when their caller asks for it, which may be after the close.
+    if (!/^json\.entries|iterator/.test(label)) t.ok(cache.keyspace.shared.order.isIdle, label)
     t.same(await begun, expected, label)
   }
 })

@@ -239,3 +239,22 @@ t.test('keys sends each namespace to its own remote', async t => {
   for (const keys of ['', [], 5])
     t.throws(() => newCache(t, { remotes: [{ store: pages, keys }] }), { code: 'EBADOPTION' })
 })
+
+t.test('a logout while Redis is frozen reaches the other machines', needs(redis.available, 'redis-server'), async t => {
+  const server = await redis.startRedis()
+  t.teardown(() => (process.kill(server.pid, 'SIGCONT'), server.stop()))
+  const options = { remotes: [{ url: server.url, timeout: '1s' }], refresh: 'strict' }
+  const [here, there] = [newCache(t, options), newCache(t, options)]
+  await here.put('session', 'logged in').then(() => here.flush())
+  t.equal(await textOf(there, 'session'), 'logged in')
+  const codes = []
+  here.on('remoteError', ({ error }) => codes.push(error.code))
+  process.kill(server.pid, 'SIGSTOP')
+  for (let request = 0; request < 20; request++) await here.get('session')
+  await here.delete('session')
+  await t.rejects(here.close(), { code: 'EUPLOAD' })
+  t.equal(codes.filter(code => code === 'ETIMEDOUT').length, 1)
+  process.kill(server.pid, 'SIGCONT')
+  await hashkeep.openCache(here.dir, options).close()
+  t.equal(await there.get('session'), undefined)
+})
