@@ -84,6 +84,26 @@ for (const version of VERSIONS) {
     }
   })
 
+  t.test(`what a remote has missed outlasts a clean-up by ${version}, and reaches it`, withRelease, async t => {
+    const old = require(builtRelease(version))
+    for (const lib of [old, ours]) {
+      const [shared, dir] = [open(t, lib), tempDir(t)]
+      const first = await lib.serve(shared)
+      const options = { remotes: [{ url: first.url, retries: 0 }] }
+      await shared.put('deleted', 'value')
+      await first.close()
+      const cache = ours.openCache(dir, options)
+      await Promise.all([cache.put('put', 'value'), cache.delete('deleted')])
+      await t.rejects(cache.close(), { code: 'EUPLOAD' })
+      await old.verify(dir).then(() => old.prune(dir))
+      const server = await lib.serve(shared, { port: Number(new URL(first.url).port) })
+      t.teardown(() => server.close())
+      await open(t, ours, options, dir).flush()
+      const reader = open(t, old, options)
+      t.same([(await reader.pull()).failures, await keysOf(reader)], [[], ['put']])
+    }
+  })
+
   // As the page on upgrading says.
   const packs = version === '1.0.0' ? { packs: false } : {}
   const remotes = {
