@@ -21,7 +21,7 @@ export interface CallRules {
   effect: 'reads' | 'writes' | 'deletes'
   /** The call may finish without writing, as a hit or a dry run does, so a `readOnly` cache refuses only its write. */
   startsReadOnly?: true
-  /** What its `keys` argument is. A hash URL stands for the key that it is stored under. An `ownKey` is not the caller's. Default: it has none. */
+  /** What its `keys` argument is. Any key with a `turn` may be a URL that `store` gave, and a `url` may have a subpath too. An `ownKey` is not the caller's. Default: it has none. */
   keys?: 'key' | 'ownKey' | 'list' | 'url' | 'keyOrUrl'
   /** The turn that it takes on those keys. Default: none, or those that its work takes with `call.takeTurn`. */
   turn?: TurnKind

@@ -2,6 +2,7 @@
 // check the arguments, take the turns on the keys, count the call as under way, wait, do the work, and end.
 // Many thousands of small gets and puts may wait in it, so it keeps each call small: it has no async function, binds
 // methods in place of closures, and makes its arrays at their final size.
+import { FILE_CONCURRENCY, forEach } from '../../base/concurrency'
 import { badOption, describe } from '../../base/errors'
 import { globTest } from '../../base/glob'
 import { NO_OPTIONS } from '../../base/options'
@@ -9,10 +10,11 @@ import { type Cohort, UnderWay } from '../../base/under-way'
 import { abortable } from '../../base/wait'
 import { type CallName, type CallRules, CALLS, type TurnKind } from '../../call-table'
 import { runCallback, waitingFor } from '../../core/locks/callbacks'
-import { isHashUrl, keyOfUrl, parseHashUrl } from '../../folders/trees/hash-url'
+import { isHashUrl, keyOfUrl, parseHashUrl, urlKeyOf } from '../../folders/trees/hash-url'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
 import type { Conditions, KeyFilter, ReadOptions } from '../types'
+import { findUrl } from '../values/lookup'
 import { Turn } from './key-order'
 import { isLogging, logged } from './log'
 import { checkOptions, copyOptions, usesGivenOptions } from './options'
@@ -31,6 +33,8 @@ function storedKeys(keyspace: Keyspace, form: CallRules['keys'], keys: Keys): st
   return [keyspace.fullKey(isUrl ? keyOfUrl(parseHashUrl(key)) : key)]
 }
 
+const isLabelledUrl = (key: string): boolean => (urlKeyOf(key) ?? key) !== key
+
 /** A put with a condition depends on the value that is there, so it does not simply replace it. */
 export const turnOfPut = ({ ifAbsent, ifPresent }: Conditions): TurnKind =>
   ifAbsent ? 'amend' : ifPresent ? 'overwrite' : 'replace'
@@ -41,7 +45,7 @@ export class Call<Options extends object = object> {
   readonly rules: CallRules
   /** Never `undefined`. Mostly a copy, since a caller may use one object for many calls. */
   options: Options & ReadOptions
-  /** As they are stored, in the order given. */
+  /** As they are stored, in the order given. Once the work runs, a URL that `store` gave is its entry's key. */
   readonly keys: string[]
   /** One for each distinct key, and then those from `takeTurn`. All are released when the call ends. */
   turns: Turn[] = []
@@ -49,6 +53,7 @@ export class Call<Options extends object = object> {
   #queue: SharedState['queues']['reads'] | undefined
   #onEnd: (() => void)[] | undefined
   #flushed: Cohort | undefined
+  #lockId: string | undefined
 
   constructor(
     readonly keyspace: Keyspace,
@@ -72,13 +77,13 @@ export class Call<Options extends object = object> {
 
   /** Names the call's lock to the deadlock detector. */
   get ownLockId(): string {
-    return `${this.name}\0${this.shared.realRoot}\0${this.key}`
+    return (this.#lockId ??= `${this.name}\0${this.shared.realRoot}\0${this.key}`)
   }
 
   /** Whether the work may start later than the call, so that it needs a copy of what the caller can still change. */
   get mayWait(): boolean {
     if (this.rules.scope) return !this.shared.order.isIdle
-    return Boolean(this.#queue?.isFull) || this.keys.some(key => this.shared.order.isBusy(key))
+    return Boolean(this.#queue?.isFull) || this.keys.some(key => this.shared.order.isBusy(key) || isLabelledUrl(key))
   }
 
   /**
@@ -121,6 +126,7 @@ export class Call<Options extends object = object> {
         rules.turn === 'replace' && rules.effect === 'writes' ? turnOfPut(this.options as Conditions) : rules.turn
       const distinct = keys.length > 1 ? [...new Set(keys)] : keys
       this.turns = distinct.map(key => shared.order.take(key, kind, this.#isUserPaced))
+      if (keys.some(isLabelledUrl)) work = this.#followUrls(distinct, kind, work)
     }
     if (rules.scope) work = this.#takeScope(work)
     if (rules.runsCallback) work = (runCallback<T>).bind(undefined, this, work)
@@ -135,6 +141,21 @@ export class Call<Options extends object = object> {
       ? waitingFor(this.ownLockId, describe(this.key.slice(this.keyspace.prefix.length)), () => this.#inTurn(work))
       : this.#inTurn(work)
     return running.then((this.#succeed<T>).bind(this), this.#fail.bind(this))
+  }
+
+  /** Only the disk can tell whether a labelled URL is a key itself, so the call takes a turn on the URL's entry too. */
+  #followUrls<T>(distinct: string[], kind: TurnKind, work: () => Promise<T>): () => Promise<T> {
+    const turnOf = new Map(distinct.map((key, at) => [key, this.turns[at]]))
+    // An `amend` supersedes no earlier write, which is right for a key that the call may leave alone.
+    for (const key of distinct.flatMap(key => urlKeyOf(key) ?? []))
+      if (!turnOf.has(key)) turnOf.set(key, this.takeTurn(key, kind === 'read' || kind === 'load' ? kind : 'amend'))
+    return async () => {
+      await forEach(this.keys, FILE_CONCURRENCY, async (key, at) => {
+        this.keys[at] = (await findUrl(this.shared, key, this.options.signal))?.fields.key ?? key
+      })
+      this.turns = [...new Set([...this.keys.map(key => turnOf.get(key) as Turn), ...this.turns])]
+      return work()
+    }
   }
 
   /** Takes the turns of a call that names no keys. */

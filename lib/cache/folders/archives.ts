@@ -11,6 +11,7 @@ import { LinkedAbort } from '../../base/wait'
 import { Pins } from '../../core/content/pins'
 import { archiveChunks, unpackArchive } from '../../folders/archives/archive'
 import { leftOutKeeper } from '../../folders/trees/attributes'
+import { keepingLife } from '../../folders/trees/hash-url'
 import { presentContent } from '../../folders/trees/hold'
 import { UNUSABLE_MANIFEST } from '../../folders/trees/manifest'
 import { formatIntegrity } from '../../format/digest'
@@ -131,7 +132,7 @@ export function importEntries(
         const replacing = await leftOutKeeper(shared.root, record)
         const added = await write.commit({
           record,
-          decide: newest => (isNewer(newest) ? replacing(newest) : undefined),
+          decide: newest => (isNewer(newest) ? keepingLife(replacing(newest), newest) : undefined),
           keepsTime: true,
           isLikelyNew: true,
           // One of npm's redirects has no value.

@@ -79,8 +79,10 @@ export function putTree(
       loadDirect && remotes.length > 0
         ? ({ draft }: Put) => loadDirect().putTreeDirect(call, remotes, draft, path, options())
         : undefined
-    const toCache: Source['prepare'] = async (pins, { draft }) =>
-      withOrigin(shared.root, shared.remoteFolders, await snapshot(pins, draft, path, options()), path)
+    const toCache: Source['prepare'] = async (pins, { draft, staging }) => {
+      const tree = await snapshot(pins, draft, path, { ...options(), algorithm: staging.algorithms[0] })
+      return withOrigin(shared.root, shared.remoteFolders, tree, path)
+    }
     return new Source(toCache, undefined, toRemotes)
   })
 }

@@ -23,7 +23,6 @@ import { restore } from '../../folders/trees/restore/restore'
 import { snapshot } from '../../folders/trees/save/snapshot'
 import type { SelectOptions } from '../../folders/trees/selection'
 import { type Digest, formatIntegrity, sameDigest } from '../../format/digest'
-import { hashBytes } from '../../format/hash'
 import { blobPath } from '../../format/layout'
 import { amend, draftOf, type IndexRecord, newRecord } from '../../format/record'
 import { io } from '../../fs/io'
@@ -32,7 +31,7 @@ import { type Call, runCall } from '../calls/call'
 import type { Keyspace } from '../keyspace'
 import type { WriteOptions } from '../types'
 import { count, lookUp, readLocal } from '../values/lookup'
-import { abandonUnlessStored, checkPut, prepareFile, Source, writeEntry } from '../values/write'
+import { abandonUnlessStored, draftFor, prepareFile, putOf, Source, writeEntry } from '../values/write'
 import { checkRestoreOptions, snapshotOptions, withTree } from './trees'
 
 export interface StoreOptions extends WriteOptions, SelectOptions {
@@ -61,9 +60,12 @@ export function store(
       typeof pathOrData === 'string' || pathOrData instanceof URL ? userPath(pathOrData, 'The path') : undefined
     const label = options.name ?? (path === undefined ? '' : basename(resolve(path)))
     if (typeof label !== 'string') throw badOption('name', 'a string', label)
-    // The key is known only once the content is, so the URL of no bytes stands in.
-    const standIn = keyOfUrl({ digest: { algorithm, hex: hashBytes(algorithm, Buffer.alloc(0)) }, isTree: false })
-    const put = checkPut(keyspace, standIn, { ...options, ifAbsent: false, ifPresent: false })
+    // The key is known only once the content is.
+    const put = putOf(shared, draftFor(shared, keyspace.prefix, options), {
+      ...options,
+      ifAbsent: false,
+      ifPresent: false,
+    })
     put.staging.algorithms = [algorithm]
     const named = (record: IndexRecord, isTree: boolean): IndexRecord =>
       amend(record, { key: keyspace.prefix + keyOfUrl({ digest: record.digests[0], isTree }) })

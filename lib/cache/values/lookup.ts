@@ -5,11 +5,12 @@ import { hasCode } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
 import { isDamageIn } from '../../core/content/read'
 import { packsFolder } from '../../folders/packs/names'
+import { isUrlRecord, urlKeyOf } from '../../folders/trees/hash-url'
 import { presentContent } from '../../folders/trees/hold'
 import { isWritable } from '../../folders/trees/packed-files'
 import { checkTree, isPresent } from '../../folders/trees/presence'
 import { forgetSeenFiles } from '../../folders/trees/seen-files'
-import type { IndexRecord } from '../../format/record'
+import { type IndexRecord, isKept } from '../../format/record'
 import { io } from '../../fs/io'
 import type { SharedState } from '../shared-state'
 
@@ -145,4 +146,18 @@ export async function findRecords(
     advance(batch.length)
   }
   return records
+}
+
+/** The record that `store` made, if `key` is its URL. A program's own value under a labelled URL comes first. */
+export async function findUrl(
+  shared: SharedState,
+  key: string,
+  signal?: AbortSignal,
+): Promise<IndexRecord | undefined> {
+  const urlKey = urlKeyOf(key)
+  if (!urlKey || (urlKey !== key && isKept(await shared.newest(key)))) return undefined
+  const local = await shared.find(urlKey)
+  const remote = local ? undefined : await shared.askRemotes(async () => shared.tiers?.peek([key, urlKey], signal))
+  const record = local ?? remote?.get(key) ?? remote?.get(urlKey)
+  return isUrlRecord(record) ? record : undefined
 }

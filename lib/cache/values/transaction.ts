@@ -11,9 +11,10 @@ import { stage, type Staged } from '../../core/content/stage'
 import { discard } from '../../core/content/write'
 import { publishEntry } from '../../core/entries/write'
 import type { Addition } from '../../disk/commit'
+import { urlKeyOf } from '../../folders/trees/hash-url'
 import { formatIntegrity } from '../../format/digest'
 import { hashBytes } from '../../format/hash'
-import { type Draft, newRecord, tombstone } from '../../format/record'
+import { newRecord, tombstone } from '../../format/record'
 import { readFile } from '../../fs/files'
 import { writerFor } from '../../fs/writer'
 import { type Call, runCall } from '../calls/call'
@@ -21,8 +22,9 @@ import { Turn } from '../calls/key-order'
 import { checkOptions } from '../calls/options'
 import type { Keyspace } from '../keyspace'
 import type { CachePutOptions, EntryWithData, ReadOptions, ValueOptions } from '../types'
+import { findUrl } from './lookup'
 import { asIs, get, withData } from './read'
-import { checkPut } from './write'
+import { aimAtUrl, checkPut, keepingUrl, type Put } from './write'
 
 /** If any call of it fails, the whole transaction does. */
 export interface Transaction {
@@ -33,7 +35,7 @@ export interface Transaction {
 }
 
 /** Without `staged`, a removal. */
-type StagedChange = { draft: Draft; staged: Staged } | { draft?: undefined; staged?: undefined }
+type StagedChange = { put: Put; staged: Staged } | { put?: undefined; staged?: undefined }
 
 class OpenTransaction implements Transaction {
   readonly #latest = new Map<string, Promise<StagedChange>>()
@@ -74,8 +76,9 @@ class OpenTransaction implements Transaction {
       checkOptionNames(optionsOf(options) ?? {}, PUT_OPTIONS, 'put', 'none', shared.warned)
       const abort = new LinkedAbort(this.#abort.signal, this.call.options.signal, options.signal)
       try {
-        const { draft, staging } = checkPut(this.keyspace, key, { ...options, signal: abort.signal })
-        return { draft, staged: await stage(writerFor(shared.root, shared.settings), checkData(data), staging) }
+        const put = checkPut(this.keyspace, key, { ...options, signal: abort.signal })
+        if (urlKeyOf(put.draft.key)) await aimAtUrl(shared, put)
+        return { put, staged: await stage(writerFor(shared.root, shared.settings), checkData(data), put.staging) }
       } finally {
         abort.unlink()
       }
@@ -99,7 +102,7 @@ class OpenTransaction implements Transaction {
     const data = await readFile(temp)
     const hex = hashBytes(digests[0].algorithm, data ?? Buffer.alloc(0))
     if (!data || hex !== digests[0].hex) throw corruptContent(digests[0], temp, hex)
-    return withData(this.keyspace, newRecord(change.draft, formatIntegrity(digests), size), data)
+    return withData(this.keyspace, newRecord(change.put.draft, formatIntegrity(digests), size), data)
   }
 
   /** Its changes take their turn when the block has ended. */
@@ -112,9 +115,11 @@ class OpenTransaction implements Transaction {
       await Promise.all(this.#all)
       const changes = [...this.#latest]
       const additions = await mapAll([...changes.entries()], FILE_CONCURRENCY, async ([at, [key, change]]) => {
-        const { draft, staged } = await change
-        const record = staged ? await publishEntry(write, draft, staged) : tombstone(key)
-        return { record, load: turns[at].load, isQuiet: !staged && !(await shared.find(key)) }
+        const { put, staged } = await change
+        const record = staged
+          ? keepingUrl(put, await publishEntry(write, put.draft, staged))
+          : tombstone((await findUrl(shared, key, this.call.options.signal))?.fields.key ?? key)
+        return { record, load: turns[at].load, isQuiet: !staged && !(await shared.find(record.fields.key)) }
       })
       const isCurrent = (_addition: Addition, at: number): boolean => !turns[at].isSuperseded
       await Turn.commitAll(turns, () => write.commitAll(additions.filter(isCurrent), this.call.options.signal))

@@ -1,6 +1,6 @@
 // The Cache's one write path. `runPut` makes a call of it; `writeEntry` is the write itself.
 import { isPromise } from '../../base/awaitable'
-import { checkCount, codedError } from '../../base/errors'
+import { checkCount, codedError, describe } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
 import {
   abandon,
@@ -17,6 +17,7 @@ import type { StageOptions } from '../../core/content/stage'
 import { prepareEntry } from '../../core/entries/write'
 import { Memoizer } from '../../core/memo/memo'
 import type { Addition } from '../../disk/commit'
+import { isUrlRecord, keepingLife, urlKeyOf } from '../../folders/trees/hash-url'
 import { checkTree } from '../../folders/trees/presence'
 import { openValue } from '../../folders/trees/value'
 import { checkLimit, toDigests } from '../../format/digest'
@@ -30,7 +31,7 @@ import type { Keyspace } from '../keyspace'
 import { ttlFor } from '../settings'
 import type { SharedState } from '../shared-state'
 import type { CachePutOptions, Conditions, Entry, WriteOptions } from '../types'
-import { lookUp, readLocal } from './lookup'
+import { findUrl, lookUp, readLocal } from './lookup'
 
 /** A put whose arguments have passed every check that needs no disk. */
 export interface Put {
@@ -41,6 +42,8 @@ export interface Put {
   turn?: Turn
   /** Write only if the key's newest record still passes this. */
   isUnchanged?: (newest: IndexRecord | undefined) => boolean
+  /** The record that `store` made, if the key is its URL. */
+  stored?: IndexRecord
 }
 
 /** Content that is not at hand as data, such as a file or a folder. */
@@ -88,6 +91,22 @@ export function putOf(shared: SharedState, draft: Draft, options: CachePutOption
     staging: { algorithms: [algorithm], integrity, size, limit, signal, onBytes },
     conditions: { ifAbsent, ifPresent },
   }
+}
+
+/** If the put's key is a URL that `store` gave, aims the put at that entry. */
+export async function aimAtUrl(shared: SharedState, put: Put): Promise<void> {
+  const stored = await findUrl(shared, put.draft.key, put.staging.signal)
+  // A write that builds on a read must go to the key that was read.
+  if (!stored || (put.isUnchanged && stored.fields.key !== put.draft.key)) return
+  Object.assign(put, { stored, draft: { ...put.draft, key: stored.fields.key } })
+  put.staging.algorithms = [stored.digests[0].algorithm]
+}
+
+/** The record to add for a put. Other content would take a URL from those who have it. */
+export function keepingUrl({ stored }: Put, record: IndexRecord): IndexRecord {
+  if (!stored || isUrlRecord(record)) return keepingLife(record, stored)
+  const message = `${describe(stored.fields.key)} is the hash URL of other content, which was kept`
+  throw codedError('EINTEGRITY', `${message}. Use another key or a namespace`, { remedy: 'Nothing was stored' })
 }
 
 /** Looks at the key now, and returns the test to make again under the lock; `undefined` if it has already failed. */
@@ -155,10 +174,15 @@ function storeAndCommit(
   return shared.write(async write => {
     const passes = isConditional ? await conditionFor(shared, put) : put.isUnchanged
     if (isConditional && !passes) return undefined
-    const prepared = await (content instanceof Source ? content.prepare(write, put) : prepareData(write, put, content))
-    const decide: Addition['decide'] = passes && ((newest, record) => (passes(newest) ? record : undefined))
+    const made = await (content instanceof Source ? content.prepare(write, put) : prepareData(write, put, content))
+    const prepared = keepingUrl(put, made)
+    const decide: Addition['decide'] = passes
+      ? (newest, record) => (passes(newest) ? record : undefined)
+      : isUrlRecord(made)
+        ? (newest, record) => keepingLife(record, newest)
+        : undefined
     const add = async (): Promise<IndexRecord | undefined> => {
-      const added = await write.commit({ record: prepared, decide, load: put.turn?.load })
+      const added = await write.commit({ record: prepared, decide, isLikelyNew: !passes, load: put.turn?.load })
       // Had the calls run in order, an earlier write would have left `ifAbsent` nothing to do.
       if (added && !put.conditions.ifAbsent) put.turn?.noteWritten()
       return added
@@ -179,7 +203,8 @@ export async function writeEntry(
   content: PutContent,
   whilePinned?: (record: IndexRecord) => unknown,
 ): Promise<IndexRecord | undefined> {
-  if (content instanceof Source && content.writeElsewhere) return content.writeElsewhere(put)
+  if (urlKeyOf(put.draft.key)) await aimAtUrl(shared, put)
+  if (content instanceof Source && content.writeElsewhere && !put.stored) return content.writeElsewhere(put)
   const { settings } = shared
   const bytes = content instanceof Source || isStreamed(content) ? undefined : toBuffer(content)
   checkLimit(bytes?.length, settings.limit)

@@ -91,12 +91,13 @@ export const get: CommandSpec<GetOptions> = {
     const { output, range } = options
     const restoring = { ...long, ...restoreOptionsOf(output, options) }
     const suggest = suggestingCommand('get', key, '-o', options)
-    if (options.direct && looksLikeHashUrl(key)) throw wrongUsage('--direct takes a key, not a hash URL')
-    if (looksLikeHashUrl(key) && output !== undefined && !range) {
+    // A path in a tree needs no --direct, since only its own packs are read.
+    const isUrl = looksLikeHashUrl(key) && !(options.direct && parseHashUrl(key).subpath === '')
+    if (isUrl && output !== undefined && !range) {
       if (!(await cache.load(key, { dest: output, ...restoring }).catch(suggest))) throw miss([key], cache)
       return session.result({ key, output })
     }
-    const entry = looksLikeHashUrl(key) ? null : await cache.info(key, long)
+    const entry = isUrl ? null : await cache.info(key, long)
     if (entry === undefined) throw miss([key], cache)
     if (!entry?.tree) {
       return streamOut(session, key, options).catch((error: unknown) => {
@@ -113,7 +114,7 @@ export const get: CommandSpec<GetOptions> = {
 
 async function infoOfUrl(cache: Cache, text: string): Promise<object | undefined> {
   const url = parseHashUrl(text)
-  if (url.subpath === '') return cache.info(keyOfUrl(url))
+  if (url.subpath === '') return cache.info(text)
   return (await cache.listTree(keyOfUrl(url), '', { recursive: true }))?.find(({ path }) => path === url.subpath)
 }
 

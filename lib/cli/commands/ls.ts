@@ -4,7 +4,7 @@ import { listingLimit } from '../../base/listing-limit'
 import { formatSize } from '../../base/units'
 import { takeInventory } from '../../cache/inventory'
 import type { Entry, KeyFilter } from '../../cache/types'
-import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../folders/trees/hash-url'
+import { looksLikeHashUrl, parseHashUrl } from '../../folders/trees/hash-url'
 import { miss, wrongUsage } from '../failure'
 import { filterOf, filterOptions } from '../options'
 import type { CommandSpec, Session } from '../session'
@@ -66,7 +66,7 @@ async function listTree(
   const { cache } = session
   if (sort) throw wrongUsage('--sort orders keys, not the files of a tree')
   if (looksLikeHashUrl(tree) && !parseHashUrl(tree).isTree) {
-    const entry = await cache.info(keyOfUrl(parseHashUrl(tree)))
+    const entry = await cache.info(tree)
     if (!entry) throw miss([tree], cache)
     return session.result([entry], `${long ? `${sizeColumn(entry.size)}  ` : ''}${tree}`)
   }

@@ -6,7 +6,7 @@ import { clearMatching } from '../../cache/upkeep'
 import { deleteEach } from '../../cache/values/batch'
 import { recordTest } from '../../cache/values/query'
 import { isKept } from '../../format/record'
-import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../folders/trees/hash-url'
+import { looksLikeHashUrl, parseHashUrl } from '../../folders/trees/hash-url'
 import { GRACE_FOR_NPM, npmHint, refuseForeignFolder } from '../cache-folder'
 import { miss, wrongUsage } from '../failure'
 import * as lazy from '../lazy'
@@ -27,15 +27,11 @@ const summary = (count: number, dryRun?: boolean): string =>
 const isSelective = ({ prefix, glob, where, package: packages }: RmOptions): boolean =>
   (prefix ?? glob ?? where ?? packages) !== undefined
 
-function keyOf(argument: string): string {
-  const url = looksLikeHashUrl(argument) ? parseHashUrl(argument) : undefined
-  if (url?.subpath) throw wrongUsage('A tree can only be removed whole; leave out the path after its URL')
-  return url ? keyOfUrl(url) : argument
-}
-
 async function removeKeys(session: Session, args: string[], { dryRun, npm }: RmOptions & CommonOptions): Promise<void> {
   const { cache, long } = session
-  const keys = [...new Set(args.map(keyOf))]
+  const keys = [...new Set(args)]
+  if (keys.some(key => looksLikeHashUrl(key) && parseHashUrl(key).subpath))
+    throw wrongUsage('A tree can only be removed whole; leave out the path after its URL')
   const wasThere = dryRun
     ? await cache.hasMany(keys, { signal: long.signal })
     : await deleteEach(cache.keyspace, keys, long)

@@ -1,11 +1,13 @@
 // `sha512://<hex>/<label>` names a file by its content, and `sha512dir://<hex>.<label>/<path>` something in a tree.
 import { codedError, describe, messageOf } from '../../base/errors'
 import { type Digest, digestFromHex } from '../../format/digest'
+import { amend, type IndexRecord, isSamePut, storedTtl } from '../../format/record'
 import { checkRelativePath } from './manifest'
 
 export const URL_ALGORITHMS = ['sha512', 'sha384', 'sha256', 'sha1', 'md5']
 
 const HASH_URL = new RegExp(`^(${URL_ALGORITHMS.join('|')})(dir)?://([^/.]*)(?:\\.[^/]*)?(?:/(.*))?$`, 'is')
+const URL_START = new RegExp(`(?<=^|:)(${URL_ALGORITHMS.join('|')})(dir)?://`, 'i')
 
 export interface HashUrl {
   digest: Digest
@@ -64,4 +66,27 @@ export function parseHashUrl(url: unknown): HashUrl {
   const subpath = tree ? decoded(rest).replace(/\/+$/, '') : ''
   if (subpath) checkRelativePath(subpath)
   return { digest, isTree: Boolean(tree), subpath }
+}
+
+/** For a key that is a namespace, if any, and a hash URL without a subpath: the key of that URL's entry. */
+export function urlKeyOf(fullKey: string): string | undefined {
+  const at = fullKey.includes('://') ? fullKey.search(URL_START) : -1
+  const url = at >= 0 && isHashUrl(fullKey.slice(at)) ? parseHashUrl(fullKey.slice(at)) : undefined
+  return url?.subpath === '' ? fullKey.slice(0, at) + keyOfUrl(url) : undefined
+}
+
+/** Whether the record has the content that its key names. Anybody can put anything under a URL's key. */
+export function isUrlRecord(record: IndexRecord | undefined): boolean {
+  if (record?.digests.length !== 1 || urlKeyOf(record.fields.key) !== record.fields.key) return false
+  return record.fields.key.endsWith(keyOfUrl({ digest: record.digests[0], isTree: Boolean(record.fields.tree) }))
+}
+
+/** `record`, with the life of the one that it replaces if that is a longer life of the same URL. Only a touch shortens it. */
+export function keepingLife(record: IndexRecord, before: IndexRecord | undefined): IndexRecord {
+  if (!before || !isUrlRecord(record) || !isUrlRecord(before)) return record
+  const [ours, theirs] = [record.fields, before.fields]
+  const isAmendment = ours.storedAt !== undefined && isSamePut(ours, theirs)
+  if (isAmendment || (ours.expires ?? Infinity) >= (theirs.expires ?? Infinity)) return record
+  // A later time, so that a machine that has `record` takes this one for newer.
+  return amend(record, { expires: theirs.expires, ttl: storedTtl(theirs), time: ours.time + 1 })
 }
