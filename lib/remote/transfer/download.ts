@@ -4,6 +4,7 @@ import { hasCode } from '../../base/errors'
 import { Write } from '../../disk/commit'
 import { Disk } from '../../disk/disk'
 import { leftOutKeeper } from '../../folders/trees/attributes'
+import { keepingLife } from '../../folders/trees/hash-url'
 import { checkLimit, strongest } from '../../format/digest'
 import { blobName, bucketPath, hashKey } from '../../format/layout'
 import { type IndexRecord, isLive } from '../../format/record'
@@ -57,7 +58,7 @@ async function adopt(
   { isQuiet }: AdoptOptions,
 ): Promise<void> {
   const kept = local && theirs.fields.tree ? (await leftOutKeeper(write.writer.root, theirs))(local) : theirs
-  const record = { ...kept, seenOn: remote.id }
+  const record = { ...keepingLife(kept, local), seenOn: remote.id }
   if (changedHere()) return
   if (!local || force || supersedes(record, local))
     await write.commit({

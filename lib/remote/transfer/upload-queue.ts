@@ -8,6 +8,7 @@ import { nextTurn } from '../../base/wait'
 import type { Pins } from '../../core/content/pins'
 import { recoverNow } from '../../core/entries/journal'
 import { Disk } from '../../disk/disk'
+import { isUrlRecord } from '../../folders/trees/hash-url'
 import { presentContent } from '../../folders/trees/hold'
 import { bucketName, hashKey } from '../../format/layout'
 import { type IndexRecord, isLive } from '../../format/record'
@@ -135,7 +136,8 @@ export class UploadQueue {
       await recoverNow(this.disk.root)
       const newest = sent === 'local' ? ((await this.disk.newestWithVariants(key)) ?? queued) : sent
       const record = await keepVariants(newest, variant => presentContent(this.disk.root, variant))
-      // One that has expired must still replace what the remote has.
+      // One that has expired must still replace what the remote has, unless that is the same URL with a longer life.
+      if (isUrlRecord(record) && record.fields.storedAt === undefined && !isLive(record)) return
       await (isCopyable(record)
         ? queue.limiter.run(() => upload(queue.remote, this.disk.root, record))
         : this.#delete(queue, key))

@@ -7,6 +7,7 @@ import { blobChunks, openBlob } from '../../core/content/read'
 import { buildPack, type Pack } from '../../folders/packs/pack'
 import { expectPacks, manifestPackOf, type Packing, packingOf } from '../../folders/packs/packing'
 import { leftOutKeeper } from '../../folders/trees/attributes'
+import { isUrlRecord, keepingLife } from '../../folders/trees/hash-url'
 import { contentOf, filesOf, readManifest } from '../../folders/trees/manifest'
 import { type Digest, strongest } from '../../format/digest'
 import { blobName, bucketName, hashKey, INDEX_FOLDER } from '../../format/layout'
@@ -200,7 +201,13 @@ async function uploadAs(
   const { key, expires } = record.fields
   const contentExpires = contentExpiry(expires)
   const plan = await planUpload(source, record, isPacked)
-  let bytes = bucketOf(record)
+  let sent = record
+  const readTheirs = async (): Promise<IndexRecord | undefined> => {
+    const [theirs] = remote.settings.readable ? await readKeys(remote, [key], signal, true) : []
+    // A damaged record, or credentials that may only write, must not stop the upload.
+    if (theirs?.error && isTransient(theirs.error)) throw theirs.error
+    return theirs?.record
+  }
   const sendContent = async (isWanted: (digest: Digest) => boolean): Promise<void> => {
     const packs = plan.packs.filter(({ digest }) => isWanted(digest))
     expectPacks(packs)
@@ -215,11 +222,15 @@ async function uploadAs(
   }
   const send = async (isWanted: (digest: Digest) => boolean): Promise<void> => {
     await sendContent(isWanted)
+    // Read at the last moment, since another machine may be storing the same URL for longer.
+    if (expires !== undefined && isUrlRecord(record)) sent = keepingLife(sent, await readTheirs())
+    const bytes = bucketOf(sent)
+    const options = { size: bytes.length, expires: sent.fields.expires }
     await remote.call(
-      attempt =>
-        remote.store.put(bucketName(hashKey(key)), bytes, { size: bytes.length, expires, signal: attempt.signal }),
+      attempt => remote.store.put(bucketName(hashKey(key)), bytes, { ...options, signal: attempt.signal }),
       uploadOptions(bytes.length, plan.files - 1, signal),
     )
+    remote.stats.bytesWritten += bytes.length
   }
   const objects = objectsOf(plan)
   // A copy under an old key does not count: it is lost to a reader, and unused to a prune, that has only one key.
@@ -235,12 +246,8 @@ async function uploadAs(
     const present = objects.filter(digest => !lacking.has(digest))
     if (lacking.size + (source.sentAhead ?? 0) < 2) await areUndamaged(remote, present, signal)
     // The same tree may be there under this key, and what it left out must stay out of reach of a clean restore.
-    if (lacking.size === 0 && record.fields.tree && source.keepingLeftOut && remote.settings.readable) {
-      const [theirs] = await readKeys(remote, [key], signal, true)
-      // A damaged record, or credentials that may only write, must not stop the upload.
-      if (theirs.error && isTransient(theirs.error)) throw theirs.error
-      bytes = bucketOf(await source.keepingLeftOut(theirs.record))
-    }
+    if (lacking.size === 0 && record.fields.tree && source.keepingLeftOut)
+      sent = await source.keepingLeftOut(await readTheirs())
     try {
       await send(digest => lacking.has(digest) || remote.suspect.has(blobName(digest)))
     } catch (error) {
@@ -257,7 +264,6 @@ async function uploadAs(
   }
   await whilePinned(remote, objects, sendAll, signal)
   remote.stats.puts++
-  remote.stats.bytesWritten += bytes.length
 }
 
 /** `from` is a source, or a cache folder in which the content stays meanwhile. Content that the remote has is skipped. */
