@@ -19,7 +19,7 @@ export type { CacheOptions } from './cache/settings'
 export type { StreamOptions } from './cache/values/stream'
 export type { RemotePruneOptions, SyncOptions, SyncReport } from './cache/sync'
 export type { Transaction } from './cache/values/transaction'
-export type { CopyTreeOptions, ListTreeOptions, PutTreeOptions } from './cache/folders/trees'
+export type { CopyTreeOptions, PutTreeOptions } from './cache/folders/trees'
 export type {
   CacheEvents,
   CachePutOptions,
@@ -32,7 +32,7 @@ export type {
   ValueOptions,
 } from './cache/types'
 export type { ClearOptions } from './cache/upkeep'
-export type { LoadOptions, StoreOptions } from './cache/folders/urls'
+export type { ListTreeOptions, LoadOptions, StoreOptions } from './cache/folders/urls'
 export type { Integrity, IntegrityLike } from './format/digest'
 export type { EmptyIndexEntry, IndexEntry } from './format/entry'
 export type { TreeItem } from './folders/trees/manifest'

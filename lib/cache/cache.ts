@@ -220,8 +220,8 @@ export class Cache implements AsyncDisposable {
   }
 
   /** Lists a folder of a tree, by key or hash URL. Paths are from the tree's root. */
-  listTree(key: string, subpath?: string, options?: trees.ListTreeOptions): Promise<TreeItem[] | undefined> {
-    return trees.listTree(this.#keyspace, key, subpath, options)
+  listTree(key: string, subpath?: string, options?: urls.ListTreeOptions): Promise<TreeItem[] | undefined> {
+    return urls.listTree(this.#keyspace, key, subpath, options)
   }
 
   /** Stores a file, a folder or data, and resolves to its hash URL. A string is a path. */

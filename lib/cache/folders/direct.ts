@@ -1,8 +1,9 @@
-// `putTree` and `copyTree` with `direct`: between a folder and the remotes, with no copy in the local cache.
+// Trees that get no local record: `putTree` and `copyTree` with `direct`, and reads of a part of a remote's tree.
 import { mapAll } from '../../base/concurrency'
 import { codedError, describe } from '../../base/errors'
+import { withKeyLock } from '../../disk/key-locks'
 import { leftOutKeeper, type RestoreOptions, withOrigin } from '../../folders/trees/attributes'
-import { encodeManifest, sizeOfTree } from '../../folders/trees/manifest'
+import { encodeManifest, sizeOfTree, type TreeItem } from '../../folders/trees/manifest'
 import { restore } from '../../folders/trees/restore/restore'
 import { attributesOf, readVersion, type SnapshotOptions, type Version } from '../../folders/trees/save/snapshot'
 import { NO_BLOB, readSeenFiles, type SeenFiles, writeSeenFiles } from '../../folders/trees/seen-files'
@@ -14,9 +15,11 @@ import { hasSettled } from '../../fs/files'
 import { msFor } from '../../fs/workers/bulk'
 import { readKeys } from '../../remote/objects'
 import type { Remote } from '../../remote/remote'
-import type { Need, Tiers } from '../../remote/tiers'
+import type { Need } from '../../remote/tiers'
 import { DirectRestore } from '../../remote/transfer/direct-restore'
 import { DirectSave } from '../../remote/transfer/direct-save'
+import type { Download } from '../../remote/transfer/download'
+import { fetchTree, isLocalFailure } from '../../remote/transfer/fetch-content'
 import { contentExpiry, upload } from '../../remote/transfer/upload'
 import type { Call } from '../calls/call'
 import type { SharedState } from '../shared-state'
@@ -127,53 +130,77 @@ export interface Restored {
   size: number
 }
 
-async function restoreFrom(
-  { shared, options }: Call<RestoreOptions>,
-  source: DirectRestore,
-  record: IndexRecord,
-  dest: string,
-): Promise<Restored> {
-  const { root } = shared
-  const tree = await source.readTree(root)
-  await restore(root, tree, dest, { ...options, remoteFolders: shared.remoteFolders })
-  if (source.seen.size > 0) {
-    const [manifest] = strongest(record.digests)
-    const before = options.rehash ? undefined : await readSeenFiles(root, dest, manifest.algorithm)
-    for (const { path } of before?.size ? tree.items : []) {
-      const seen = before?.get(path)
-      if (seen && !source.seen.has(path)) source.seen.set(path, seen)
-    }
-    await shared.write(({ writer }) => writeSeenFiles(writer, dest, manifest, source.seen))
-  }
-  return { record, size: sizeOfTree(tree.items) }
-}
-
 /** Looks in the same order as any read: at the local cache first, unless `refresh` says to ask for something newer. */
-export async function copyTreeDirect(
-  call: Call<RestoreOptions>,
-  tiers: Tiers,
-  dest: string,
-  fromLocal: () => Promise<Restored | undefined>,
-): Promise<Restored | undefined> {
-  const { shared, key } = call
-  const { signal } = call.options
-  const fromRemotes = async (need: Need): Promise<Restored | undefined> => {
-    let restored: Restored | undefined
-    await tiers.offer(key, need, signal, async (remote, offer) => {
-      if (!offer.record.fields.tree) return
-      const record = (await leftOutKeeper(shared.root, offer.record))(offer.local)
-      const source = new DirectRestore(remote, record, { limit: entryLimit(shared), signal })
-      try {
-        restored = await restoreFrom(call, source, record, dest)
-      } catch (error) {
-        if (!source.isRemoteFailure(error)) throw error
-        offer.error = error
-      }
+async function lookUpTree<T>(
+  { shared, key, options: { signal } }: Call,
+  fromLocal: () => Promise<T | undefined>,
+  fromRemote: (remote: Remote, record: IndexRecord, offer: Download) => Promise<T | undefined>,
+): Promise<T | undefined> {
+  const fromRemotes = async (need: Need): Promise<T | undefined> => {
+    let found: T | undefined
+    await shared.tiers?.offer(key, need, signal, async (remote, offer) => {
+      const { record, local } = offer
+      if (record.fields.tree) found = await fromRemote(remote, (await leftOutKeeper(shared.root, record))(local), offer)
+      // A value has replaced the local tree, which must no longer answer.
+      else if (local?.fields.tree) await shared.tiers?.download(remote, [offer], { signal, isQuiet: true })
     })
-    return restored
+    return found
   }
   if (!shared.settings.refresh) return (await fromLocal()) ?? fromRemotes('miss')
   const found = (await fromRemotes('refresh')) ?? (await fromLocal())
   // The remotes have just been asked. Only a damaged entry is worth asking about again.
   return found ?? ((await shared.find(key)) && fromRemotes('miss'))
+}
+
+export function copyTreeDirect(
+  call: Call<RestoreOptions>,
+  dest: string,
+  fromLocal: () => Promise<Restored | undefined>,
+): Promise<Restored | undefined> {
+  const { shared, options } = call
+  const { root } = shared
+  return lookUpTree(call, fromLocal, async (remote, record, offer) => {
+    const source = new DirectRestore(remote, record, { limit: entryLimit(shared), signal: options.signal })
+    try {
+      const tree = await source.readTree(root)
+      await restore(root, tree, dest, { ...options, remoteFolders: shared.remoteFolders })
+      if (source.seen.size > 0) {
+        const [manifest] = strongest(record.digests)
+        const before = options.rehash ? undefined : await readSeenFiles(root, dest, manifest.algorithm)
+        for (const { path } of before?.size ? tree.items : []) {
+          const seen = before?.get(path)
+          if (seen && !source.seen.has(path)) source.seen.set(path, seen)
+        }
+        await shared.write(({ writer }) => writeSeenFiles(writer, dest, manifest, source.seen))
+      }
+      return { record, size: sizeOfTree(tree.items) }
+    } catch (error) {
+      if (!source.isRemoteFailure(error)) throw error
+      offer.error = error
+      return undefined
+    }
+  })
+}
+
+/** Of a remote's tree, `read` gets the manifest and the files that `needs` passes. They stay as garbage, for the next read. */
+export function withTreePart<T>(
+  call: Call,
+  needs: (item: TreeItem) => boolean,
+  read: (items: TreeItem[], record: IndexRecord) => Promise<T | undefined>,
+  fromLocal: () => Promise<T | undefined>,
+): Promise<T | undefined> {
+  const { shared, key, options } = call
+  return lookUpTree(call, fromLocal, (remote, record, offer) =>
+    shared.write(async pins => {
+      const { signal } = options
+      const fetch = (): Promise<TreeItem[]> =>
+        fetchTree(remote, pins, record, { limit: shared.settings.limit, signal }, needs)
+      // Under the lock, readers of one pack find it here after the first.
+      const items = await withKeyLock(shared, 'extract', key, fetch, signal).catch((error: unknown) => {
+        if (signal?.aborted || isLocalFailure(shared, error)) throw error
+        offer.error = error
+      })
+      return items ? read(items, record) : undefined
+    }),
+  )
 }

@@ -2,8 +2,7 @@ import { unless } from '../../base/awaitable'
 import { badOption, checkFlag, codedError } from '../../base/errors'
 import type { LongCallOptions } from '../../base/progress'
 import { type RestoreOptions, treeOf, withOrigin } from '../../folders/trees/attributes'
-import { isHashUrl, parseHashUrl, refuseMistypedUrl } from '../../folders/trees/hash-url'
-import { checkRelativePath, readManifest, sizeOfTree, tidyPath, type TreeItem } from '../../folders/trees/manifest'
+import { readManifest, sizeOfTree, type TreeItem } from '../../folders/trees/manifest'
 import { withPackedFiles } from '../../folders/trees/packed-files'
 import { restore } from '../../folders/trees/restore/restore'
 import { snapshot, type SnapshotOptions } from '../../folders/trees/save/snapshot'
@@ -15,7 +14,7 @@ import { userPath } from '../../fs/paths'
 import { type Call, runCall } from '../calls/call'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
-import type { Conditions, Entry, ReadOptions, WriteOptions } from '../types'
+import type { Conditions, Entry, WriteOptions } from '../types'
 import { count, lookUp, readLocal } from '../values/lookup'
 import { type Put, runPut, Source } from '../values/write'
 import type { copyTreeDirect, putTreeDirect, Restored } from './direct'
@@ -87,7 +86,7 @@ export function putTree(
   })
 }
 
-type TreeRead<T> = (items: TreeItem[], record: IndexRecord) => Promise<T | undefined>
+export type TreeRead<T> = (items: TreeItem[], record: IndexRecord) => Promise<T | undefined>
 
 /** An entry that is no tree is a miss: stock cacache's verify leaves trees so. `dest` is where `read` restores all of it. */
 export async function withLocalTree<T>(
@@ -142,40 +141,10 @@ export function copyTree(
     const fromLocal = (): Promise<Restored | undefined> =>
       withLocalTree(call, fromCache, options.include || options.exclude ? undefined : path)
     const hit = await (options.direct && shared.tiers
-      ? loadDirect().copyTreeDirect(call, shared.tiers, path, fromLocal)
+      ? loadDirect().copyTreeDirect(call, path, fromLocal)
       : lookUp(shared, call.key, fromLocal, options.signal))
     count(shared, call.key, hit?.size)
     return hit && keyspace.entryOf(hit.record)
   }
   return runCall(keyspace, 'copyTree', key, given, work, check)
-}
-
-/** What is directly in the folder at `subpath`, or the one item if that is no folder; `undefined` if there is no such path. */
-function itemsAt(items: readonly TreeItem[], subpath: string, recursive: boolean): TreeItem[] | undefined {
-  const item = items.find(({ path }) => path === subpath)
-  if (subpath !== '' && item?.type !== 'directory') return item && [item]
-  const prefix = subpath && `${subpath}/`
-  return items.filter(({ path }) => path.startsWith(prefix) && (recursive || !path.includes('/', prefix.length)))
-}
-
-export interface ListTreeOptions extends ReadOptions {
-  /** Also list what is in the subfolders. Default: false. */
-  recursive?: boolean
-}
-
-export function listTree(
-  keyspace: Keyspace,
-  key: string,
-  subpath = '',
-  given?: ListTreeOptions,
-): Promise<TreeItem[] | undefined> {
-  return runCall(keyspace, 'listTree', key, given, async call => {
-    if (typeof subpath !== 'string') throw badOption('subpath', 'a string', subpath)
-    const url = isHashUrl(key) ? parseHashUrl(key) : undefined
-    const path = [url?.subpath ?? '', tidyPath(subpath)].filter(Boolean).join('/')
-    if (path) checkRelativePath(path)
-    const items = await withTree(call, async items => items)
-    if (!items) refuseMistypedUrl(key)
-    return items && itemsAt(items, path, Boolean(call.options.recursive))
-  })
 }

@@ -1,4 +1,4 @@
-// Storing and loading by hash URL. The entry's key is the URL without its label.
+// Storing, loading and listing by hash URL. The entry's key is the URL without its label.
 import { basename, join, resolve } from 'node:path'
 import { unless } from '../../base/awaitable'
 import { badOption, codedError, describe } from '../../base/errors'
@@ -16,8 +16,17 @@ import {
   withOrigin,
 } from '../../folders/trees/attributes'
 import { checkOut } from '../../folders/trees/checkout'
-import { formatHashUrl, type HashUrl, keyOfUrl, parseHashUrl, URL_ALGORITHMS } from '../../folders/trees/hash-url'
-import { digestOf, sizeOfTree } from '../../folders/trees/manifest'
+import {
+  formatHashUrl,
+  type HashUrl,
+  isHashUrl,
+  isUrlRecord,
+  keyOfUrl,
+  parseHashUrl,
+  refuseMistypedUrl,
+  URL_ALGORITHMS,
+} from '../../folders/trees/hash-url'
+import { checkRelativePath, digestOf, sizeOfTree, tidyPath, type TreeItem } from '../../folders/trees/manifest'
 import { unpackedIn } from '../../folders/trees/packed-files'
 import { restore } from '../../folders/trees/restore/restore'
 import { snapshot } from '../../folders/trees/save/snapshot'
@@ -29,10 +38,11 @@ import { io } from '../../fs/io'
 import { expandHome, userPath } from '../../fs/paths'
 import { type Call, runCall } from '../calls/call'
 import type { Keyspace } from '../keyspace'
-import type { WriteOptions } from '../types'
+import * as lazy from '../lazy'
+import type { ReadOptions, WriteOptions } from '../types'
 import { count, lookUp, readLocal } from '../values/lookup'
 import { abandonUnlessStored, draftFor, prepareFile, putOf, Source, writeEntry } from '../values/write'
-import { checkRestoreOptions, snapshotOptions, withTree } from './trees'
+import { checkRestoreOptions, snapshotOptions, type TreeRead, withLocalTree, withTree } from './trees'
 
 export interface StoreOptions extends WriteOptions, SelectOptions {
   /** The URL's label. Default: the file's or folder's name, and none for data. */
@@ -91,21 +101,29 @@ type Resolved = { file: Digest; root?: string; record: IndexRecord; mode?: numbe
 const recordFor = (key: string, digest: Digest, size?: number): IndexRecord =>
   newRecord(draftOf(key, {}), formatIntegrity([digest]), size)
 
+/** Passes the files of a tree that a read must have. Without one, a remote's tree is brought whole and becomes an entry. */
+type Needs = (item: TreeItem) => boolean
+
+function withPart<T>(call: Call, needs: Needs | undefined, read: TreeRead<T>): Promise<T | undefined> {
+  if (!needs || !call.shared.tiers) return withTree(call, read)
+  call.options.signal?.throwIfAborted()
+  return lazy.direct().withTreePart(call, needs, read, () => withLocalTree(call, read))
+}
+
 /** Runs `use` on what the URL names; `undefined` if that is missing or damaged. */
 async function withResolved<T>(
   call: Call,
   url: HashUrl,
+  needs: Needs | undefined,
   use: (resolved: Resolved) => Promise<T>,
 ): Promise<T | undefined> {
   const { shared, key } = call
   const { digest, subpath } = url
-  // Anybody can put anything under that key. Only the digest in the URL is believed.
-  const isGenuine = ({ digests }: IndexRecord): boolean => digests.some(other => sameDigest(other, digest))
   if (url.isTree) {
-    return withTree(call, async (items, record) => {
+    return withPart(call, needs, async (items, record) => {
       const tree = treeOf(items, record)
       const item = tree.items.find(({ path }) => path === subpath)
-      if (record.digests.length > 1 || !isGenuine(record) || (subpath !== '' && !item)) return undefined
+      if (!isUrlRecord(record) || (subpath !== '' && !item)) return undefined
       if (item?.type === 'symlink')
         throw codedError(
           'EBADURL',
@@ -117,6 +135,8 @@ async function withResolved<T>(
       return use({ file, root: unpackedIn(item), record: recordFor(key, file, item.size), mode })
     })
   }
+  // Anybody can put anything under that key. Only the digest in the URL is believed.
+  const isGenuine = ({ digests }: IndexRecord): boolean => digests.some(other => sameDigest(other, digest))
   const readFile = async (): Promise<T | undefined> => {
     if (await shared.newest(key))
       return readLocal(shared, key, async record => (isGenuine(record) ? use({ file: digest, record }) : undefined))
@@ -128,7 +148,9 @@ async function withResolved<T>(
 }
 
 export function openUrl(call: Call, url: string): Promise<OpenEntry | undefined> {
-  return withResolved(call, parseHashUrl(url), async resolved => {
+  const parsed = parseHashUrl(url)
+  const needs: Needs = ({ path }) => path === parsed.subpath
+  return withResolved(call, parsed, needs, async resolved => {
     if (!resolved.file)
       throw codedError('EBADURL', `${describe(url)} names a folder; add the path of a file in it, or use load`)
     return {
@@ -146,7 +168,7 @@ export function load(keyspace: Keyspace, url: string, given?: LoadOptions): Prom
     const parsed = parseHashUrl(url)
     const dest = options.dest === undefined ? undefined : userPath(options.dest, 'dest')
     checkRestoreOptions(options, dest)
-    const hit = await withResolved(call, parsed, async resolved => {
+    const place = async (resolved: Resolved): Promise<{ path: string; size: number }> => {
       if (resolved.file) {
         const onBytes = track(options, 'copying', 'bytes', resolved.record.fields.size)
         const blob = await openBlob((dest && resolved.root) || root, [resolved.file], shared.access)
@@ -161,8 +183,47 @@ export function load(keyspace: Keyspace, url: string, given?: LoadOptions): Prom
       }
       const checkout = await shared.write(({ writer }) => checkOut(writer, parsed.digest, resolved.tree.items, options))
       return { path: join(checkout, parsed.subpath), size }
-    })
+    }
+    const needs: Needs = ({ path }) =>
+      path === parsed.subpath || (dest !== undefined && path.startsWith(`${parsed.subpath}/`))
+    // A folder without `dest` lies in a checkout, which has the whole tree and goes with its entry.
+    const placePart = async (resolved: Resolved) => (dest || resolved.file ? place(resolved) : ('whole' as const))
+    const part = parsed.subpath === '' ? 'whole' : await withResolved(call, parsed, needs, placePart)
+    const hit = part === 'whole' ? await withResolved(call, parsed, undefined, place) : part
     count(shared, call.key, hit?.size)
     return hit && (dest === undefined ? hit.path : expandHome(userPath(options.dest, 'dest')))
+  })
+}
+
+/** What is directly in the folder at `subpath`, or the one item if that is no folder; `undefined` if there is no such path. */
+function itemsAt(items: readonly TreeItem[], subpath: string, recursive: boolean): TreeItem[] | undefined {
+  const item = items.find(({ path }) => path === subpath)
+  if (subpath !== '' && item?.type !== 'directory') return item && [item]
+  const prefix = subpath && `${subpath}/`
+  return items.filter(({ path }) => path.startsWith(prefix) && (recursive || !path.includes('/', prefix.length)))
+}
+
+export interface ListTreeOptions extends ReadOptions {
+  /** Also list what is in the subfolders. Default: false. */
+  recursive?: boolean
+}
+
+export function listTree(
+  keyspace: Keyspace,
+  key: string,
+  subpath = '',
+  given?: ListTreeOptions,
+): Promise<TreeItem[] | undefined> {
+  return runCall(keyspace, 'listTree', key, given, async call => {
+    if (typeof subpath !== 'string') throw badOption('subpath', 'a string', subpath)
+    const url = isHashUrl(key) ? parseHashUrl(key) : undefined
+    const path = [url?.subpath ?? '', tidyPath(subpath)].filter(Boolean).join('/')
+    if (path) checkRelativePath(path)
+    // A program may have its own tree under a URL's bare key, but a label or a subpath asks for the URL's content.
+    const read: TreeRead<TreeItem[]> = async (items, record) =>
+      !url || key === keyOfUrl(url) || isUrlRecord(record) ? items : undefined
+    const items = await withPart(call, () => false, read)
+    if (!items) refuseMistypedUrl(key)
+    return items && itemsAt(items, path, Boolean(call.options.recursive))
   })
 }

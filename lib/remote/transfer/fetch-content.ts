@@ -8,9 +8,9 @@ import { findBlob, isIntact, missingBlobs } from '../../core/content/read'
 import { storeContent } from '../../core/content/write'
 import { checkContentJob } from '../../folders/extension'
 import { type Pack, unpack } from '../../folders/packs/pack'
-import { expectPacks, manifestPackOf, packingOf, packsWith } from '../../folders/packs/packing'
+import { expectPacks, manifestPackOf, packOfRun, packsWith, splitFiles } from '../../folders/packs/packing'
 import { holdTree } from '../../folders/trees/hold'
-import { digestOf, isFile, readManifest } from '../../folders/trees/manifest'
+import { digestOf, isFile, readManifest, type TreeItem } from '../../folders/trees/manifest'
 import { checkTreeSize } from '../../folders/trees/save/size-limits'
 import { type Digest, formatIntegrity, type SizeLimit, strongest } from '../../format/digest'
 import { blobName } from '../../format/layout'
@@ -172,23 +172,28 @@ async function fetchPart(
   if (failure) throw hasCode(failure, 'ENOENT') ? (damage ?? failure) : failure
 }
 
-/** Brings a tree's manifest and files, from packs where the remote has those. They stay until the pins are released. */
+/** Brings a tree's manifest and the files that `needs` passes, from packs where the remote has those. They stay until the pins are released. */
 export async function fetchTree(
   remote: Remote,
   pins: Pins,
   record: IndexRecord,
   options: DownloadOptions,
-): Promise<void> {
+  needs?: (item: TreeItem) => boolean,
+): Promise<TreeItem[]> {
   const [manifest] = strongest(record.digests)
   const own = { blobs: [{ digest: manifest, size: record.fields.size }], packs: manifestPackOf(record) }
   await fetchPart(remote, pins, { ...own, hold: () => pins.add(manifest) }, options)
   const items = await readManifest(pins.writer.root, [manifest], 'inspect')
-  await checkTreeSize(items, { limit: options.limit }, pins.writer.root)
-  const blobs = [...new Map(items.filter(isFile).map(file => [file.integrity, file])).values()].map(file => ({
+  const needed = needs ? items.filter(needs) : items
+  await checkTreeSize(needed, { limit: options.limit }, pins.writer.root)
+  const blobs = [...new Map(needed.filter(isFile).map(file => [file.integrity, file])).values()].map(file => ({
     digest: digestOf(file),
     size: file.size,
   }))
   const digests = blobs.map(({ digest }) => digest)
-  const hold = (isLong: boolean): Promise<void> => holdTree(pins, record, digests, isLong)
-  await fetchPart(remote, pins, { blobs, packs: packingOf(items, manifest.algorithm).packs, hold }, options)
+  // The caller reads a part while it is held, which takes long.
+  const hold = (isLong: boolean): Promise<void> => holdTree(pins, record, digests, isLong || Boolean(needs))
+  const runs = splitFiles(items, manifest.algorithm).runs.filter(run => !needs || run.some(needs))
+  await fetchPart(remote, pins, { blobs, packs: runs.map(packOfRun), hold }, options)
+  return items
 }
