@@ -1,10 +1,12 @@
-// How the text of a JSON value is stored: as it is, or gzipped and then encrypted as a remote's objects are.
+// How a value of `json()` is stored: as JSON or by a serializer, and then gzipped and encrypted as a remote's objects are.
 import { promisify } from 'node:util'
 import { gunzip, gzip, gzipSync } from 'node:zlib'
+import { textOf } from '../base/allocate'
 import { type Awaitable, unless } from '../base/awaitable'
-import { checkFlag, codedError } from '../base/errors'
+import { badOption, checkFlag, codedError, messageOf } from '../base/errors'
+import { parseJson, toJson } from '../base/json'
 import { checkOptionNames } from '../base/options'
-import { collect } from '../base/streams/source'
+import { collect, toBuffer } from '../base/streams/source'
 import { KiB } from '../base/units'
 import { warnOnce } from '../base/warn'
 import { streamOf } from '../remote/stores/bytes'
@@ -22,7 +24,15 @@ export interface JsonOptions {
   compress?: boolean
   /** Encrypt the values, but not their keys or metadata. Of several keys, the first writes and all read. Default: none. */
   encryptionKey?: EncryptionKey | EncryptionKey[]
+  /**
+   * Stores the values in place of JSON, as `node:v8` does with Dates, Maps and Buffers. Both functions are synchronous, and
+   * `deserialize` gets what `serialize` gave, text or bytes. Values stored without one miss. Costs a copy of the bytes. Default: none.
+   */
+  serializer?: { serialize(value: unknown): string | Uint8Array; deserialize(data: Buffer & string): unknown }
 }
+
+/** What a serializer's text or bytes come after. Neither starts JSON or gzip, so a reader without a serializer misses. */
+const [TEXT_MARK, BYTES_MARK] = ['HKST', 'HKSB']
 
 /** Longer text is compressed on the thread pool, so that it does not hold up the event loop. */
 const INLINE_LENGTH = 256 * KiB
@@ -51,13 +61,20 @@ function keyring(owner: object, secrets: Buffer[]): DerivedKeys[] {
 export class JsonEncoding {
   readonly #compress: boolean
   readonly #keys: DerivedKeys[]
+  readonly #serializer: JsonOptions['serializer']
 
   /** Derived keys are remembered at most for as long as `owner` lives. */
   constructor(owner: object, options: JsonOptions) {
     // The value is not shown, because it may be a key.
     if (typeof options !== 'object' || ArrayBuffer.isView(options))
       throw codedError('EBADOPTION', 'The options of json() must be an object, such as { encryptionKey }')
-    checkOptionNames(options, ['compress', 'encryptionKey'], 'json()')
+    checkOptionNames(options, ['compress', 'encryptionKey', 'serializer'], 'json()')
+    const serializer = (this.#serializer = options.serializer)
+    if (
+      serializer !== undefined &&
+      [serializer?.serialize, serializer?.deserialize].some(each => typeof each !== 'function')
+    )
+      throw badOption('serializer', 'an object with serialize and deserialize', serializer)
     this.#compress = checkFlag(options.compress, 'compress')
     this.#keys = options.encryptionKey === undefined ? [] : keyring(owner, checkKeys(options.encryptionKey))
     // Usually an environment variable that was not set.
@@ -69,15 +86,42 @@ export class JsonEncoding {
       )
   }
 
-  /** The result decrypts only under `fullKey`, so one key's value cannot be passed off as another's. */
-  encode(fullKey: string, json: string): Awaitable<string | Buffer> {
-    const [keys] = this.#keys
-    const encrypt = (data: Buffer): Buffer => (keys ? encryptBytes(keys, fullKey, data) : data)
-    if (!this.#compress) return keys ? encrypt(Buffer.from(json)) : json
-    return json.length > INLINE_LENGTH ? promisify(gzip)(json).then(encrypt) : encrypt(gzipSync(json))
+  /** `what` names the value in the error. */
+  serialize(value: unknown, what: string): string | Buffer {
+    if (!this.#serializer || value === undefined) return toJson(value, 'EBADDATA', what)
+    try {
+      const data = this.#serializer.serialize(value)
+      return typeof data === 'string'
+        ? TEXT_MARK + JSON.stringify(data)
+        : Buffer.concat([Buffer.from(BYTES_MARK), data])
+    } catch (cause) {
+      throw codedError('EBADDATA', `${what} cannot be serialized: ${messageOf(cause)}`, { cause })
+    }
   }
 
-  /** The bytes of the text; `undefined` if no key fits, or they are not valid gzip. */
+  /** `undefined` for what was stored in another way. */
+  deserialize(plain: string | Buffer): unknown {
+    if (!this.#serializer) return parseJson(typeof plain === 'string' ? plain : textOf(plain))
+    const bytes = toBuffer(plain)
+    const [mark, body] = [bytes.toString('latin1', 0, TEXT_MARK.length), bytes.subarray(TEXT_MARK.length)]
+    // A copy, because the Buffers in a value from node:v8 are views of these bytes, which the memo may hold.
+    const data = mark === BYTES_MARK ? Buffer.from(body) : mark === TEXT_MARK ? parseJson(textOf(body)) : undefined
+    try {
+      return data === undefined ? undefined : this.#serializer.deserialize(data as Buffer & string)
+    } catch {
+      return undefined
+    }
+  }
+
+  /** The result decrypts only under `fullKey`, so one key's value cannot be passed off as another's. */
+  encode(fullKey: string, plain: string | Buffer): Awaitable<string | Buffer> {
+    const [keys] = this.#keys
+    const encrypt = (data: Buffer): Buffer => (keys ? encryptBytes(keys, fullKey, data) : data)
+    if (!this.#compress) return keys ? encrypt(toBuffer(plain)) : plain
+    return plain.length > INLINE_LENGTH ? promisify(gzip)(plain).then(encrypt) : encrypt(gzipSync(plain))
+  }
+
+  /** The bytes that `serialize` gave; `undefined` if no key fits, or they are not valid gzip. */
   decode(fullKey: string, data: Buffer): Awaitable<Buffer | undefined> {
     return this.#keys.length > 0 ? this.#decrypt(fullKey, data) : decompress(data)
   }

@@ -2,7 +2,6 @@
 import { textOf } from '../base/allocate'
 import { type Awaitable, isPromise } from '../base/awaitable'
 import { badOption, codedError, describe, messageOf } from '../base/errors'
-import { toJson } from '../base/json'
 import type { LongCallOptions } from '../base/progress'
 import { collect, isStreamed, toBuffer } from '../base/streams/source'
 import { JsonEncoding, type JsonOptions } from './json-encoding'
@@ -95,28 +94,22 @@ export class JsonCache<Input, Output = Input> {
 
   // What is checked is the value as it will be read back, so that whatever a put accepts, a get can give.
   #encode(key: string, value: unknown): Awaitable<string | Buffer> {
-    const json = toJson(value, 'EBADDATA', `The value of ${describe(key)}`)
+    const plain = this.#encoding.serialize(value, `The value of ${describe(key)}`)
     const accept = (verdict: Verdict<Output> | undefined): Awaitable<string | Buffer> => {
       const issues = verdict?.issues
-      if (!issues) return this.#encoding.encode(this.#own.prefix + key, json)
+      if (!issues) return this.#encoding.encode(this.#own.prefix + key, plain)
       const message = `The value of ${describe(key)} fails its schema: ${issues.map(describeIssue).join('; ')}`
       throw codedError('ESCHEMA', message, { issues })
     }
     // A promise only where it must be: a put that waits for the user's code can be overtaken, and is not queued.
-    const verdict = this.#schema?.['~standard'].validate(JSON.parse(json))
+    const verdict = this.#schema?.['~standard'].validate(this.#encoding.deserialize(plain))
     return isPromise(verdict) ? verdict.then(accept) : accept(verdict)
   }
 
   readonly #decode: Decode<Output> = async ({ key, data }) => {
     const bytes = await this.#encoding.decode(this.#own.prefix + key, data)
-    if (!bytes) return undefined
-    const text = textOf(bytes)
-    let value: unknown
-    try {
-      value = JSON.parse(text)
-    } catch {
-      return undefined
-    }
+    const value = bytes && this.#encoding.deserialize(bytes)
+    if (value === undefined) return undefined
     const verdict = this.#schema ? await this.#schema['~standard'].validate(value) : { value: value as Output }
     return verdict.issues ? undefined : verdict.value
   }

@@ -1,7 +1,9 @@
 const fs = require('node:fs')
+const v8 = require('node:v8')
 const { gunzipSync } = require('node:zlib')
 const t = require('tap')
 const { all, newCache } = require('../support/cache')
+const { z } = require('zod')
 
 const [OLD, NEW] = ['an old key of 16 bytes', 'a new key of 16 bytes']
 
@@ -76,4 +78,38 @@ t.test('info, touch and entries', async t => {
   t.strictSame(await all(values.entries()), [{ ...entry, value: { n: 1 } }])
   t.strictSame(await all(values.entries({ select: ['value'] })), [{ value: { n: 1 } }])
   t.same(await all(values.entries({ prefix: 'b' })), [])
+})
+
+t.test('a serializer keeps what JSON would lose, in every call', async t => {
+  const value = () => ({ date: new Date(5), map: new Map([[1n, new Set([NaN])]]), bytes: Buffer.from('abc') })
+  const schema = z.looseObject({ date: z.date() })
+  for (const options of [{}, { compress: true }, { encryptionKey: NEW }, { compress: true, encryptionKey: NEW }]) {
+    const cache = newCache(t, { memoize: true, copy: false })
+    const values = cache.json(schema, { ...options, serializer: v8 })
+    await values.put('a', value())
+    await values.putMany([{ key: 'b', data: value() }])
+    t.strictSame([await values.fetch('c', value), await values.update('a', old => old)], [value(), value()])
+    ;(await values.get('a')).bytes.fill(0)
+    t.strictSame(await values.getMany(['a', 'b', 'c']), [value(), value(), value()])
+    t.strictSame(await all(values.entries({ prefix: 'b', select: ['value'] })), [{ value: value() }])
+    await t.rejects(values.put('a', { date: 'text' }), { code: 'ESCHEMA' })
+    t.equal(await cache.json(undefined, options).has('a'), false)
+  }
+})
+
+t.test('a value that was stored in another way is a miss', async t => {
+  const cache = newCache(t)
+  const asText = { serialize: String, deserialize: text => (text.startsWith('7') ? text : JSON.parse('{')) }
+  const views = [undefined, v8, asText].map(serializer => cache.json(undefined, { serializer }))
+  for (const writer of views) {
+    await writer.put('k', '7\ud800')
+    for (const reader of views) t.equal(await reader.get('k'), reader === writer ? '7\ud800' : undefined)
+  }
+  await views[2].put('k', 7)
+  t.equal(await views[0].get('k'), undefined, 'even if the text is JSON')
+  for (const value of [undefined, () => {}]) await t.rejects(views[1].put('k', value), { code: 'EBADDATA' })
+  const late = cache.json(undefined, { serializer: { ...asText, serialize: async () => 'text' } })
+  await t.rejects(late.put('k', 1), { code: 'EBADDATA' })
+  for (const serializer of [null, JSON, v8.serialize])
+    t.throws(() => cache.json(undefined, { serializer }), { code: 'EBADOPTION', option: 'serializer' })
 })
