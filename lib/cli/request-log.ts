@@ -1,7 +1,8 @@
 // `serve --log`: one line of JSON for each request, on stdout. A log that stalls or fails never holds up the server.
 import { MiB, SECOND } from '../base/units'
+import { escapeText } from '../base/warn'
 import type { ServedRequest } from '../server/connections'
-import { escapeText, printNote } from './terminal'
+import { printNote } from './terminal'
 
 /** Lines are written in batches, since a write costs about as much as a small request. */
 const BATCH_MS = 20

@@ -6,6 +6,7 @@ import { unless } from '../base/awaitable'
 import { hasCode } from '../base/errors'
 import type { LongCallOptions } from '../base/progress'
 import { abortable, onAbort } from '../base/wait'
+import { escapeText } from '../base/warn'
 import { type Cache, openCache } from '../cache/cache'
 import type { CacheOptions } from '../cache/settings'
 import { type LongWait, onLongWait } from '../core/locks/waits'
@@ -13,7 +14,7 @@ import { doubtAboutFolder } from './cache-folder'
 import { describeFailure } from './failure'
 import * as lazy from './lazy'
 import { repeated } from './options'
-import { clearProgress, escapeText, printNote, showProgress } from './terminal'
+import { clearProgress, printNote, showProgress } from './terminal'
 
 export interface CommonOptions {
   cache?: string

@@ -3,19 +3,7 @@ import { createInterface } from 'node:readline/promises'
 import { setImmediate } from 'node:timers/promises'
 import type { Progress } from '../base/progress'
 import { formatSize } from '../base/units'
-import type { HashkeepWarning } from '../base/warn'
-
-/** Control characters, and those that break or reorder a line. A terminal must show a key or path, not obey it. */
-const UNPRINTABLE = /[\p{Cc}\p{Surrogate}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu
-const SHORT_ESCAPES: Record<string, string> = { '\n': '\\n', '\r': '\\r', '\t': '\\t' }
-
-/** The escapes are JSON's, so escaping a line of JSON leaves its value as it was. */
-export function escapeText(text: string): string {
-  return text.replace(
-    UNPRINTABLE,
-    char => SHORT_ESCAPES[char] ?? `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  )
-}
+import { escapeText, type HashkeepWarning } from '../base/warn'
 
 export function plural(count: number, one: string, many = `${one}s`): string {
   return `${count.toLocaleString('en')} ${count === 1 ? one : many}`

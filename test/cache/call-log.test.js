@@ -24,7 +24,7 @@ t.test('NODE_DEBUG=hashkeep logs each call, and no secret', FULL_ONLY, async t =
     const cache = require(dist).openCache(dir).namespace('n')
     await cache.put('k', 'SECRET', { metadata: 'SECRET' })
     await cache.get('k')
-    await cache.has('%s\n')
+    await cache.has('%s\n\u009b\u202e\u007f')
     await cache.getMany(['k', 'x'])
     await cache.fetch('k', () => 'SECRET')
     await cache.fetch('x', () => 'SECRET')
@@ -43,7 +43,7 @@ t.test('NODE_DEBUG=hashkeep logs each call, and no secret', FULL_ONLY, async t =
     [
       'put "n:k" ok',
       'get "n:k" hit',
-      'has "n:%s\\n" miss',
+      'has "n:%s\\n\\u009b\\u202e\\u007f" miss',
       'getMany "n:k" "n:x" found 1 of 2',
       'fetch "n:k" hit',
       'fetch "n:x" miss, loaded',

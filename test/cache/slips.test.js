@@ -291,3 +291,9 @@ t.test('the callback of fetch or update may fill in its options', async t => {
     t.match(await cache[name](name, fillIn, options), { metadata: { source: name }, expires: Number })
   }
 })
+
+t.test("a warning escapes the caller's text", async t => {
+  const warnings = catchWarnings(t)
+  await newCache(t).get('k', { 'a\u009b\u202e': 1 })
+  t.match(warnings, [{ message: '"a\\u009b\\u202e"' }])
+})

@@ -2,6 +2,7 @@
 // error messages never reach it, because any of them may hold a secret.
 import { debuglog } from 'node:util'
 import { codeOf, describe } from '../../base/errors'
+import { escapeText } from '../../base/warn'
 import { CALLS, type CallName, type CallRules } from '../../call-table'
 import type { Keyspace } from '../keyspace'
 
@@ -69,6 +70,6 @@ export async function logged<T>(keyspace: Keyspace, name: CallName, keys: unknow
   } finally {
     events.off('hit', onHit)
     events.off('miss', onMiss)
-    debug('%s %s %s ms', [name, ...shown].join(' '), outcome, (performance.now() - start).toFixed(1))
+    debug('%s %s %s ms', escapeText([name, ...shown].join(' ')), outcome, (performance.now() - start).toFixed(1))
   }
 }

@@ -1,7 +1,7 @@
 // The keys that a command removed. They arrive while it deletes, when it is too late to refuse, so they have no limit.
 import { inBatches } from '../../base/concurrency'
+import { escapeText } from '../../base/warn'
 import type { Session } from '../session'
-import { escapeText } from '../terminal'
 
 /** About this much of the heap holds keys. Then they are sorted, and moved out of it. */
 const RUN_BYTES = 2 ** 24
