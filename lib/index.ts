@@ -31,8 +31,8 @@ export const clearMemoized = memo.clearMemoized
 /** Opens a cache on a folder, by default `$HASHKEEP_CACHE` or the user's cache folder. It touches nothing until used. */
 export function openCache(dir?: string, options?: CacheOptions): Cache
 export function openCache(options: CacheOptions): Cache
-export function openCache(dirOrOptions?: string | CacheOptions, options?: CacheOptions): Cache {
-  return (require('./cache/cache') as typeof import('./cache/cache')).openCache(dirOrOptions, options)
+export function openCache(...args: [dirOrOptions?: string | CacheOptions, options?: CacheOptions]): Cache {
+  return (require('./cache/cache') as typeof import('./cache/cache')).openCache(...args)
 }
 
 /** Reads options for `openCache` from a YAML or JSON file. `env` has the values of `${VAR}`; by default, the process's. */

@@ -1,4 +1,4 @@
-// Options that a call does not know.
+// Options and arguments that a call does not know.
 import { badOption, codedError, describe } from './errors'
 import { warnOnce } from './warn'
 
@@ -78,6 +78,30 @@ export function checkOptionNames(
     const message = `${where} ignores the unknown option ${describe(name)}; the nearest is ${nearest(name, known).option}`
     warnOnce('HASHKEEP_UNKNOWN_OPTION', name, message, warned)
   }
+}
+
+/** Warns of arguments beyond the first `count`, which are not shown because they may be secret. */
+export function checkArgumentCount(name: string, count: number, args: unknown[]): void {
+  const extra = args.findIndex((arg, at) => at >= count && arg != null)
+  // `map` and its like pass an index and the array.
+  if (extra < 0 || (typeof args.at(-2) === 'number' && Array.isArray(args.at(-1)))) return
+  warnOnce('HASHKEEP_UNKNOWN_OPTION', '', `${name} ignores its argument ${extra + 1}; here it takes ${count || 'none'}`)
+}
+
+/** Makes each method warn of arguments that it does not declare. A parameter with a default does not count as declared. */
+export function checkingArguments<Methods extends object>(methods: Methods): Methods {
+  for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(methods))) {
+    if (typeof value !== 'function' || name === 'constructor') continue
+    const { length } = value
+    function checked(this: unknown, ...args: unknown[]): unknown {
+      if (args.length > length) checkArgumentCount(name, length, args)
+      return Reflect.apply(value, this, args)
+    }
+    Object.assign(methods, {
+      [name]: Object.defineProperties(checked, { name: { value: name }, length: { value: length } }),
+    })
+  }
+  return methods
 }
 
 /** `null` stands for no options, as it does for cacache's functions. */

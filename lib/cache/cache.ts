@@ -1,5 +1,6 @@
 import { resolve } from 'node:path'
 import { badOption, codedError } from '../base/errors'
+import { checkArgumentCount, checkingArguments } from '../base/options'
 import type { LongCallOptions } from '../base/progress'
 import type { Data } from '../base/streams/source'
 import type { PruneOptions, VerifyOptions } from '../disk/maintenance-options'
@@ -316,8 +317,12 @@ export class Cache implements AsyncDisposable {
   }
 }
 
-export function openCache(dirOrOptions?: string | CacheOptions, options?: CacheOptions): Cache {
+checkingArguments(Cache.prototype)
+
+export function openCache(...args: [dirOrOptions?: string | CacheOptions, options?: CacheOptions]): Cache {
+  const [dirOrOptions, options] = args
   const hasDir = typeof dirOrOptions !== 'object' || dirOrOptions instanceof URL
+  checkArgumentCount('openCache', hasDir || !dirOrOptions ? 2 : 1, args)
   const dir = hasDir ? dirOrOptions : undefined
   const settings = settingsOf((hasDir ? options : (dirOrOptions ?? options)) ?? {})
   if (settings.temporary && dir !== undefined)

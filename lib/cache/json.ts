@@ -2,6 +2,7 @@
 import { textOf } from '../base/allocate'
 import { type Awaitable, isPromise } from '../base/awaitable'
 import { badOption, codedError, describe, messageOf } from '../base/errors'
+import { checkingArguments } from '../base/options'
 import type { LongCallOptions } from '../base/progress'
 import { collect, isStreamed, toBuffer } from '../base/streams/source'
 import { JsonEncoding, type JsonOptions } from './json-encoding'
@@ -233,3 +234,5 @@ export class JsonCache<Input, Output = Input> {
     return (await deleteEach(this.#keyspace, keys, options)).filter(Boolean).length
   }
 }
+
+checkingArguments(JsonCache.prototype)

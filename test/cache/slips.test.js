@@ -297,3 +297,33 @@ t.test("a warning escapes the caller's text", async t => {
   await newCache(t).get('k', { 'a\u009b\u202e': 1 })
   t.match(warnings, [{ message: '"a\\u009b\\u202e"' }])
 })
+
+t.test('an argument that a call would ignore is warned of', async t => {
+  const warnings = catchWarnings(t)
+  const cache = newCache(t)
+  const ttl = { ttl: '5m' }
+  const listener = () => {}
+  for (const [message, call] of [
+    ['namespace ignores its argument 2', () => cache.namespace('tokens', ttl)],
+    ['setMetadata ignores its argument 3', () => cache.setMetadata('k', 'field', 'SECRET')],
+    ['updateMetadata ignores its argument 3', () => cache.updateMetadata('k', {}, ttl)],
+    ['flush ignores its argument 1', () => cache.flush({ timeout: 1 })],
+    ['close ignores its argument 1', () => cache.namespace('n').close(true)],
+    ['on ignores its argument 3', () => cache.on('hit', listener, { once: true })],
+    ['json ignores its argument 3', () => cache.json(undefined, undefined, { compress: true })],
+    ['put ignores its argument 4', () => cache.json().put('k', 1, {}, ttl)],
+    ['get ignores its argument 2', () => cache.transaction(tx => tx.get('k', ttl))],
+    ['delete ignores its argument 2', () => cache.transaction(tx => tx.delete('a', 'b'))],
+    ['openCache ignores its argument 2', () => hashkeep.openCache({}, ttl)],
+    ['openCache ignores its argument 3', () => hashkeep.openCache(cache.dir, {}, ttl)],
+    ['has ignores an object of class AbortSignal', () => cache.has('k', new AbortController().signal)],
+    ['put ignores an object of class Date', () => cache.put('k', '', new Date())],
+  ]) {
+    await call()
+    t.match(warnings.splice(0), [{ code: 'HASHKEEP_UNKNOWN_OPTION', message }])
+  }
+  ;['a', 'b'].map(cache.namespace, cache)
+  await cache.transaction(tx => Promise.all([tx.put('k', '', ttl), ...['a'].map(tx.get), ...['a'].map(tx.delete)]))
+  await cache.setMetadata('k', 1, undefined)
+  t.same(warnings, [])
+})

@@ -1,8 +1,9 @@
 // The checks on a call's options. A call that deletes refuses what it does not fully understand, because whatever it
 // ignored may have been meant to spare something.
-import { badOption, codedError } from '../../base/errors'
+import { badOption, codedError, describe } from '../../base/errors'
 import { toJson } from '../../base/json'
 import { NO_OPTIONS, checkOptionNames, optionsOf } from '../../base/options'
+import { warnOnce } from '../../base/warn'
 import { CALLS, type CallName, type CallRules, FILTER, NARROWING } from '../../call-table'
 
 type Fields = Record<string, unknown>
@@ -45,6 +46,14 @@ export function checkOptions<Options extends object>(name: CallName, warned: Set
   if (!options) return NO_OPTIONS as Options
   const rules: CallRules = CALLS[name]
   if (rules.effect !== 'deletes' && options.clean !== true) {
+    // A signal or a Date has no names to warn of.
+    if (!isObject(options) && !rules.options.some(option => option in options))
+      warnOnce(
+        'HASHKEEP_UNKNOWN_OPTION',
+        '',
+        `${name} ignores ${describe(options)} in the place of its options`,
+        warned,
+      )
     checkOptionNames(options, rules.options, name, rules.refuses ?? 'none', warned)
     return options as Options
   }

@@ -2,7 +2,7 @@
 // use `writeEntry`, which adds each record as soon as its content is stored.
 import { FILE_CONCURRENCY, mapAll } from '../../base/concurrency'
 import { badOption, codedError } from '../../base/errors'
-import { checkOptionNames, optionsOf } from '../../base/options'
+import { checkingArguments, checkOptionNames, optionsOf } from '../../base/options'
 import { abandon, checkData, type Data, holdErrors, isStreamed } from '../../base/streams/source'
 import { LinkedAbort } from '../../base/wait'
 import { PUT_OPTIONS } from '../../call-table'
@@ -67,13 +67,14 @@ class OpenTransaction implements Transaction {
     return done
   }
 
-  put = (key: string, data: Data, options: CachePutOptions = {}): Promise<void> => {
+  put = (key: string, data: Data, given?: CachePutOptions): Promise<void> => {
     holdErrors(data)
     const done = this.#add(key, async () => {
+      const options = optionsOf(given) ?? {}
       if (options.ifAbsent || options.ifPresent)
         throw codedError('EBADOPTION', 'A put in a transaction takes neither ifAbsent nor ifPresent')
       const { shared } = this.keyspace
-      checkOptionNames(optionsOf(options) ?? {}, PUT_OPTIONS, 'put', 'none', shared.warned)
+      checkOptionNames(options, PUT_OPTIONS, 'put', 'none', shared.warned)
       const abort = new LinkedAbort(this.#abort.signal, this.call.options.signal, options.signal)
       try {
         const put = checkPut(this.keyspace, key, { ...options, signal: abort.signal })
@@ -87,7 +88,7 @@ class OpenTransaction implements Transaction {
     return done
   }
 
-  delete = (key: string, options?: unknown): Promise<void> =>
+  delete = (key: string, ...[options]: unknown[]): Promise<void> =>
     this.#add(key, async () => {
       // `keys.map(tx.delete)` passes an index.
       if (typeof options === 'object' && options) checkOptions('delete', this.keyspace.shared.warned, options)
@@ -145,7 +146,7 @@ export function transaction<T>(
     if (typeof block !== 'function') throw badOption('The transaction', 'a function', block)
     const tx = new OpenTransaction(keyspace.admitted(), call)
     try {
-      const result = await block({ put: tx.put, delete: tx.delete, get: tx.get })
+      const result = await block(checkingArguments({ put: tx.put, delete: tx.delete, get: tx.get }))
       await tx.commit()
       return result
     } finally {
