@@ -1,10 +1,17 @@
 // Every entry with the content that it keeps on disk, for questions about the whole cache. It is held in memory,
 // so it fails with ETOOLARGE beyond 2^24 entries, or what the heap can hold.
+import { unless } from '../base/awaitable'
 import { type Listing, listingLimit } from '../base/listing-limit'
 import type { LongCallOptions } from '../base/progress'
+import { DAMAGE } from '../core/content/read'
 import { surveyDisk } from '../disk/maintenance'
+import { readManifest, sizeOfTree, UNUSABLE_MANIFEST } from '../folders/trees/manifest'
+import { withoutUse } from '../folders/trees/value'
+import { parseIntegrity } from '../format/digest'
 import type { IndexRecord } from '../format/record'
+import { listTree } from './folders/urls'
 import type { Keyspace } from './keyspace'
+import type { Entry, Query } from './types'
 
 /** An entry, and the content that it keeps on disk. */
 export interface Holding {
@@ -50,6 +57,20 @@ export async function takeInventory(keyspace: Keyspace, { signal, onProgress }: 
     },
   })
   return holdings
+}
+
+/** The size of a tree's files, if its manifest is here or, with `remote`, on a remote. Does not count as a use. */
+export async function treeSizeOf(
+  keyspace: Keyspace,
+  entry: Entry,
+  { remote, signal }: Query,
+): Promise<number | undefined> {
+  const { root, access } = keyspace.shared
+  const read = async () =>
+    (await unless(DAMAGE, () => readManifest(root, parseIntegrity(entry.integrity), withoutUse(access)))) ??
+    (remote ? listTree(keyspace.forListed(), entry.key, '', { recursive: true, signal }) : undefined)
+  const items = entry.tree && (await unless(UNUSABLE_MANIFEST, read))
+  return items && sizeOfTree(items)
 }
 
 /** The `://` of a URL starts no namespace. */

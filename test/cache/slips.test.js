@@ -313,7 +313,7 @@ t.test('an argument that a call would ignore is warned of', async t => {
     ['json ignores its argument 3', () => cache.json(undefined, undefined, { compress: true })],
     ['put ignores its argument 4', () => cache.json().put('k', 1, {}, ttl)],
     ['get ignores its argument 2', () => cache.transaction(tx => tx.get('k', ttl))],
-    ['delete ignores its argument 2', () => cache.transaction(tx => tx.delete('a', 'b'))],
+    ['delete ignores its argument 3', () => cache.transaction(tx => tx.delete('a', null, 'b'))],
     ['openCache ignores its argument 2', () => hashkeep.openCache({}, ttl)],
     ['openCache ignores its argument 3', () => hashkeep.openCache(cache.dir, {}, ttl)],
     ['has ignores an object of class AbortSignal', () => cache.has('k', new AbortController().signal)],

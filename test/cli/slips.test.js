@@ -217,3 +217,26 @@ t.test('a named pipe carries a whole value in and out', FULL_ONLY, async t => {
   const [copied] = await Promise.all([to.putFile('k', pipe), opened.then(() => from.copy('k', pipe))])
   t.equal(copied.integrity, integrity)
 })
+
+t.test("ls and info show the size of a tree's files, and do not use it", async t => {
+  const [dir, remote] = [tempDir(t), `file:${tempDir(t)}`]
+  const cache = hashkeep.openCache(dir, { remotes: [remote] })
+  const tree = await cache.putTree('tree', writeFiles(tempDir(t), { a: 'a'.repeat(20_000), 'b/c': 'c'.repeat(10_000) }))
+  await cache.put('file', 'f'.repeat(10_000))
+  await cache.close()
+  fs.utimesSync(tree.path, 1000, 1000)
+  for (const where of [
+    ['--cache', dir],
+    ['--cache', tempDir(t), '--remote', remote],
+  ]) {
+    const output = async (...args) => (await command([...args, ...where])).stdout
+    t.match(await output('ls', '-l', '--sort', 'size'), /^ +(30|29)\S* \w+ .* tree\n.* file\n$/)
+    const [first, second] = JSON.parse(await output('ls', '--json', '--sort', 'size'))
+    t.same([first.size, first.treeSize, 'treeSize' in second], [tree.size, 30_000, false])
+    t.match(await output('info', 'tree'), /^size +30000$/m)
+    t.match(JSON.parse(await output('info', 'tree', '--json')), { size: tree.size, treeSize: 30_000 })
+  }
+  t.equal(fs.statSync(tree.path).atimeMs, 1_000_000)
+  fs.rmSync(tree.path)
+  t.match(await command(['ls', '-l', '--prefix', 't', '--cache', dir]), { code: 0, stdout: /^ +- .* tree\n$/ })
+})

@@ -3,7 +3,7 @@ import { constants } from 'node:buffer'
 import { InvalidArgumentError, Option } from 'commander'
 import { hasCode } from '../../base/errors'
 import { collect } from '../../base/streams/source'
-import type { Cache } from '../../cache/cache'
+import { treeSizeOf } from '../../cache/inventory'
 import { NotFoundError } from '../../disk/disk'
 import { keyOfUrl, looksLikeHashUrl, parseHashUrl } from '../../folders/trees/hash-url'
 import { MAX_RECORD_BYTES } from '../../format/record'
@@ -112,10 +112,12 @@ export const get: CommandSpec<GetOptions> = {
   },
 }
 
-async function infoOfUrl(cache: Cache, text: string): Promise<object | undefined> {
-  const url = parseHashUrl(text)
-  if (url.subpath === '') return cache.info(text)
-  return (await cache.listTree(keyOfUrl(url), '', { recursive: true }))?.find(({ path }) => path === url.subpath)
+async function infoOf({ cache, long }: Session, key: string): Promise<{ path: string; treeSize?: number } | undefined> {
+  const url = looksLikeHashUrl(key) ? parseHashUrl(key) : undefined
+  if (url?.subpath)
+    return (await cache.listTree(keyOfUrl(url), '', { recursive: true }))?.find(({ path }) => path === url.subpath)
+  const entry = await cache.info(key, long)
+  return entry && { ...entry, treeSize: await treeSizeOf(cache.keyspace, entry, { remote: true, signal: long.signal }) }
 }
 
 function show(field: string, value: unknown): string {
@@ -130,10 +132,10 @@ export const info: CommandSpec = {
   examples: ['hashkeep info report --json'],
   fills: 'remotes',
   async run(session, [key]) {
-    const { cache } = session
-    const entry = await (looksLikeHashUrl(key) ? infoOfUrl(cache, key) : cache.info(key, session.long))
-    if (!entry) throw miss([key], cache)
-    const fields = Object.entries(entry).filter(([, value]) => value !== undefined)
+    const entry = await infoOf(session, key)
+    if (!entry) throw miss([key], session.cache)
+    const shown = entry.treeSize === undefined ? entry : { ...entry, size: entry.treeSize, treeSize: undefined }
+    const fields = Object.entries(shown).filter(([, value]) => value !== undefined)
     await session.result(entry, ...fields.map(([field, value]) => `${field.padEnd(11)}${show(field, value)}`))
   },
 }

@@ -2,8 +2,9 @@ import { Option } from 'commander'
 import { describe } from '../../base/errors'
 import { listingLimit } from '../../base/listing-limit'
 import { formatSize } from '../../base/units'
-import { takeInventory } from '../../cache/inventory'
-import type { Entry, KeyFilter } from '../../cache/types'
+import type { Cache } from '../../cache/cache'
+import { takeInventory, treeSizeOf } from '../../cache/inventory'
+import type { Entry, KeyFilter, Query } from '../../cache/types'
 import { looksLikeHashUrl, parseHashUrl } from '../../folders/trees/hash-url'
 import { miss, wrongUsage } from '../failure'
 import { filterOf, filterOptions } from '../options'
@@ -19,7 +20,12 @@ interface LsOptions extends KeyFilter {
 
 const sizeColumn = (size: unknown): string => (typeof size === 'number' ? formatSize(size) : '-').padStart(9)
 
-type Listed = Entry & { lastUse?: number }
+type Listed = Entry & { lastUse?: number; treeSize?: number }
+
+async function* withTreeSizes(cache: Cache, query: Query): AsyncGenerator<Listed> {
+  for await (const entry of cache.entries(query))
+    yield { ...entry, treeSize: await treeSizeOf(cache.keyspace, entry, query) }
+}
 
 /** Largest or most recently used first. */
 async function sorted(session: Session, found: AsyncIterable<Entry>, by: 'size' | 'used'): Promise<Listed[]> {
@@ -31,7 +37,7 @@ async function sorted(session: Session, found: AsyncIterable<Entry>, by: 'size' 
     count()
     all.push(holdings ? { ...entry, lastUse: lastUses.get(entry.key) ?? entry.time } : entry)
   }
-  const rank = ({ lastUse, size }: Listed): number => lastUse ?? (Number(size) || 0)
+  const rank = ({ lastUse, treeSize, size }: Listed): number => lastUse ?? treeSize ?? (Number(size) || 0)
   return all.sort((a, b) => rank(b) - rank(a) || (a.key < b.key ? -1 : 1))
 }
 
@@ -45,12 +51,15 @@ function jsonOf(entry: Listed): string {
 }
 
 async function listEntries(session: Session, options: LsOptions): Promise<void> {
-  const found = session.cache.entries({ ...filterOf(options), remote: !options.local, signal: session.long.signal })
+  const query = { ...filterOf(options), remote: !options.local, signal: session.long.signal }
+  const needsSizes = options.long || options.sort === 'size' || session.json
+  const found = needsSizes ? withTreeSizes(session.cache, query) : session.cache.entries(query)
   const entries: AsyncIterable<Listed> | Listed[] = options.sort ? await sorted(session, found, options.sort) : found
   // The JSON is one array, written as it goes: each line waits to learn whether a comma follows.
   let held: string | undefined
   for await (const entry of entries) {
-    const details = options.long ? `${sizeColumn(entry.size)}  ${new Date(entry.lastUse ?? entry.time).toJSON()}  ` : ''
+    const size = entry.tree ? entry.treeSize : entry.size
+    const details = options.long ? `${sizeColumn(size)}  ${new Date(entry.lastUse ?? entry.time).toJSON()}  ` : ''
     await session.print(!session.json ? [details + entry.key] : held === undefined ? ['['] : [`${held},`])
     if (session.json) held = jsonOf(entry)
   }
