@@ -69,9 +69,18 @@ export interface PutStreamOptions extends PutOptions {
   integrityEmitter?: Pick<EventEmitter, 'on' | 'once' | 'removeListener'> | false | null
 }
 
+/** What `@types/ssri` expects of an `Integrity` beyond ours, spelt out so that nobody must install those types. */
+interface SsriMethods {
+  match(other: IntegrityLike | object): (Hash & { isHash: boolean }) | false
+  concat(other: IntegrityLike | object): SsriMethods & Integrity & Record<string, Hash[]>
+  merge(other?: IntegrityLike | object): void
+}
+
+type PutResult = SsriMethods & Integrity & HexDigest & Record<string, Hash[]>
+
 /** Each is emitted once the entry is stored, and replayed to listeners added later. */
 export interface PutEvents extends ContentEvents {
-  integrity: [integrity: Integrity & HexDigest]
+  integrity: [integrity: PutResult]
   size: [bytes: number]
 }
 
@@ -117,8 +126,8 @@ export function stageOptions(options: PutOptions, isStream = false): StageOption
   }
 }
 
-function integrityOf({ fields, digests }: IndexRecord): Integrity & HexDigest {
-  return withHexDigest(toSsri(fields.integrity as string), digests[0])
+export function integrityOf(digests: readonly Digest[], text = formatIntegrity(digests)): PutResult {
+  return withHexDigest(toSsri(text), digests[0]) as PutResult
 }
 
 function putEntry(disk: Disk, draft: Draft, data: Buffer | Feed, staging: StageOptions): Promise<IndexRecord> {
@@ -129,22 +138,17 @@ function putEntry(disk: Disk, draft: Draft, data: Buffer | Feed, staging: StageO
 
 const puts = new CallLimiter()
 
-async function putNow(
-  folder: CacheFolder,
-  draft: Draft,
-  data: Bytes,
-  options: PutOptions,
-): Promise<Integrity & HexDigest> {
+async function putNow(folder: CacheFolder, draft: Draft, data: Bytes, options: PutOptions): Promise<PutResult> {
   const bytes = toBuffer(data)
   const memoizer = options.memoize ? new Memoizer(folder, draft.key, options.memoize, 1) : undefined
   const disk = diskWith(folder.root, options)
   const record = await putEntry(disk, draft, memoizer?.add(bytes) ?? bytes, stageOptions(options))
   memoizer?.keep(record.digests, record)
-  return integrityOf(record)
+  return integrityOf(record.digests, record.fields.integrity as string)
 }
 
 /** Stores `data` under `key`, and resolves to its integrity. */
-export function put(cache: string, key: string, data: Bytes, options?: PutOptions): Promise<Integrity & HexDigest> {
+export function put(cache: string, key: string, data: Bytes, options?: PutOptions): Promise<PutResult> {
   return rejecting(() => {
     const [held, given] = puts.isFull ? [snapshotData(data), snapshotOptions(options)] : [data, options ?? {}]
     return puts.run(putNow.bind(undefined, cacheFolderOf(cache), draftFrom(key, given), held, given), given.signal)
@@ -160,7 +164,7 @@ async function attestationFrom(emitter: EventEmitter): Promise<Attestation> {
 }
 
 export interface Stored {
-  integrity: Integrity & HexDigest
+  integrity: PutResult
   size: number
 }
 
@@ -191,7 +195,7 @@ export function putStream(cache: string, key: string, options?: PutStreamOptions
     const memoizer = given.memoize ? new Memoizer(folder, key, given.memoize, 1) : undefined
     const record = await putEntry(disk, draft, memoizer ? chunks.map(chunk => memoizer.add(chunk)) : chunks, staging)
     memoizer?.keep(record.digests, record)
-    return { integrity: integrityOf(record), size: record.fields.size }
+    return { integrity: integrityOf(record.digests, record.fields.integrity as string), size: record.fields.size }
   })
 }
 

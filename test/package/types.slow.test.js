@@ -2,7 +2,7 @@ const fs = require('node:fs')
 const path = require('node:path')
 const t = require('tap')
 const { PAGES, examplesIn, projectWith, textOf } = require('../support/examples')
-const { tempDir } = require('../support/files')
+const { filesIn, tempDir } = require('../support/files')
 const { hostPath, needsHosts } = require('../support/hosts')
 const { ROOT, start } = require('../support/processes')
 
@@ -40,3 +40,35 @@ t.test(
     t.match(await done, { code: 0, stdout: /^$/ })
   },
 )
+
+t.test("what put gives fits ssri's types, and node:v8 is a serializer", async t => {
+  const program = `
+    import v8 from 'node:v8'
+    import * as ssri from 'ssri'
+    import { type Integrity, openCache, put } from 'hashkeep'
+
+    const result = await put('cache', 'key', 'data')
+    const theirs: [ssri.Integrity, ssri.IntegrityLike, ssri.IntegrityMap] = [result, result, result]
+    ssri.checkData('data', result)
+    ssri.parse(ssri.stringify(result)).match(result)
+    result.match(ssri.fromData('data'))
+    put.stream('cache', 'key').on('integrity', integrity => ssri.stringify(integrity))
+    await put('cache', 'key', 'data', { integrity: result })
+    const ours: [Integrity, string, string] = [result, result.digest, result.hashAlgorithm]
+
+    const cache = openCache('cache')
+    cache.json(undefined, { serializer: v8 })
+    cache.json(undefined, { serializer: { serialize: value => JSON.stringify(value), deserialize: text => JSON.parse(text) } })
+  `
+  const cwd = tempDir(t)
+  fs.mkdirSync(path.join(cwd, 'node_modules'))
+  fs.symlinkSync(ROOT, path.join(cwd, 'node_modules/hashkeep'))
+  fs.symlinkSync(path.join(ROOT, 'node_modules/@types'), path.join(cwd, 'node_modules/@types'))
+  fs.writeFileSync(path.join(cwd, 'program.mts'), program)
+  const flags = '--noEmit --strict --skipLibCheck --module nodenext --types node program.mts'.split(' ')
+  const { done } = start(process.execPath, [require.resolve('typescript/bin/tsc'), ...flags], { cwd })
+  t.match(await done, { code: 0, stdout: /^$/ })
+  for (const name of filesIn(path.join(ROOT, 'dist')).filter(name => name.endsWith('.d.ts')))
+    if (/['"]ssri['"]/.test(fs.readFileSync(path.join(ROOT, 'dist', name), 'utf8')))
+      t.fail(`${name} needs ssri's types`)
+})
