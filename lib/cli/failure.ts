@@ -92,7 +92,15 @@ export function describeFailure(error: unknown, note?: string): { line: string; 
   return { line, exitCode: isUsage ? USAGE_EXIT : FAILURE_EXIT }
 }
 
-export function miss(keys: string[], { dir, stats }: Cache, remedy = "'hashkeep ls' lists the keys"): Error {
+/** `command` is the one to suggest for a key that looks like a pattern. A URL's `?` is no wildcard. */
+export function miss(
+  keys: string[],
+  { dir, stats }: Cache,
+  advice = "'hashkeep ls' lists the keys",
+  command = 'ls',
+): Error {
+  const glob = keys.find(key => /\*|^[^:]*[?[{]/.test(key))
+  const remedy = glob ? `A key is not a pattern. Try: hashkeep ${command} --glob ${shellWord(glob)}` : advice
   const message = `${keys.map(describe).join(', ')} ${keys.length === 1 ? 'is' : 'are'} not in the cache at ${dir}${stats.remotes.length > 0 ? ' or its remotes' : ''}`
   return codedError('ENOENT', message, { remedy })
 }

@@ -42,12 +42,16 @@ const COMMANDS = [
 ]
 
 /** What other tools call our commands. None is an alias, because a wrong guess would delete. */
-const MEANT = new Map([
-  ['clear', "'hashkeep rm --all'"],
-  ['clean', "'hashkeep prune', which frees space, or 'hashkeep rm --all', which empties the cache"],
-  ['delete', "'hashkeep rm'"],
-  ['stats', "'hashkeep du'"],
-])
+const MEANT = {
+  'set add save write': "'hashkeep put'",
+  'cat read restore': "'hashkeep get'",
+  'has exists stat show': "'hashkeep info'",
+  'list keys': "'hashkeep ls'",
+  'delete del remove unset': "'hashkeep rm'",
+  'clear flush purge': "'hashkeep rm --all'",
+  'clean gc': "'hashkeep prune', which frees space, or 'hashkeep rm --all', which empties the cache",
+  'stats size usage': "'hashkeep du'",
+}
 
 /** Moves the options of every command from before the command's name to just after it. All that follows `npm` is for npm. */
 function commandFirst(words: string[]): string[] {
@@ -80,7 +84,7 @@ async function main(): Promise<void> {
   const named = COMMANDS.filter(({ usage }) => usage.split(' ')[0] === words[0])
   for (const command of (named.length > 0 ? named : COMMANDS) as CommandSpec[]) addCommand(program, command)
   try {
-    const meant = MEANT.get(words[0])
+    const meant = Object.entries(MEANT).find(([names]) => names.split(' ').includes(words[0]))?.[1]
     if (meant) program.error(`unknown command '${words[0]}'; you may mean ${meant}`)
     await program.parseAsync(words, { from: 'user' })
   } catch (error) {

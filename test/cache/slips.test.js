@@ -327,3 +327,14 @@ t.test('an argument that a call would ignore is warned of', async t => {
   await cache.setMetadata('k', 1, undefined)
   t.same(warnings, [])
 })
+
+t.test('a put of what is not bytes names what was meant', async t => {
+  const cache = newCache(t)
+  for (const put of [data => cache.put('k', data), data => hashkeep.put(cache.dir, 'k', data)]) {
+    for (const data of [{ a: 1 }, [1], 7, true, new Map()])
+      await t.rejects(put(data), { code: 'EBADDATA', message: /\.json\(\)$/ })
+    await t.rejects(put(Promise.resolve('')), { code: 'EBADDATA', message: /Await it/ })
+    await t.rejects(put(undefined), { code: 'EBADDATA', message: /not undefined$/ })
+  }
+  await t.rejects(hashkeep.put(cache.dir, 'k', new Blob([]).stream()), { code: 'EBADDATA', message: /put\.stream/ })
+})

@@ -27,7 +27,16 @@ t.test("the commands that delete refuse another tool's folder", async t => {
 t.test("common options may come first, and another tool's command names ours", async t => {
   const dir = tempDir(t)
   await hashkeep.put(dir, 'n:k', 'value')
-  const meant = { clear: 'rm --all', clean: 'prune', delete: 'rm', stats: 'du' }
+  const meant = {
+    clear: 'rm --all',
+    clean: 'prune',
+    delete: 'rm',
+    del: 'rm',
+    stats: 'du',
+    set: 'put',
+    list: 'ls',
+    cat: 'get',
+  }
   for (const [word, ours] of Object.entries(meant))
     t.match(await command(['--cache', dir, word]), { code: 2, stderr: `'hashkeep ${ours}'` })
   t.equal((await command(['--cache', dir, '--namespace=n', 'ls'])).stdout, 'k\n')
@@ -239,4 +248,20 @@ t.test("ls and info show the size of a tree's files, and do not use it", async t
   t.equal(fs.statSync(tree.path).atimeMs, 1_000_000)
   fs.rmSync(tree.path)
   t.match(await command(['ls', '-l', '--prefix', 't', '--cache', dir]), { code: 0, stdout: /^ +- .* tree\n$/ })
+})
+
+t.test('a pattern as a key, and a file as a key, name what was meant', async t => {
+  const [dir, cwd] = [tempDir(t), writeFiles(tempDir(t), { 'report.pdf': 'pages' })]
+  await hashkeep.put(dir, 'build', 'value')
+  for (const [args, code, stderr, input] of [
+    [['rm', 'b*'], 1, "hashkeep rm --glob 'b*'"],
+    ...['get', 'info', 'ls'].map(name => [[name, 'b?ild'], 1, "hashkeep ls --glob 'b?ild'"]),
+    [['get', 'https://host/?query'], 1, "'hashkeep ls' lists"],
+    [['put', 'report.pdf'], 0, "'hashkeep put KEY FILE'"],
+    [['put', 'report.pdf'], 0, /^$/, 'pages'],
+    [['put', 'report.pdf', 'key'], 1, "'hashkeep put KEY FILE'"],
+    [['put', 'key', 'some text'], 1, "'echo TEXT | hashkeep put KEY'"],
+  ])
+    t.match(await command([...args, '--cache', dir], { cwd, input: input ?? '' }), { code, stderr }, args.join(' '))
+  t.ok(await hashkeep.get.info(dir, 'build'))
 })

@@ -1,7 +1,7 @@
 // Turns whatever a caller gave as data into bytes.
 import { isAnyArrayBuffer } from 'node:util/types'
-import type { Awaitable } from '../awaitable'
-import { codedError, describe, prematureClose } from '../errors'
+import { type Awaitable, isPromise } from '../awaitable'
+import { codedError, describe, kindOf, prematureClose } from '../errors'
 import { KiB } from '../units'
 import { abortable } from '../wait'
 
@@ -44,10 +44,15 @@ export function toBuffer(data: unknown, encoding?: BufferEncoding): Buffer {
   if (typeof data === 'string') return Buffer.from(data, encoding)
   if (ArrayBuffer.isView(data)) return Buffer.from(data.buffer, data.byteOffset, data.byteLength)
   if (isAnyArrayBuffer(data)) return Buffer.from(data)
-  throw codedError(
-    'EBADDATA',
-    `Data must be a string, bytes or, where a call takes one, a stream, not ${describe(data)}`,
-  )
+  const message = `Data must be a string, bytes or, where a call takes one, a stream, not ${describe(data)}`
+  throw codedError('EBADDATA', message + adviceFor(data))
+}
+
+function adviceFor(data: unknown): string {
+  if (isPromise(data)) return '. Await it first'
+  if (isStreamed(data)) return '. Pipe it to put.stream()'
+  const isJson = /^(Object|Array|Number|Boolean|Date|Map|Set)$/.test(kindOf(data as object))
+  return isJson ? '. To cache such a value, use openCache(dir).json()' : ''
 }
 
 /** A put that starts at once has copied this much before it returns, and callers may rely on that. */

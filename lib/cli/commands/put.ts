@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs'
 import { Option } from 'commander'
+import { describe, hasCode } from '../../base/errors'
 import type { Entry } from '../../cache/types'
 import { io } from '../../fs/io'
 import { pathFrom, userPath } from '../../fs/paths'
@@ -14,8 +15,11 @@ import {
   selectOptionsOf,
 } from '../options'
 import { type CommandSpec, Session } from '../session'
+import { printNote } from '../terminal'
 
 type PutOptions = EntryOptions & SelectFlags & { direct?: boolean }
+
+const FORMS = "'hashkeep put KEY FILE' stores a file, and 'echo TEXT | hashkeep put KEY' stores text"
 
 async function putPaths({ cache, long }: Session, key: string, paths: string[], options: PutOptions): Promise<Entry> {
   const given = { ...entryOptionsOf(options), ...long }
@@ -29,11 +33,21 @@ async function putPaths({ cache, long }: Session, key: string, paths: string[], 
     return cache.putTree(key, '.', { ...given, include: [...named, ...(include ?? [])], exclude, rehash, direct })
   }
   const [path = '-'] = paths
-  if (path !== '-' && (await io.stat(userPath(path, 'The file')))?.isDirectory())
-    return cache.putTree(key, path, { ...given, ...selectOptionsOf(path, options), direct })
+  const stat = path === '-' ? undefined : await io.stat(userPath(path, 'The file'))
+  if (stat?.isDirectory()) return cache.putTree(key, path, { ...given, ...selectOptionsOf(path, options), direct })
   if (include || exclude) throw wrongUsage('--include and --exclude are for a folder, or for several paths')
   if (direct) throw wrongUsage('--direct is for a folder, or for several paths')
-  return path === '-' ? cache.put(key, process.stdin, given) : cache.putFile(key, path, given)
+  if (path !== '-')
+    return cache.putFile(key, path, given).catch((error: Error) => {
+      throw stat || !hasCode(error, 'ENOENT') ? error : Object.assign(error, { remedy: `Check the path. ${FORMS}` })
+    })
+  // `put report.pdf < report.pdf` is sound, so only a stdin that waits for typing or was empty shows a slip.
+  const slip =
+    paths.length === 0 && existsSync(key) && `Warning: ${describe(key)} is the key, and stdin the value. ${FORMS}`
+  if (slip && process.stdin.isTTY) printNote(slip)
+  const entry = await cache.put(key, process.stdin, given)
+  if (slip && !process.stdin.isTTY && entry.size === 0) printNote(slip)
+  return entry
 }
 
 export const put: CommandSpec<PutOptions> = {

@@ -41,7 +41,8 @@ async function removeKeys(session: Session, args: string[], { dryRun, npm }: RmO
     { removed: removed.length, missing, dryRun },
     ...(removed.length > 0 ? [...removed, summary(removed.length, dryRun)] : []),
   )
-  if (missing.length > 0) throw miss(missing, cache, npm ? 'To remove a package by its name, use --package' : undefined)
+  if (missing.length > 0)
+    throw miss(missing, cache, npm ? 'To remove a package by its name, use --package' : undefined, 'rm')
 }
 
 async function removeMatching(session: Session, options: RmOptions & CommonOptions): Promise<void> {
