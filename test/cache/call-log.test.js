@@ -31,6 +31,7 @@ t.test('NODE_DEBUG=hashkeep logs each call, and no secret', FULL_ONLY, async t =
     await cache.fetch('http://me:SECRET@h/', () => Promise.reject(new Error('SECRET'))).catch(() => {})
     await cache.put('k', 'SECRET', { ttl: 'SECRET' }).catch(() => {})
     await cache.putMany([{ key: 'm', data: 'SECRET' }])
+    await cache.fetch(await cache.store(Buffer.alloc(0), { algorithm: 'md5', name: 'a' }), () => 'SECRET')
     await cache.clear()
   }
   const args = ['-e', `(${calls})(...process.argv.slice(1))`, require.resolve('../..'), tempDir(t)]
@@ -50,6 +51,8 @@ t.test('NODE_DEBUG=hashkeep logs each call, and no secret', FULL_ONLY, async t =
       'fetch "n:http://***@h/" failed',
       'put "n:k" failed EBADOPTION',
       'putMany "n:m" ok',
+      'store ok',
+      'fetch "n:md5://d41d8cd98f00b204e9800998ecf8427e/a" hit',
       'clear ok',
     ],
   )

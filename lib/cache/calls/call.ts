@@ -10,11 +10,11 @@ import { type Cohort, UnderWay } from '../../base/under-way'
 import { abortable } from '../../base/wait'
 import { type CallName, type CallRules, CALLS, type TurnKind } from '../../call-table'
 import { runCallback, waitingFor } from '../../core/locks/callbacks'
-import { isHashUrl, keyOfUrl, parseHashUrl, urlKeyOf } from '../../folders/trees/hash-url'
+import { isHashUrl, isUrlRecord, keyOfUrl, parseHashUrl, urlKeyOf } from '../../folders/trees/hash-url'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
 import type { Conditions, KeyFilter, ReadOptions } from '../types'
-import { findUrl } from '../values/lookup'
+import { findForUrl } from '../values/lookup'
 import { Turn } from './key-order'
 import { isLogging, logged } from './log'
 import { checkOptions, copyOptions, usesGivenOptions } from './options'
@@ -150,8 +150,11 @@ export class Call<Options extends object = object> {
     for (const key of distinct.flatMap(key => urlKeyOf(key) ?? []))
       if (!turnOf.has(key)) turnOf.set(key, this.takeTurn(key, kind === 'read' || kind === 'load' ? kind : 'amend'))
     return async () => {
-      await forEach(this.keys, FILE_CONCURRENCY, async (key, at) => {
-        this.keys[at] = (await findUrl(this.shared, key, this.options.signal))?.fields.key ?? key
+      await forEach([...this.keys], FILE_CONCURRENCY, async (key, at) => {
+        const found = await findForUrl(this.shared, key, this.options.signal)
+        if (found && isUrlRecord(found)) this.keys[at] = found.fields.key
+        // A remote that did not answer, or may not be read, can have either key.
+        else if (!found && this.rules.effect === 'deletes') this.keys.push(urlKeyOf(key) ?? key)
       })
       this.turns = [...new Set([...this.keys.map(key => turnOf.get(key) as Turn), ...this.turns])]
       return work()

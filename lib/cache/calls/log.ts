@@ -4,6 +4,7 @@ import { debuglog } from 'node:util'
 import { codeOf, describe } from '../../base/errors'
 import { escapeText } from '../../base/warn'
 import { CALLS, type CallName, type CallRules } from '../../call-table'
+import { urlKeyOf } from '../../folders/trees/hash-url'
 import type { Keyspace } from '../keyspace'
 
 const debug = debuglog('hashkeep')
@@ -51,7 +52,8 @@ export async function logged<T>(keyspace: Keyspace, name: CallName, keys: unknow
   // The result of a fetch does not tell whether it had to load.
   let isHit: boolean | undefined
   const { events } = keyspace
-  const noter = (hit: boolean) => (event: { key: string }) => void (event.key === keys && (isHit ??= hit))
+  const noter = (hit: boolean) => (event: { key: string }) =>
+    void ([keys, urlKeyOf(String(keys))].includes(event.key) && (isHit ??= hit))
   const [onHit, onMiss] = [noter(true), noter(false)]
   if (name === 'fetch') {
     events.on('hit', onHit)

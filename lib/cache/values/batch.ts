@@ -73,7 +73,8 @@ export function deleteEach(
   options?: LongCallOptions,
   name: 'delete' | 'deleteMany' = 'deleteMany',
 ): Promise<boolean[]> {
-  return runCall(keyspace, name, keys, options, deleteInTurn)
+  // The call may add keys of its own for hash URLs.
+  return runCall(keyspace, name, keys, options, deleteInTurn, call => call.keys.length)
 }
 
 const KEYS_PER_DELETE = 4096
@@ -101,12 +102,10 @@ export function clearWithRemotes(keyspace: Keyspace): Promise<void> {
   })
 }
 
-async function deleteInTurn({
-  shared,
-  keys,
-  options,
-  turns,
-}: Pick<Call<LongCallOptions>, 'shared' | 'keys' | 'options' | 'turns'>): Promise<boolean[]> {
+async function deleteInTurn(
+  { shared, keys, options, turns }: Pick<Call<LongCallOptions>, 'shared' | 'keys' | 'options' | 'turns'>,
+  given = keys.length,
+): Promise<boolean[]> {
   const distinct = [...new Set(keys)]
   const removed = new Set<string>()
   await shared.write(async write => {
@@ -124,5 +123,5 @@ async function deleteInTurn({
       advance()
     })
   })
-  return keys.map(key => removed.delete(key))
+  return keys.slice(0, given).map(key => removed.delete(key))
 }

@@ -5,7 +5,7 @@ import { hasCode } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
 import { isDamageIn } from '../../core/content/read'
 import { packsFolder } from '../../folders/packs/names'
-import { isUrlRecord, urlKeyOf } from '../../folders/trees/hash-url'
+import { urlKeyOf } from '../../folders/trees/hash-url'
 import { presentContent } from '../../folders/trees/hold'
 import { isWritable } from '../../folders/trees/packed-files'
 import { checkTree, isPresent } from '../../folders/trees/presence'
@@ -148,16 +148,16 @@ export async function findRecords(
   return records
 }
 
-/** The record that `store` made, if `key` is its URL. A program's own value under a labelled URL comes first. */
-export async function findUrl(
+/** What is there for a key that is a hash URL: a program's own value under it, or else what is under it without its label. */
+export async function findForUrl(
   shared: SharedState,
   key: string,
   signal?: AbortSignal,
 ): Promise<IndexRecord | undefined> {
   const urlKey = urlKeyOf(key)
-  if (!urlKey || (urlKey !== key && isKept(await shared.newest(key)))) return undefined
-  const local = await shared.find(urlKey)
+  if (!urlKey) return undefined
+  const own = await shared.newest(key)
+  const local = isKept(own) ? own : await shared.find(urlKey)
   const remote = local ? undefined : await shared.askRemotes(async () => shared.tiers?.peek([key, urlKey], signal))
-  const record = local ?? remote?.get(key) ?? remote?.get(urlKey)
-  return isUrlRecord(record) ? record : undefined
+  return local ?? remote?.get(key) ?? remote?.get(urlKey)
 }

@@ -11,7 +11,7 @@ import { stage, type Staged } from '../../core/content/stage'
 import { discard } from '../../core/content/write'
 import { publishEntry } from '../../core/entries/write'
 import type { Addition } from '../../disk/commit'
-import { urlKeyOf } from '../../folders/trees/hash-url'
+import { isUrlRecord, urlKeyOf } from '../../folders/trees/hash-url'
 import { formatIntegrity } from '../../format/digest'
 import { hashBytes } from '../../format/hash'
 import { newRecord, tombstone } from '../../format/record'
@@ -22,7 +22,7 @@ import { Turn } from '../calls/key-order'
 import { checkOptions } from '../calls/options'
 import type { Keyspace } from '../keyspace'
 import type { CachePutOptions, EntryWithData, ReadOptions, ValueOptions } from '../types'
-import { findUrl } from './lookup'
+import { findForUrl } from './lookup'
 import { asIs, get, withData } from './read'
 import { aimAtUrl, checkPut, keepingUrl, type Put } from './write'
 
@@ -117,9 +117,10 @@ class OpenTransaction implements Transaction {
       const changes = [...this.#latest]
       const additions = await mapAll([...changes.entries()], FILE_CONCURRENCY, async ([at, [key, change]]) => {
         const { put, staged } = await change
+        const found = staged ? undefined : await findForUrl(shared, key, this.call.options.signal)
         const record = staged
           ? keepingUrl(put, await publishEntry(write, put.draft, staged))
-          : tombstone((await findUrl(shared, key, this.call.options.signal))?.fields.key ?? key)
+          : tombstone(found && isUrlRecord(found) ? found.fields.key : key)
         return { record, load: turns[at].load, isQuiet: !staged && !(await shared.find(record.fields.key)) }
       })
       const isCurrent = (_addition: Addition, at: number): boolean => !turns[at].isSuperseded

@@ -31,7 +31,7 @@ import type { Keyspace } from '../keyspace'
 import { ttlFor } from '../settings'
 import type { SharedState } from '../shared-state'
 import type { CachePutOptions, Conditions, Entry, WriteOptions } from '../types'
-import { findUrl, lookUp, readLocal } from './lookup'
+import { findForUrl, lookUp, readLocal } from './lookup'
 
 /** A put whose arguments have passed every check that needs no disk. */
 export interface Put {
@@ -95,9 +95,9 @@ export function putOf(shared: SharedState, draft: Draft, options: CachePutOption
 
 /** If the put's key is a URL that `store` gave, aims the put at that entry. */
 export async function aimAtUrl(shared: SharedState, put: Put): Promise<void> {
-  const stored = await findUrl(shared, put.draft.key, put.staging.signal)
+  const stored = await findForUrl(shared, put.draft.key, put.staging.signal)
   // A write that builds on a read must go to the key that was read.
-  if (!stored || (put.isUnchanged && stored.fields.key !== put.draft.key)) return
+  if (!isLive(stored) || !isUrlRecord(stored) || (put.isUnchanged && stored.fields.key !== put.draft.key)) return
   Object.assign(put, { stored, draft: { ...put.draft, key: stored.fields.key } })
   put.staging.algorithms = [stored.digests[0].algorithm]
 }

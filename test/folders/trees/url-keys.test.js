@@ -130,3 +130,14 @@ t.test('storing again never shortens the life of a URL', async t => {
   await other.import(archive)
   t.equal(await lifeOf(other, url), Infinity, 'nor does an import')
 })
+
+t.test('a delete reaches a remote that cannot be asked', async t => {
+  const remote = `file:${tempDir(t)}`
+  const one = newCache(t, { remotes: [remote] })
+  const url = await storeIn(one)
+  await one.flush()
+  const blind = newCache(t, { remotes: [{ url: remote, writeOnly: true }] })
+  t.equal(await blind.deleteMany([url, 'other']), 0)
+  await blind.flush()
+  t.equal(await newCache(t, { remotes: [remote] }).has(url), false)
+})
