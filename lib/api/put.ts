@@ -126,8 +126,8 @@ export function stageOptions(options: PutOptions, isStream = false): StageOption
   }
 }
 
-export function integrityOf(digests: readonly Digest[], text = formatIntegrity(digests)): PutResult {
-  return withHexDigest(toSsri(text), digests[0]) as PutResult
+function integrityOf({ fields, digests }: IndexRecord): PutResult {
+  return withHexDigest(toSsri(fields.integrity as string), digests[0]) as PutResult
 }
 
 function putEntry(disk: Disk, draft: Draft, data: Buffer | Feed, staging: StageOptions): Promise<IndexRecord> {
@@ -144,7 +144,7 @@ async function putNow(folder: CacheFolder, draft: Draft, data: Bytes, options: P
   const disk = diskWith(folder.root, options)
   const record = await putEntry(disk, draft, memoizer?.add(bytes) ?? bytes, stageOptions(options))
   memoizer?.keep(record.digests, record)
-  return integrityOf(record.digests, record.fields.integrity as string)
+  return integrityOf(record)
 }
 
 /** Stores `data` under `key`, and resolves to its integrity. */
@@ -195,7 +195,7 @@ export function putStream(cache: string, key: string, options?: PutStreamOptions
     const memoizer = given.memoize ? new Memoizer(folder, key, given.memoize, 1) : undefined
     const record = await putEntry(disk, draft, memoizer ? chunks.map(chunk => memoizer.add(chunk)) : chunks, staging)
     memoizer?.keep(record.digests, record)
-    return { integrity: integrityOf(record.digests, record.fields.integrity as string), size: record.fields.size }
+    return { integrity: integrityOf(record), size: record.fields.size }
   })
 }
 

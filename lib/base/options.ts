@@ -93,13 +93,10 @@ export function checkingArguments<Methods extends object>(methods: Methods): Met
   for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(methods))) {
     if (typeof value !== 'function' || name === 'constructor') continue
     const { length } = value
-    function checked(this: unknown, ...args: unknown[]): unknown {
+    ;(methods as Record<string, unknown>)[name] = function (this: unknown, ...args: unknown[]): unknown {
       if (args.length > length) checkArgumentCount(name, length, args)
       return Reflect.apply(value, this, args)
     }
-    Object.assign(methods, {
-      [name]: Object.defineProperties(checked, { name: { value: name }, length: { value: length } }),
-    })
   }
   return methods
 }

@@ -3,11 +3,8 @@
 import { unless } from '../base/awaitable'
 import { type Listing, listingLimit } from '../base/listing-limit'
 import type { LongCallOptions } from '../base/progress'
-import { DAMAGE } from '../core/content/read'
 import { surveyDisk } from '../disk/maintenance'
-import { readManifest, sizeOfTree, UNUSABLE_MANIFEST } from '../folders/trees/manifest'
-import { withoutUse } from '../folders/trees/value'
-import { parseIntegrity } from '../format/digest'
+import { sizeOfTree, treeItemsOf, UNUSABLE_MANIFEST } from '../folders/trees/manifest'
 import type { IndexRecord } from '../format/record'
 import { listTree } from './folders/urls'
 import type { Keyspace } from './keyspace'
@@ -65,11 +62,12 @@ export async function treeSizeOf(
   entry: Entry,
   { remote, signal }: Query,
 ): Promise<number | undefined> {
-  const { root, access } = keyspace.shared
+  const record = entry.tree && (await keyspace.shared.find(keyspace.prefix + entry.key))
   const read = async () =>
-    (await unless(DAMAGE, () => readManifest(root, parseIntegrity(entry.integrity), withoutUse(access)))) ??
+    (record?.fields.integrity === entry.integrity ? await treeItemsOf(keyspace.shared.root, record) : undefined) ??
     (remote ? listTree(keyspace.forListed(), entry.key, '', { recursive: true, signal }) : undefined)
-  const items = entry.tree && (await unless(UNUSABLE_MANIFEST, read))
+  // One tree that cannot be measured must not end a listing.
+  const items = entry.tree && (await unless([...UNUSABLE_MANIFEST, 'EACCES'], read))
   return items && sizeOfTree(items)
 }
 

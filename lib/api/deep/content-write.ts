@@ -3,10 +3,10 @@
 import { type Bytes, type Feed, toBuffer } from '../../base/streams/source'
 import type { StageOptions } from '../../core/content/stage'
 import { storeContent } from '../../core/content/write'
+import { formatIntegrity, toSsri, withHexDigest } from '../../format/digest'
 import { rootOf } from '../../fs/paths'
 import {
   diskWith,
-  integrityOf,
   type PutOptions,
   type PutStream,
   type PutStreamOptions,
@@ -17,7 +17,7 @@ import {
 
 async function store(cache: string, data: Buffer | Feed, options: PutOptions, staging: StageOptions): Promise<Stored> {
   const { digests, size } = await diskWith(rootOf(cache), options).write(write => storeContent(write, data, staging))
-  return { integrity: integrityOf(digests), size }
+  return { integrity: withHexDigest(toSsri(formatIntegrity(digests)), digests[0]) as Stored['integrity'], size }
 }
 
 async function write(cache: string, data: Bytes, options: PutOptions = {}): Promise<Stored> {
