@@ -25,7 +25,11 @@ async function published(t, settings, folder = source) {
 
 const filesRead = cache => Math.round(cache.stats.remotes[0].bytesRead / SIZE)
 
-for (const settings of sample(1, [{}, { packs: false }, { compress: true, encryptionKey: 'a key of 16 bytes or more' }])) {
+for (const settings of sample(1, [
+  {},
+  { packs: false },
+  { compress: true, encryptionKey: 'a key of 16 bytes or more' },
+])) {
   t.test(`only what is read is downloaded, with ${JSON.stringify(settings)}`, async t => {
     const { url, machine } = await published(t, settings)
     const cache = machine({ maxEntrySize: 1.5 * SIZE })
