@@ -1,5 +1,6 @@
 import { resolve } from 'node:path'
 import { badOption, codedError } from '../base/errors'
+import { checkArgumentCount, checkingArguments } from '../base/options'
 import type { LongCallOptions } from '../base/progress'
 import type { Data } from '../base/streams/source'
 import type { PruneOptions, VerifyOptions } from '../disk/maintenance-options'
@@ -220,8 +221,8 @@ export class Cache implements AsyncDisposable {
   }
 
   /** Lists a folder of a tree, by key or hash URL. Paths are from the tree's root. */
-  listTree(key: string, subpath?: string, options?: trees.ListTreeOptions): Promise<TreeItem[] | undefined> {
-    return trees.listTree(this.#keyspace, key, subpath, options)
+  listTree(key: string, subpath?: string, options?: urls.ListTreeOptions): Promise<TreeItem[] | undefined> {
+    return urls.listTree(this.#keyspace, key, subpath, options)
   }
 
   /** Stores a file, a folder or data, and resolves to its hash URL. A string is a path. */
@@ -316,8 +317,12 @@ export class Cache implements AsyncDisposable {
   }
 }
 
-export function openCache(dirOrOptions?: string | CacheOptions, options?: CacheOptions): Cache {
+checkingArguments(Cache.prototype)
+
+export function openCache(...args: [dirOrOptions?: string | CacheOptions, options?: CacheOptions]): Cache {
+  const [dirOrOptions, options] = args
   const hasDir = typeof dirOrOptions !== 'object' || dirOrOptions instanceof URL
+  checkArgumentCount('openCache', hasDir || !dirOrOptions ? 2 : 1, args)
   const dir = hasDir ? dirOrOptions : undefined
   const settings = settingsOf((hasDir ? options : (dirOrOptions ?? options)) ?? {})
   if (settings.temporary && dir !== undefined)

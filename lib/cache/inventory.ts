@@ -1,10 +1,14 @@
 // Every entry with the content that it keeps on disk, for questions about the whole cache. It is held in memory,
 // so it fails with ETOOLARGE beyond 2^24 entries, or what the heap can hold.
+import { unless } from '../base/awaitable'
 import { type Listing, listingLimit } from '../base/listing-limit'
 import type { LongCallOptions } from '../base/progress'
 import { surveyDisk } from '../disk/maintenance'
+import { sizeOfTree, treeItemsOf, UNUSABLE_MANIFEST } from '../folders/trees/manifest'
 import type { IndexRecord } from '../format/record'
+import { listTree } from './folders/urls'
 import type { Keyspace } from './keyspace'
+import type { Entry, Query } from './types'
 
 /** An entry, and the content that it keeps on disk. */
 export interface Holding {
@@ -50,6 +54,21 @@ export async function takeInventory(keyspace: Keyspace, { signal, onProgress }: 
     },
   })
   return holdings
+}
+
+/** The size of a tree's files, if its manifest is here or, with `remote`, on a remote. Does not count as a use. */
+export async function treeSizeOf(
+  keyspace: Keyspace,
+  entry: Entry,
+  { remote, signal }: Query,
+): Promise<number | undefined> {
+  const record = entry.tree && (await keyspace.shared.find(keyspace.prefix + entry.key))
+  const read = async () =>
+    (record?.fields.integrity === entry.integrity ? await treeItemsOf(keyspace.shared.root, record) : undefined) ??
+    (remote ? listTree(keyspace.forListed(), entry.key, '', { recursive: true, signal }) : undefined)
+  // One tree that cannot be measured must not end a listing.
+  const items = entry.tree && (await unless([...UNUSABLE_MANIFEST, 'EACCES'], read))
+  return items && sizeOfTree(items)
 }
 
 /** The `://` of a URL starts no namespace. */

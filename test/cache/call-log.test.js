@@ -24,13 +24,14 @@ t.test('NODE_DEBUG=hashkeep logs each call, and no secret', FULL_ONLY, async t =
     const cache = require(dist).openCache(dir).namespace('n')
     await cache.put('k', 'SECRET', { metadata: 'SECRET' })
     await cache.get('k')
-    await cache.has('%s\n')
+    await cache.has('%s\n\u009b\u202e\u007f')
     await cache.getMany(['k', 'x'])
     await cache.fetch('k', () => 'SECRET')
     await cache.fetch('x', () => 'SECRET')
     await cache.fetch('http://me:SECRET@h/', () => Promise.reject(new Error('SECRET'))).catch(() => {})
     await cache.put('k', 'SECRET', { ttl: 'SECRET' }).catch(() => {})
     await cache.putMany([{ key: 'm', data: 'SECRET' }])
+    await cache.fetch(await cache.store(Buffer.alloc(0), { algorithm: 'md5', name: 'a' }), () => 'SECRET')
     await cache.clear()
   }
   const args = ['-e', `(${calls})(...process.argv.slice(1))`, require.resolve('../..'), tempDir(t)]
@@ -43,13 +44,15 @@ t.test('NODE_DEBUG=hashkeep logs each call, and no secret', FULL_ONLY, async t =
     [
       'put "n:k" ok',
       'get "n:k" hit',
-      'has "n:%s\\n" miss',
+      'has "n:%s\\n\\u009b\\u202e\\u007f" miss',
       'getMany "n:k" "n:x" found 1 of 2',
       'fetch "n:k" hit',
       'fetch "n:x" miss, loaded',
       'fetch "n:http://***@h/" failed',
       'put "n:k" failed EBADOPTION',
       'putMany "n:m" ok',
+      'store ok',
+      'fetch "n:md5://d41d8cd98f00b204e9800998ecf8427e/a" hit',
       'clear ok',
     ],
   )

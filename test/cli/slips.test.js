@@ -27,7 +27,16 @@ t.test("the commands that delete refuse another tool's folder", async t => {
 t.test("common options may come first, and another tool's command names ours", async t => {
   const dir = tempDir(t)
   await hashkeep.put(dir, 'n:k', 'value')
-  const meant = { clear: 'rm --all', clean: 'prune', delete: 'rm', stats: 'du' }
+  const meant = {
+    clear: 'rm --all',
+    clean: 'prune',
+    delete: 'rm',
+    del: 'rm',
+    stats: 'du',
+    set: 'put',
+    list: 'ls',
+    cat: 'get',
+  }
   for (const [word, ours] of Object.entries(meant))
     t.match(await command(['--cache', dir, word]), { code: 2, stderr: `'hashkeep ${ours}'` })
   t.equal((await command(['--cache', dir, '--namespace=n', 'ls'])).stdout, 'k\n')
@@ -216,4 +225,43 @@ t.test('a named pipe carries a whole value in and out', FULL_ONLY, async t => {
   const opened = callsMade((name, file) => name === 'open' && file === pipe)
   const [copied] = await Promise.all([to.putFile('k', pipe), opened.then(() => from.copy('k', pipe))])
   t.equal(copied.integrity, integrity)
+})
+
+t.test("ls and info show the size of a tree's files, and do not use it", async t => {
+  const [dir, remote] = [tempDir(t), `file:${tempDir(t)}`]
+  const cache = hashkeep.openCache(dir, { remotes: [remote] })
+  const tree = await cache.putTree('tree', writeFiles(tempDir(t), { a: 'a'.repeat(20_000), 'b/c': 'c'.repeat(10_000) }))
+  await cache.put('file', 'f'.repeat(10_000))
+  await cache.close()
+  fs.utimesSync(tree.path, 1000, 1000)
+  for (const where of [
+    ['--cache', dir],
+    ['--cache', tempDir(t), '--remote', remote],
+  ]) {
+    const output = async (...args) => (await command([...args, ...where])).stdout
+    t.match(await output('ls', '-l', '--sort', 'size'), /^ +(30|29)\S* \w+ .* tree\n.* file\n$/)
+    const [first, second] = JSON.parse(await output('ls', '--json', '--sort', 'size'))
+    t.same([first.size, first.treeSize, 'treeSize' in second], [tree.size, 30_000, false])
+    t.match(await output('info', 'tree'), /^size +30000$/m)
+    t.match(JSON.parse(await output('info', 'tree', '--json')), { size: tree.size, treeSize: 30_000 })
+  }
+  t.equal(fs.statSync(tree.path).atimeMs, 1_000_000)
+  fs.rmSync(tree.path)
+  t.match(await command(['ls', '-l', '--prefix', 't', '--cache', dir]), { code: 0, stdout: /^ +- .* tree\n$/ })
+})
+
+t.test('a pattern as a key, and a file as a key, name what was meant', async t => {
+  const [dir, cwd] = [tempDir(t), writeFiles(tempDir(t), { 'report.pdf': 'pages' })]
+  await hashkeep.put(dir, 'build', 'value')
+  for (const [args, code, stderr, input] of [
+    [['rm', 'b*'], 1, "hashkeep rm --glob 'b*'"],
+    ...['get', 'info', 'ls'].map(name => [[name, 'b?ild'], 1, "hashkeep ls --glob 'b?ild'"]),
+    [['get', 'https://host/?query'], 1, "'hashkeep ls' lists"],
+    [['put', 'report.pdf'], 0, "'hashkeep put KEY FILE'"],
+    [['put', 'report.pdf'], 0, /^$/, 'pages'],
+    [['put', 'report.pdf', 'key'], 1, "'hashkeep put KEY FILE'"],
+    [['put', 'key', 'some text'], 1, "'echo TEXT | hashkeep put KEY'"],
+  ])
+    t.match(await command([...args, '--cache', dir], { cwd, input: input ?? '' }), { code, stderr }, args.join(' '))
+  t.ok(await hashkeep.get.info(dir, 'build'))
 })

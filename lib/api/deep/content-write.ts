@@ -17,7 +17,7 @@ import {
 
 async function store(cache: string, data: Buffer | Feed, options: PutOptions, staging: StageOptions): Promise<Stored> {
   const { digests, size } = await diskWith(rootOf(cache), options).write(write => storeContent(write, data, staging))
-  return { integrity: withHexDigest(toSsri(formatIntegrity(digests)), digests[0]), size }
+  return { integrity: withHexDigest(toSsri(formatIntegrity(digests)), digests[0]) as Stored['integrity'], size }
 }
 
 async function write(cache: string, data: Bytes, options: PutOptions = {}): Promise<Stored> {

@@ -6,6 +6,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import { type Note, NOTE_LIFE } from '../../core/entries/outbox'
 import { manifestPackOf } from '../../folders/packs/packing'
+import { isUrlRecord } from '../../folders/trees/hash-url'
 import { type Digest, strongest } from '../../format/digest'
 import { blobName, bucketName, hashKey, type KeyHash } from '../../format/layout'
 import {
@@ -60,7 +61,12 @@ export async function isOvertaken(
   signal: AbortSignal,
 ): Promise<boolean> {
   const theirs = await recordOn(remote, hashKey(fields.key), { signal })
-  if (theirs === null) return false
+  // Of two stores of one URL, the longer life wins, whichever came first.
+  if (
+    theirs === null ||
+    (!isAmendment && isUrlRecord(theirs) && (fields.expires ?? Infinity) > (theirs.fields.expires ?? Infinity))
+  )
+    return false
   if (theirs)
     return isSamePut(theirs.fields, fields)
       ? theirs.fields.time > fields.time
@@ -84,7 +90,7 @@ export async function deleteOutdated(
 ): Promise<boolean> {
   const options = { signal, seen: { versions: new Map<string, string>() } }
   const theirs = await recordOn(remote, keyHash, options)
-  if (theirs && storedAtOf(theirs.fields) >= storedAt) return false
+  if (theirs && (storedAtOf(theirs.fields) >= storedAt || (kind !== 'delete' && isUrlRecord(theirs)))) return false
   if (theirs !== undefined) await remote.store.delete(bucketName(keyHash), options)
   if (kind !== 'delete') return true
   const mark = encodeRecords([amend(tombstone(MARK + keyHash), { time: storedAt })])

@@ -7,6 +7,7 @@ import { blobChunks, openBlob } from '../../core/content/read'
 import { buildPack, type Pack } from '../../folders/packs/pack'
 import { expectPacks, manifestPackOf, type Packing, packingOf } from '../../folders/packs/packing'
 import { leftOutKeeper } from '../../folders/trees/attributes'
+import { isUrlRecord, keepingLife } from '../../folders/trees/hash-url'
 import { contentOf, filesOf, readManifest } from '../../folders/trees/manifest'
 import { type Digest, strongest } from '../../format/digest'
 import { blobName, bucketName, hashKey, INDEX_FOLDER } from '../../format/layout'
@@ -204,7 +205,13 @@ async function uploadAs(
   const { key, expires } = record.fields
   const contentExpires = contentExpiry(expires)
   const plan = await planUpload(source, record, isPacked)
-  let [bytes, isVetoed] = [bucketOf(record), false]
+  let [sent, isVetoed] = [record, false]
+  const readTheirs = async (): Promise<IndexRecord | undefined> => {
+    const [theirs] = remote.settings.readable ? await readKeys(remote, [key], signal, true) : []
+    // A damaged record, or credentials that may only write, must not stop the upload.
+    if (theirs?.error && isTransient(theirs.error)) throw theirs.error
+    return theirs?.record
+  }
   const sendContent = async (isWanted: (digest: Digest) => boolean): Promise<void> => {
     const packs = plan.packs.filter(({ digest }) => isWanted(digest))
     expectPacks(packs)
@@ -219,9 +226,18 @@ async function uploadAs(
   }
   const send = async (isWanted: (digest: Digest) => boolean): Promise<void> => {
     await sendContent(isWanted)
+    // Read at the last moment, since another machine may be storing the same URL for longer.
+    if (expires !== undefined && isUrlRecord(record)) sent = keepingLife(sent, await readTheirs())
+    const bytes = bucketOf(sent)
     const putRecord = async ({ signal }: Attempt): Promise<void> => {
       isVetoed = (await veto?.(objects.filter(isWanted), signal)) ?? false
-      if (!isVetoed) await remote.store.put(bucketName(hashKey(key)), bytes, { size: bytes.length, expires, signal })
+      if (isVetoed) return
+      await remote.store.put(bucketName(hashKey(key)), bytes, {
+        size: bytes.length,
+        expires: sent.fields.expires,
+        signal,
+      })
+      remote.stats.bytesWritten += bytes.length
     }
     await remote.call(putRecord, uploadOptions(bytes.length, plan.files - 1, signal))
   }
@@ -239,12 +255,8 @@ async function uploadAs(
     const present = objects.filter(digest => !lacking.has(digest))
     if (lacking.size + (source.sentAhead ?? 0) < 2) await areUndamaged(remote, present, signal)
     // The same tree may be there under this key, and what it left out must stay out of reach of a clean restore.
-    if (lacking.size === 0 && record.fields.tree && source.keepingLeftOut && remote.settings.readable) {
-      const [theirs] = await readKeys(remote, [key], signal, true)
-      // A damaged record, or credentials that may only write, must not stop the upload.
-      if (theirs.error && isTransient(theirs.error)) throw theirs.error
-      bytes = bucketOf(await source.keepingLeftOut(theirs.record))
-    }
+    if (lacking.size === 0 && record.fields.tree && source.keepingLeftOut)
+      sent = await source.keepingLeftOut(await readTheirs())
     try {
       await send(digest => lacking.has(digest) || remote.suspect.has(blobName(digest)))
     } catch (error) {
@@ -262,7 +274,6 @@ async function uploadAs(
   await whilePinned(remote, objects, sendAll, signal)
   if (isVetoed) return false
   remote.stats.puts++
-  remote.stats.bytesWritten += bytes.length
   return true
 }
 

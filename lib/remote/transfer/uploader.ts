@@ -11,6 +11,7 @@ import { withPins } from '../../core/content/pins'
 import { recoverNow } from '../../core/entries/journal'
 import { newNote, type Note, readBase, removeNote, unclaim, wholeTime, writeNote } from '../../core/entries/outbox'
 import type { Disk } from '../../disk/disk'
+import { isUrlRecord } from '../../folders/trees/hash-url'
 import { presentContent } from '../../folders/trees/hold'
 import { bucketName, type KeyHash } from '../../format/layout'
 import { type IndexRecord, isLive, isRemoval, isSamePut } from '../../format/record'
@@ -241,7 +242,8 @@ export class Uploader {
     const sent = redo ? await this.#limiter.run(() => amendmentFor(remote, host.disk, sending.record, redo)) : 'local'
     if (sent === 'nothing') return 'skipped'
     const record = await keepVariants(sent === 'local' ? await local() : sent, each => presentContent(root, each))
-    // One that has expired must still replace what the remote has.
+    // One that has expired must still replace what the remote has, unless that is the same URL with a longer life.
+    if (isUrlRecord(record) && record.fields.storedAt === undefined && !isLive(record)) return 'skipped'
     if (!isCopyable(record)) return this.#delete(sending)
     const isSent = await this.#limiter.run(() =>
       upload(
