@@ -93,12 +93,11 @@ export function putOf(shared: SharedState, draft: Draft, options: CachePutOption
   }
 }
 
-/** If the put's key is a URL that `store` gave, aims the put at that entry. */
+/** Notes the stored URL that the put would replace. A URL with a label stays a key of its own, as for derived data. */
 export async function aimAtUrl(shared: SharedState, put: Put): Promise<void> {
   const stored = await findForUrl(shared, put.draft.key, put.staging.signal)
-  // A write that builds on a read must go to the key that was read.
-  if (!isLive(stored) || !isUrlRecord(stored) || (put.isUnchanged && stored.fields.key !== put.draft.key)) return
-  Object.assign(put, { stored, draft: { ...put.draft, key: stored.fields.key } })
+  if (!isLive(stored) || !isUrlRecord(stored) || stored.fields.key !== put.draft.key) return
+  put.stored = stored
   put.staging.algorithms = [stored.digests[0].algorithm]
 }
 
@@ -106,7 +105,7 @@ export async function aimAtUrl(shared: SharedState, put: Put): Promise<void> {
 export function keepingUrl({ stored }: Put, record: IndexRecord): IndexRecord {
   if (!stored || isUrlRecord(record)) return keepingLife(record, stored)
   const message = `${describe(stored.fields.key)} is the hash URL of other content, which was kept`
-  throw codedError('EINTEGRITY', `${message}. Use another key or a namespace`, { remedy: 'Nothing was stored' })
+  throw codedError('EINTEGRITY', `${message}. Use another key or a namespace, or delete it first`, { remedy: 'Nothing was stored' })
 }
 
 /** Looks at the key now, and returns the test to make again under the lock; `undefined` if it has already failed. */

@@ -52,8 +52,9 @@ t.test('the URL of a folder, also on another machine and in the command', async 
   const machine = () => newCache(t, { remotes: [remote] })
   const [one, source] = [machine(), writeFiles(tempDir(t), { 'sub/file': 'text' })]
   const url = await one.store(source, { algorithm: 'sha256' })
-  await one.putTree(url, source)
-  await t.rejects(one.putTree(url, `${source}/sub`, { direct: true }), { code: 'EINTEGRITY' })
+  const key = url.split('.')[0]
+  await one.putTree(key, source)
+  await t.rejects(one.putTree(key, `${source}/sub`, { direct: true }), { code: 'EINTEGRITY' })
   t.equal(await one.delete(`${url}/sub/file`), false)
   await one.flush()
   for (const direct of [false, true]) {
@@ -69,28 +70,34 @@ t.test('the URL of a folder, also on another machine and in the command', async 
   t.equal(await machine().has(url), false)
 })
 
-t.test('a write under a stored URL takes only its content', async t => {
+t.test("a write under a stored URL's own key takes only its content", async t => {
   const cache = newCache(t)
   const url = await storeIn(cache, { algorithm: 'sha1' })
-  for (const key of [url, url.replace(/\/my.*/, '')]) {
-    for (const write of [
-      text => cache.put(key, text, { ttl: '1h' }),
-      text => cache.putFile(key, `${writeFiles(tempDir(t), { file: text })}/file`),
-      text => cache.putMany([{ key, data: text }]),
-      text => cache.json().put(key, JSON.parse(text)),
-      text => cache.update(key, () => text),
-      text => cache.fetch(key, () => Readable.from([text]), { force: true }),
-      text => cache.transaction(tx => tx.put(key, text, { ttl: '1h' })),
-    ]) {
-      await t.rejects(write('[2]'), { code: 'EINTEGRITY', message: /hash URL of other content/ })
-      await write('[1]')
-      t.same([await textOf(cache, url), await lifeOf(cache, url)], ['[1]', Infinity])
-    }
+  const key = url.replace(/\/my.*/, '')
+  for (const write of [
+    text => cache.put(key, text, { ttl: '1h' }),
+    text => cache.putFile(key, `${writeFiles(tempDir(t), { file: text })}/file`),
+    text => cache.putMany([{ key, data: text }]),
+    text => cache.json().put(key, JSON.parse(text)),
+    text => cache.update(url, () => text),
+    text => cache.fetch(url, () => Readable.from([text]), { force: true }),
+    text => cache.transaction(tx => tx.put(key, text, { ttl: '1h' })),
+  ]) {
+    await t.rejects(write('[2]'), { code: 'EINTEGRITY', message: /hash URL of other content/ })
+    await write('[1]')
+    t.same([await textOf(cache, url), await lifeOf(cache, url)], ['[1]', Infinity])
   }
   flipBit(await cache.load(url))
   await cache.fetch(url, () => '[1]')
   t.equal(String(await cache.stream(url).concat()), '[1]', 'a fetch heals it')
   t.equal((await keysOf(cache)).length, 1)
+})
+
+t.test('a put under a labelled URL keeps derived data beside the stored content', async t => {
+  const cache = newCache(t, { memoize: true })
+  const url = await storeIn(cache)
+  await cache.put(url, 'thumbnail')
+  t.same([await textOf(cache, url), String(await cache.stream(url).concat())], ['thumbnail', '[1]'])
 })
 
 t.test("a program's own key that looks like a URL stays its own", async t => {
