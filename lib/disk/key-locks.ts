@@ -8,7 +8,8 @@ type LockingCall = 'fetch' | 'update' | 'extract'
 /** Older releases take the locks of `fetch` and `update` too, under these names. */
 function lockOf(call: LockingCall, key: string): LockName {
   const id = hashKey(key).slice(0, 32)
-  return { staleAfter: LASTING, ...(call === 'extract' ? { name: call, slot: `${id}.` } : { name: `${call}-${id}` }) }
+  const place = call === 'extract' ? { name: call, slot: `${id}.` } : { name: `${call}-${id}` }
+  return { ...place, staleAfter: LASTING, isFile: true }
 }
 
 /** `undefined` if another caller is loading the key. The caller releases the lock. */

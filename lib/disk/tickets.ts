@@ -1,11 +1,9 @@
 // Tickets let a removal stop the loads of its key in every process, though it may leave no record for them to see.
 // A load stores its value only while it has its ticket. Tickets are claims in `locks/`, where every version's
 // maintenance removes those of dead processes.
-import { readFile, writeFile } from 'node:fs/promises'
-import { join } from 'node:path'
+import { readFile } from 'node:fs/promises'
+import { join, sep } from 'node:path'
 import { unless } from '../base/awaitable'
-import { hasCode } from '../base/errors'
-import { retry } from '../base/retry'
 import { indexLock } from '../core/entries/bucket-write'
 import { type EnclosingLoad, enclosingLoads } from '../core/locks/callbacks'
 import { claimsIn, LASTING, Lock, locksFolder, waitForRelease } from '../core/locks/lock'
@@ -13,7 +11,8 @@ import { hashKey } from '../format/layout'
 import { hold, newToken } from '../fs/claim'
 import { pastDeletion } from '../fs/delete-pending'
 import { listFolder } from '../fs/files'
-import { asCacheOwner, makeFolder, type Writer } from '../fs/writer'
+import { io } from '../fs/io'
+import { asCacheOwner, createFile, makeFolder, type Writer } from '../fs/writer'
 
 /** `load` is for a load under way, and `wait` for a caller that waits for another process's load. */
 type TicketKind = 'load' | 'wait'
@@ -22,13 +21,14 @@ const ticketsOf = (root: string, kind: TicketKind, key: string): string =>
   join(locksFolder(root), `${kind}-${hashKey(key).slice(0, 32)}`)
 
 export async function takeTicket(writer: Writer, kind: TicketKind, key: string): Promise<Lock> {
-  const ticket = new Lock(join(ticketsOf(writer.root, kind, key), newToken()))
+  const claim = ticketsOf(writer.root, kind, key) + sep + newToken()
+  const keyFile = kind === 'load' ? `${claim}${sep}key` : undefined
+  const ticket = new Lock(claim, keyFile)
   hold(ticket.claim, LASTING)
   try {
     const owner = await asCacheOwner(writer)
-    // The folder goes whenever its last ticket does.
-    await retry(async () => makeFolder(owner, ticket.claim), { retries: 5, when: error => hasCode(error, 'ENOENT') })
-    if (kind === 'load') await unless(['ENOENT'], () => writeFile(ticket.path('key'), key))
+    for (const path of [ticket.folder, claim]) await makeFolder(owner, path)
+    if (keyFile) await unless(['ENOENT'], () => createFile(owner, keyFile, Buffer.from(key)))
     return ticket
   } catch (error) {
     await ticket.release()
@@ -44,7 +44,8 @@ async function revokeIn(folder: string, own: readonly EnclosingLoad[] = []): Pro
 
 /** Tells the callers that wait for this key's load to load for themselves. */
 export async function dismissWaiters(root: string, key: string): Promise<void> {
-  await revokeIn(ticketsOf(root, 'wait', key))
+  const folder = ticketsOf(root, 'wait', key)
+  if (await pastDeletion(() => io.stat(folder))) await revokeIn(folder)
 }
 
 /** Once this resolves, each load of the key that had begun has either stored its value or never will, except the caller's `own`. */

@@ -9,7 +9,7 @@ import { backoff, poll, retry } from '../../base/retry'
 import { MINUTE, SECOND } from '../../base/units'
 import { hold, isClaim, isDraftName, newToken, releaseClaim, type StaleAfter } from '../../fs/claim'
 import { pastDeletion } from '../../fs/delete-pending'
-import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from '../../fs/files'
+import { bestEffort, listFolder, moveFile, optional, removeIfEmpty, removeTree } from '../../fs/files'
 import { io } from '../../fs/io'
 import { removeTempFile } from '../../fs/temp'
 import { asCacheOwner, createFile, creating, inRoot, makeFolder, type Writer, writerFor } from '../../fs/writer'
@@ -34,10 +34,9 @@ export interface LockName {
   staleAfter: StaleAfter
   /** The claim of another lock, which this one then ends with. */
   within?: string
-  /**
-   * Tells this lock from others of the same name. Its claims are files, which cost a fraction of what folders do, so no
-   * change can be made through it.
-   */
+  /** The claim is a file, which costs a fraction of what a folder does, so no change can be made through the lock. */
+  isFile?: boolean
+  /** Tells this lock from others of the same name, whose folder it shares and leaves in place. */
   slot?: string
   /** Others may take the lock from this holder once it has been frozen for a few seconds. */
   givesWay?: boolean
@@ -116,7 +115,11 @@ export async function waitForRelease(root: string, lock: LockName, signal?: Abor
 }
 
 export class Lock {
-  constructor(readonly claim: string) {}
+  constructor(
+    readonly claim: string,
+    /** The one file that the claim is, or holds. */
+    private readonly file?: string,
+  ) {}
 
   get folder(): string {
     return dirname(this.claim)
@@ -163,7 +166,9 @@ export class Lock {
 
   async release(): Promise<void> {
     await bestEffort(async () => {
-      if (!(await removeIfEmpty(this.claim))) await removeClaim(this.claim)
+      const { claim, file } = this
+      const isUnlinked = file && (await optional(() => io.unlink(file)))
+      if (file === claim ? !isUnlinked : !(await removeIfEmpty(claim))) await removeClaim(claim)
       await removeIfEmpty(this.folder)
     })
     releaseClaim(this.claim)
@@ -179,7 +184,7 @@ class SlotLock extends Lock {
 async function contend(writer: Writer, name: LockName): Promise<Lock | undefined> {
   const folder = lockFolder(writer.root, name)
   const claim = folder + sep + (name.slot ?? '') + newToken() + (name.givesWay ? BACKGROUND_MARK : '')
-  const lock = name.slot ? new SlotLock(claim) : new Lock(claim)
+  const lock = name.slot ? new SlotLock(claim) : new Lock(claim, name.isFile ? claim : undefined)
   // The outer lock's claim is never made again: its holder would believe that it had not lost it.
   const makeInside = (owner: Writer, path: string): Promise<unknown> =>
     path === name.within ? new Lock(path).assertHeld() : makeFolder(owner, path, makeInside)
@@ -187,8 +192,9 @@ async function contend(writer: Writer, name: LockName): Promise<Lock | undefined
   hold(claim, staleAfterOf(claim, name))
   try {
     const owner = await asCacheOwner(writer)
-    if (name.slot) await creating(owner, claim, () => pastDeletion(() => createFile(owner, claim, Buffer.alloc(0))))
-    else for (const path of [folder, claim]) await makeInside(owner, path)
+    if (!name.slot) await makeInside(owner, folder)
+    if (name.isFile) await creating(owner, claim, () => pastDeletion(() => createFile(owner, claim, Buffer.alloc(0))))
+    else await makeInside(owner, claim)
     const claims = await liveClaims(writer.root, name)
     won = claims.length === 1 && claims[0] === claim
     return won ? lock : undefined
@@ -240,7 +246,8 @@ export function withBriefLock<T>(
 
 /** Takes the lock only if it is free now. The caller releases it. */
 export async function tryLock(writer: Writer, name: LockName): Promise<Lock | undefined> {
-  return (await liveClaims(writer.root, name)).length > 0 ? undefined : contend(writer, name)
+  const isHeld = (await mayBeLocked(writer.root, name)) && (await liveClaims(writer.root, name)).length > 0
+  return isHeld ? undefined : contend(writer, name)
 }
 
 /** Runs `work` only if the lock is free now; `undefined` otherwise. */
