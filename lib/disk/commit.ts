@@ -6,6 +6,7 @@ import { readNewest } from '../core/entries/bucket-file'
 import { appendAtomically, appendRecord, rewriteKey, startBucket } from '../core/entries/bucket-write'
 import { commitRecords, recover } from '../core/entries/journal'
 import type { EnclosingLoad } from '../core/locks/callbacks'
+import type { Lock } from '../core/locks/lock'
 import { announceChange } from '../core/memo/stamps'
 import { bucketPath, hashKey } from '../format/layout'
 import { amend, type IndexRecord, isRemoval, requestOf } from '../format/record'
@@ -29,6 +30,8 @@ export interface Addition extends KeyChange {
   keepsTime?: boolean
   /** `decide` would give `record` for a key that has never had one, which can then be written without a lock. */
   isLikelyNew?: boolean
+  /** With `isLikelyNew`: the ticket of the load whose value this is. */
+  ticket?: Lock
   /** The listeners are not told. */
   isQuiet?: boolean
   /** The remotes are not told. */
@@ -91,7 +94,7 @@ export class Write extends Pins {
       const removes = isRemoval(change.record)
       const record = removes || this.host.ordersTimes ? await this.#begin(change) : change.record
       if (!decide) await appendRecord(writer, (added = record))
-      else if (change.isLikelyNew && (await startBucket(writer, record))) added = record
+      else if (change.isLikelyNew && (await startBucket(writer, record, change.ticket))) added = record
       // A removal that finds nothing to remove takes no lock, and makes no folder.
       else if (!removes || decide(await readNewest(writer.root, key), record))
         added = await appendAtomically(writer, key, newest => decide((base = newest), record))

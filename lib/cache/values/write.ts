@@ -41,6 +41,7 @@ export interface Put {
   turn?: Turn
   /** Write only if the key's newest record still passes this. */
   isUnchanged?: (newest: IndexRecord | undefined) => boolean
+  shortcut?: Pick<Addition, 'isLikelyNew' | 'ticket'>
 }
 
 /** Content that is not at hand as data, such as a file or a folder. */
@@ -158,7 +159,7 @@ function storeAndCommit(
     const prepared = await (content instanceof Source ? content.prepare(write, put) : prepareData(write, put, content))
     const decide: Addition['decide'] = passes && ((newest, record) => (passes(newest) ? record : undefined))
     const add = async (): Promise<IndexRecord | undefined> => {
-      const added = await write.commit({ record: prepared, decide, load: put.turn?.load })
+      const added = await write.commit({ record: prepared, decide, load: put.turn?.load, ...put.shortcut })
       // Had the calls run in order, an earlier write would have left `ifAbsent` nothing to do.
       if (added && !put.conditions.ifAbsent) put.turn?.noteWritten()
       return added

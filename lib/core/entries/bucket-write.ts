@@ -5,12 +5,14 @@
 // in between. So the appender looks for the lock after it has written, and then checks that its file is still the
 // bucket. If it sees either sign of a rewrite, it waits for the lock, and appends again unless its record was kept.
 import { type Awaitable, unless } from '../../base/awaitable'
+import { newToken } from '../../fs/claim'
 import { closing, openFile } from '../../fs/descriptors'
 import { appendWhole, bestEffort, inWholeBlocks, isSameFile, removeFile, optional, writeAt } from '../../fs/files'
 import { io, pooledIo } from '../../fs/io'
 import { moveIntoPlace, removeTempFile, writeThenMove } from '../../fs/temp'
 import {
   type Writer,
+  createFile,
   createSharedFile,
   creating,
   creatingInShard,
@@ -126,11 +128,15 @@ function retract(writer: Writer, { fields, json }: IndexRecord): Promise<void> {
   })
 }
 
-/** Adds the record only if the key has no bucket at all, which takes no lock. False if it has, or links do not work. */
-export async function startBucket(writer: Writer, record: IndexRecord): Promise<boolean> {
-  const path = bucketPath(writer.root, hashKey(record.fields.key))
+/**
+ * Adds the record only if the key has no bucket at all, which takes no lock. False if it has, or links do not work.
+ * A load links the bucket out of its `ticket`, so once a removal has deleted that, no record can follow.
+ */
+export async function startBucket(writer: Writer, record: IndexRecord, ticket?: Lock): Promise<boolean> {
+  const keyHash = hashKey(record.fields.key)
+  const path = bucketPath(writer.root, keyHash)
   const bytes = encodeRecords([record])
-  return writeThenMove(writer, bytes, async temp => {
+  const link = async (temp: string): Promise<boolean> => {
     const isLinked = await tryLinkInShard(writer, 'index', temp, path)
     if (isLinked) {
       writer.grown += inWholeBlocks(bytes.length)
@@ -139,7 +145,13 @@ export async function startBucket(writer: Writer, record: IndexRecord): Promise<
     }
     await removeTempFile(temp)
     return Boolean(isLinked)
-  })
+  }
+  if (!ticket) return writeThenMove(writer, bytes, link)
+  const draft = ticket.path(newToken())
+  if (!(await optional(() => createFile(writer, draft, bytes))) || !(await link(draft))) return false
+  // A rewriter that found no bucket replaces this one. Its write then stands, and the load's does not count.
+  if (await mayBeLocked(writer.root, indexLock(keyHash))) await waitForRelease(writer.root, indexLock(keyHash))
+  return Boolean((await unless(['ENOENT'], () => readRecords(path)))?.some(({ json }) => json === record.json))
 }
 
 function openToAppend(writer: Writer, path: string): Awaitable<number> {
