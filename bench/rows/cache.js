@@ -27,6 +27,22 @@ function keyvRow(name, count, work) {
   }
 }
 
+/** The processor time of `miss` for new keys, which counts the thread pool's work and no waiting. */
+function missing(miss) {
+  return async ({ scratch }) => {
+    const values = Array.from({ length: LOAD.count }, () => randomBytes(LOAD.size))
+    const fill = async name => {
+      const cache = hashkeep().openCache(path.join(scratch, name))
+      const start = process.cpuUsage()
+      await repeat(LOAD.count, 1, index => miss(cache, keyOf(index), values[index]))
+      const { user, system } = process.cpuUsage(start)
+      return { ms: (user + system) / 1000 / LOAD.count }
+    }
+    await fill('warm')
+    return () => fill('timed')
+  }
+}
+
 module.exports = [
   {
     name: 'cache.get, 2 KiB',
@@ -51,6 +67,15 @@ module.exports = [
     contenders: {
       hashkeep: context => putting(context, LOAD, dir => putterOf(hashkeep().openCache(dir))),
       'put()': context => putting(context, LOAD, dir => hashkeep().put.bind(undefined, dir)),
+    },
+  },
+  {
+    name: 'cache.fetch of a missing key, 2 KiB, processor time',
+    // At most 2.5 times as long.
+    target: 0.4,
+    contenders: {
+      hashkeep: missing((cache, key, value) => cache.fetch(key, async () => value)),
+      'get and put': missing(async (cache, key, value) => (await cache.get(key)) ?? cache.put(key, value)),
     },
   },
 

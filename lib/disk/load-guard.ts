@@ -4,7 +4,10 @@ import { existsSync } from 'node:fs'
 import { basename } from 'node:path'
 import type { EnclosingLoad } from '../core/locks/callbacks'
 import { Lock } from '../core/locks/lock'
+import { bucketPath, hashKey } from '../format/layout'
 import { type IndexRecord, isKept } from '../format/record'
+import { io } from '../fs/io'
+import type { Addition } from './commit'
 import { Disk } from './disk'
 import { takeTicket } from './tickets'
 
@@ -22,7 +25,9 @@ export class LoadGuard implements EnclosingLoad {
 
   async begin(): Promise<void> {
     this.#ticket = await takeTicket(this.disk.unsyncedWriter(), 'load', this.key)
-    this.seen = await this.disk.newest(this.key)
+    await this.disk.recover()
+    // Most keys that are loaded have no bucket, and a stat says so without the cost of an error.
+    if (await io.stat(bucketPath(this.disk.root, hashKey(this.key)))) this.seen = await this.disk.newest(this.key)
   }
 
   follow(record: IndexRecord, base?: IndexRecord): void {
@@ -45,6 +50,11 @@ export class LoadGuard implements EnclosingLoad {
   spares(ticket: string): boolean {
     if (!this.#ticket || basename(this.#ticket.claim) !== ticket) return false
     return (this.#isRemovedByLoader = true)
+  }
+
+  /** Lets the load store the first value of a key without the index lock. */
+  get shortcut(): Pick<Addition, 'isLikelyNew' | 'ticket'> {
+    return { isLikelyNew: !this.seen, ticket: this.#ticket }
   }
 
   /** Synchronous, because it is asked under the index lock. */

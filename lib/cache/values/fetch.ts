@@ -40,6 +40,7 @@ class Fetching<T> {
   #hit: Hit<T> | undefined
   /** Whether a load that this call waited for has ended without a value for it. */
   #isSecondTry = false
+  #lockId: string | undefined
 
   constructor(private readonly fetch: Fetch<T>) {
     this.#shared = fetch.keyspace.shared
@@ -47,7 +48,7 @@ class Fetching<T> {
   }
 
   get #id(): string {
-    return `fetch\0${this.#shared.realRoot}\0${this.fetch.fullKey}`
+    return (this.#lockId ??= `fetch\0${this.#shared.realRoot}\0${this.fetch.fullKey}`)
   }
 
   /** Calls with the same name would ask the origin the same thing. */
@@ -232,8 +233,10 @@ class Fetching<T> {
       } catch (error) {
         this.#assertBestEffort((writeFailure = error))
       }
-      if ((this.#hit = await this.#stored.fresh())) return { outcome: 'stored' }
-      const run = new LoadRun(fetch, await this.#stored.kept(), writeFailure ? undefined : guard, writeFailure)
+      const mayHaveValue = Boolean(guard.seen ?? writeFailure)
+      if (mayHaveValue && (this.#hit = await this.#stored.fresh())) return { outcome: 'stored' }
+      const kept = mayHaveValue ? await this.#stored.kept() : undefined
+      const run = new LoadRun(fetch, kept, writeFailure ? undefined : guard, writeFailure)
       const loaded = await runCallback({ lockId: this.#id, load: guard }, () => run.run())
       if (loaded.outcome === 'stored') this.#shared.refreshes.endOverdue(this.#request)
       return loaded

@@ -1,4 +1,5 @@
 // One run of a loader, and storing what it gives.
+import { MessageChannel } from 'node:worker_threads'
 import type { Awaitable } from '../../base/awaitable'
 import { checkCount, codedError, describe, hasCode } from '../../base/errors'
 import {
@@ -12,7 +13,7 @@ import {
   toBuffer,
 } from '../../base/streams/source'
 import type { Duration } from '../../base/units'
-import { abortable, LinkedAbort, sleep } from '../../base/wait'
+import { abortable, later, LinkedAbort } from '../../base/wait'
 import { warnOnce } from '../../base/warn'
 import { readContent } from '../../core/content/read'
 import { prepareEntry } from '../../core/entries/write'
@@ -195,11 +196,21 @@ export function abandonLoaded(loading: Promise<unknown>): void {
   )
 }
 
+const timers = new Set<() => void>()
+/** Keeps the process alive while a timer runs. `sleep` opens a channel each time, which costs half as much as a put. */
+let keepAlive: MessageChannel | undefined
+
 /** Calls back after `ms`, and returns what cancels that. It keeps the process alive, which a hung loader may not. */
 export function startTimer(ms: number, callback: () => unknown): () => void {
-  const cancelled = new AbortController()
-  sleep(ms, cancelled.signal).then(callback, () => {})
-  return () => cancelled.abort(null)
+  if (!keepAlive) (keepAlive = new MessageChannel()).port1.on('message', () => {})
+  const stop = (): void => {
+    cancel()
+    if (timers.delete(stop) && timers.size === 0) keepAlive?.port1.unref()
+  }
+  const cancel = later(ms, () => (stop(), callback()))
+  timers.add(stop)
+  keepAlive.port1.ref()
+  return stop
 }
 
 /** One run of a loader. Without a `guard` the cache is disabled, or cannot be written for the reason in `writeFailure`. */
@@ -332,7 +343,8 @@ export class LoadRun<T> {
     try {
       if (!guard) throw this.writeFailure
       const signal = isStreamed(data) ? this.#signal : options.signal
-      const guarded = { ...allowed, staging: { ...allowed.staging, signal }, isUnchanged: guard.isUnchanged }
+      const { isUnchanged, shortcut } = guard
+      const guarded = { ...allowed, staging: { ...allowed.staging, signal }, isUnchanged, shortcut }
       const vary = options.http ? varyOf(plain.draft.more?.response) : []
       const put = vary.length > 0 ? await asVariant(keyspace.shared, guarded, guard, vary, headers) : guarded
       if (!put) return { entry: await onlyLoaded(), outcome: 'unstored' }
