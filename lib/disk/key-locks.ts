@@ -6,15 +6,15 @@ import { Disk } from './disk'
 type LockingCall = 'fetch' | 'update' | 'extract'
 
 /** Older releases take the locks of `fetch` and `update` too, under these names. */
-function lockOf(call: LockingCall, key: string): LockName {
+function lockOf(call: LockingCall, key: string, patience?: number): LockName {
   const id = hashKey(key).slice(0, 32)
-  const place = call === 'extract' ? { name: call, slot: `${id}.` } : { name: `${call}-${id}` }
-  return { ...place, staleAfter: LASTING, isFile: true }
+  const [name, slot] = call === 'extract' ? [call, `${id}.`] : [`${call}-${id}`]
+  return { name, slot, staleAfter: LASTING, isFile: true, patience }
 }
 
 /** `undefined` if another caller is loading the key. The caller releases the lock. */
-export const tryFetchLock = (disk: Disk, key: string): Promise<Lock | undefined> =>
-  tryLock(disk.unsyncedWriter(), lockOf('fetch', key))
+export const tryFetchLock = (disk: Disk, key: string, timeout?: number): Promise<Lock | undefined> =>
+  tryLock(disk.unsyncedWriter(), lockOf('fetch', key, timeout))
 
 export function withKeyLock<T>(
   disk: Disk,

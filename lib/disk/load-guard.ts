@@ -21,10 +21,11 @@ export class LoadGuard implements EnclosingLoad {
   constructor(
     readonly disk: Disk,
     readonly key: string,
+    private readonly timeout?: number,
   ) {}
 
   async begin(): Promise<void> {
-    this.#ticket = await takeTicket(this.disk.unsyncedWriter(), 'load', this.key)
+    this.#ticket = await takeTicket(this.disk.unsyncedWriter(), 'load', this.key, this.timeout)
     await this.disk.recover()
     // Most keys that are loaded have no bucket, and a stat says so without the cost of an error.
     if (await io.stat(bucketPath(this.disk.root, hashKey(this.key)))) this.seen = await this.disk.newest(this.key)
@@ -40,7 +41,7 @@ export class LoadGuard implements EnclosingLoad {
   async resume(): Promise<void> {
     if (this.isValid || !this.#ticket) return
     // A removal that comes before the new ticket shows in the record that the loader has just added.
-    const ticket = await takeTicket(this.disk.unsyncedWriter(), 'load', this.key)
+    const ticket = await takeTicket(this.disk.unsyncedWriter(), 'load', this.key, this.timeout)
     if (this.#hasEnded) return ticket.release()
     const revoked = this.#ticket
     this.#ticket = ticket

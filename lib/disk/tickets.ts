@@ -6,7 +6,7 @@ import { join, sep } from 'node:path'
 import { unless } from '../base/awaitable'
 import { indexLock } from '../core/entries/bucket-write'
 import { type EnclosingLoad, enclosingLoads } from '../core/locks/callbacks'
-import { claimsIn, LASTING, Lock, locksFolder, waitForRelease } from '../core/locks/lock'
+import { claimsIn, LASTING, Lock, locksFolder, patienceMark, waitForRelease } from '../core/locks/lock'
 import { hashKey } from '../format/layout'
 import { hold, newToken } from '../fs/claim'
 import { pastDeletion } from '../fs/delete-pending'
@@ -20,8 +20,8 @@ type TicketKind = 'load' | 'wait'
 const ticketsOf = (root: string, kind: TicketKind, key: string): string =>
   join(locksFolder(root), `${kind}-${hashKey(key).slice(0, 32)}`)
 
-export async function takeTicket(writer: Writer, kind: TicketKind, key: string): Promise<Lock> {
-  const claim = ticketsOf(writer.root, kind, key) + sep + newToken()
+export async function takeTicket(writer: Writer, kind: TicketKind, key: string, timeout?: number): Promise<Lock> {
+  const claim = ticketsOf(writer.root, kind, key) + sep + newToken() + patienceMark(timeout)
   const keyFile = kind === 'load' ? `${claim}${sep}key` : undefined
   const ticket = new Lock(claim, keyFile)
   hold(ticket.claim, LASTING)

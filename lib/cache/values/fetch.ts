@@ -163,13 +163,13 @@ class Fetching<T> {
 
   /** Waits for the lock; `undefined` if there is no more reason to wait, because there is a value or will be none. */
   async #awaitLock(key: string): Promise<Lock | undefined> {
-    const free = await tryFetchLock(this.#shared, key)
+    const free = await tryFetchLock(this.#shared, key, this.fetch.timeout)
     if (free) return free
     this.#isSecondTry = true
     const ticket = await takeTicket(this.#shared.unsyncedWriter(), 'wait', key)
     const attempt = async (): Promise<{ lock?: Lock } | undefined> => {
       if (!(await io.stat(ticket.claim))) return {}
-      const lock = await tryFetchLock(this.#shared, key)
+      const lock = await tryFetchLock(this.#shared, key, this.fetch.timeout)
       return lock && { lock }
     }
     try {
@@ -199,7 +199,8 @@ class Fetching<T> {
   }
 
   async #loadHolding(key: string, lock: Lock | undefined, ms: number, onOverdue?: () => void): Promise<Loaded> {
-    const stopTimer = startTimer(ms, async () => {
+    // Until its timeout a load is not taken for hung. The `ms` after that are for storing what it gave.
+    const stopTimer = startTimer((this.fetch.timeout ?? 0) + ms, async () => {
       await lock?.release()
       onOverdue?.()
     })
@@ -222,7 +223,7 @@ class Fetching<T> {
   /** Loads and stores, unless a value has arrived by now. */
   async #load(): Promise<Loaded> {
     const { fetch } = this
-    const guard = new LoadGuard(this.#shared, fetch.fullKey)
+    const guard = new LoadGuard(this.#shared, fetch.fullKey, fetch.timeout)
     let writeFailure: unknown
     try {
       try {
@@ -257,7 +258,7 @@ class Fetching<T> {
     })
     const refresh = async (onOverdue: () => void): Promise<unknown> => {
       const stored = await this.#stored.key()
-      const lock = await tryFetchLock(this.#shared, stored)
+      const lock = await tryFetchLock(this.#shared, stored, this.fetch.timeout)
       return lock && background.#loadHolding(stored, lock, exclusiveMs, onOverdue)
     }
     // It is the rest of this call: it keeps the call's place in the key's order, and `close` lets it finish.
@@ -292,7 +293,7 @@ export function fetchValue<T>(
     const timeout = optionalDuration(options.timeout, 'timeout')
     if (timeout === 0) throw badOption('timeout', 'longer than 0', options.timeout)
     const headers = requestHeaders(options.headers)
-    return { windows: { ifError, whileRevalidate }, headers, timeout: timeout === Infinity ? undefined : timeout }
+    return { windows: { ifError, whileRevalidate }, headers, timeout }
   }
   const fixed = { keyspace, key, load: load as Fetch<T>['load'], codec }
   const work = (call: Call<FetchOptions<never>>, checked: Checked): Promise<T | undefined> =>

@@ -92,7 +92,10 @@ export interface FetchOptions<Loaded = Data | ResponseLike> extends Omit<ValueOp
   headers?: Record<string, string> | Iterable<readonly [string, string]>
   /** Load even if there is a value. Default: false. */
   force?: boolean
-  /** Fail the load with ETIMEDOUT if the loader, with its stream, takes longer. Default: no limit. */
+  /**
+   * Fail the load with ETIMEDOUT if the loader, with its stream, takes longer. Costs other callers waiting that long,
+   * or for their own timeout, if it hangs. Default: no limit, but after 30 seconds one more caller may load.
+   */
   timeout?: Duration
 }
 

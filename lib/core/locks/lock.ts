@@ -24,6 +24,9 @@ export const LASTING: StaleAfter = { unseen: 15 * SECOND, frozen: 10 * MINUTE }
 const BACKGROUND: StaleAfter = { ...LASTING, frozen: 4 * SECOND }
 /** Ends the name of such a claim. Older releases read past it, and wait as they do for any holder. */
 const BACKGROUND_MARK = '.background'
+/** Ends the name of a claim whose holder may be frozen for `ms`, as a loader is in a long `spawnSync`. */
+export const patienceMark = (ms = 0): string =>
+  ms > LASTING.frozen ? `.for-${Math.ceil(Math.min(ms, Number.MAX_SAFE_INTEGER))}` : ''
 
 const MAX_POLL_MS = 40
 /** A lock is lost only by being frozen for seconds, or by the cache being deleted. */
@@ -40,6 +43,8 @@ export interface LockName {
   slot?: string
   /** Others may take the lock from this holder once it has been frozen for a few seconds. */
   givesWay?: boolean
+  /** The milliseconds that this holder's work may take. It keeps the lock for that long, even if it is frozen. */
+  patience?: number
 }
 
 export function stateFolder(root: string): string {
@@ -83,8 +88,10 @@ export async function claimsIn(folder: string, absent?: string[]): Promise<strin
   return (await pastDeletion(() => listFolder(folder, absent))).filter(isClaim)
 }
 
-const staleAfterOf = (claim: string, lock: LockName): StaleAfter =>
-  claim.endsWith(BACKGROUND_MARK) ? BACKGROUND : lock.staleAfter
+function staleAfterOf(claim: string, { staleAfter }: LockName): StaleAfter {
+  const patience = /\.for-(\d+)$/.exec(claim)
+  return patience ? { ...staleAfter, frozen: +patience[1] } : claim.endsWith(BACKGROUND_MARK) ? BACKGROUND : staleAfter
+}
 
 /** The folders of the lock's holder and contenders. Abandoned ones are removed on the way. */
 export async function liveClaims(root: string, lock: LockName): Promise<string[]> {
@@ -183,7 +190,7 @@ class SlotLock extends Lock {
 
 async function contend(writer: Writer, name: LockName): Promise<Lock | undefined> {
   const folder = lockFolder(writer.root, name)
-  const claim = folder + sep + (name.slot ?? '') + newToken() + (name.givesWay ? BACKGROUND_MARK : '')
+  const claim = folder + sep + (name.slot ?? '') + newToken() + (name.givesWay ? BACKGROUND_MARK : patienceMark(name.patience))
   const lock = name.slot ? new SlotLock(claim) : new Lock(claim, name.isFile ? claim : undefined)
   // The outer lock's claim is never made again: its holder would believe that it had not lost it.
   const makeInside = (owner: Writer, path: string): Promise<unknown> =>
