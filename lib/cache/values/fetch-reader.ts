@@ -1,5 +1,6 @@
 // What the cache holds for one `fetch`: a fresh value, a stale one that may still be served, or one to revalidate.
 import { unless } from '../../base/awaitable'
+import { SECOND } from '../../base/units'
 import { readValue } from '../../folders/trees/value'
 import { type Digest, strongest, toDigests } from '../../format/digest'
 import { hashBytes } from '../../format/hash'
@@ -52,6 +53,9 @@ export class FetchReader<T> {
       { key },
       isExpired(record.fields) && { stale: true as const },
     )
+    const { http } = fieldsOf(record)
+    if (http && entry.response)
+      entry.response.headers.age = String(Math.max(0, Math.floor((Date.now() - http.generated) / SECOND)))
     const value = await this.decode(entry)
     return value === undefined ? undefined : { record, data, value }
   }

@@ -6,10 +6,6 @@ declare module 'http-cache-semantics' {
       options: { shared: boolean },
     )
     storable(): boolean
-    /** In seconds. */
-    maxAge(): number
-    /** In seconds. */
-    age(): number
   }
   export = CachePolicy
 }

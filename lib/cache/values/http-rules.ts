@@ -1,14 +1,18 @@
-// What RFC 9111 lets a shared cache do with a response. `http-cache-semantics` says what may be stored and for how
-// long. Its `evaluateRequest` is not used: that needs the request's headers on disk, and they may hold credentials.
+// What RFC 9111 lets a shared cache do with a response. `http-cache-semantics` says what may be stored. Its `maxAge`
+// is not used, because it trusts malformed dates and numbers. Nor is `evaluateRequest`, which needs the request's
+// headers on disk, and they may hold credentials.
 import CachePolicy from 'http-cache-semantics'
 import { badOption } from '../../base/errors'
-import { SECOND } from '../../base/units'
+import { DAY, SECOND } from '../../base/units'
 import { warnOnce } from '../../base/warn'
 import type { IndexRecord, RecordFields, ResponseFacts } from '../../format/record'
-import { type HeaderFields, conditionsFor } from './response'
+import { type HeaderFields, conditionsFor, listIn } from './response'
 
 /** A response with a validator is kept for a week after it expires, so that a 304 can save its download. */
-const KEPT_FOR_REVALIDATION = 7 * 24 * 3600 * SECOND
+const KEPT_FOR_REVALIDATION = 7 * DAY
+/** The three forms of RFC 9110. The last, that of C's `asctime`, is in GMT without saying so. */
+const HTTP_DATE =
+  /^(mon|tue|wed|thu|fri|sat|sun)((, \d\d \w{3} \d{4}|\w*day, \d\d-\w{3}-\d\d) \d\d(:\d\d){2} GMT| \w{3} [ \d]\d \d\d(:\d\d){2} \d{4})$/i
 
 /** Milliseconds after its expiry for which a value may still be given. */
 export interface StaleWindows {
@@ -44,17 +48,28 @@ export function requestHeaders(given: unknown): HeaderFields {
   return Object.fromEntries(headers)
 }
 
-const listIn = (header: unknown): string[] =>
-  String(header ?? '')
-    .toLowerCase()
-    .split(',')
-    .map(item => item.trim())
-    .filter(Boolean)
+/** A count of seconds in milliseconds, with the standard's limit; 0 if it is anything but digits. */
+const spanOf = (seconds = ''): number => (/^\d+$/.test(seconds) ? Math.min(Number(seconds), 2 ** 31) * SECOND : 0)
 
-/** The directives of Cache-Control, each with its argument in milliseconds, or NaN. */
+/** NaN unless the text is an HTTP date. `Date.parse` alone takes 3600 for a year, and 31 February for a day in March. */
+function timeOf(text = ''): number {
+  const date = new Date(HTTP_DATE.test(text) ? text.replace(/\d$/, '$& GMT') : NaN)
+  return date.getUTCDate() === Number(/\d+/.exec(text)) ? date.getTime() : NaN
+}
+
+/** The directives of Cache-Control, each with its argument in milliseconds, or NaN. Of two alike, the first counts. */
 function directivesOf(headers: HeaderFields = {}): Map<string, number> {
-  const pairs = listIn(headers['cache-control'] ?? headers.pragma).map(directive => directive.split('='))
-  return new Map(pairs.map(([name, seconds = '']) => [name.trim(), parseInt(seconds.replace('"', '')) * SECOND]))
+  const directives = listIn(headers['cache-control'] ?? /no-cache/i.exec(headers.pragma)).reverse()
+  const pairs = directives.map(directive => directive.replace(/="(.*)"$/, '=$1').split(/=(.*)/))
+  return new Map(pairs.map(([name, seconds]) => [name.trim(), seconds === undefined ? NaN : spanOf(seconds)]))
+}
+
+/** How long a response is fresh from when it was made. A life that is stated but cannot be read is none. */
+function lifetimeOf(headers: HeaderFields, directives: Map<string, number>, ttl: number | undefined): number {
+  const date = timeOf(headers.date) || Date.now()
+  const untilExpires = 'expires' in headers ? Math.max(0, timeOf(headers.expires) - date) : undefined
+  const guessed = Math.max(directives.has('immutable') ? DAY : 0, (date - timeOf(headers['last-modified'])) / 10 || 0)
+  return (directives.get('s-maxage') ?? directives.get('max-age') ?? untilExpires ?? ttl ?? guessed) || 0
 }
 
 export const varyOf = (response: ResponseFacts | undefined): string[] =>
@@ -63,8 +78,7 @@ export const varyOf = (response: ResponseFacts | undefined): string[] =>
 /** The call's stale periods, widened by the response's own. */
 function widened({ ifError, whileRevalidate }: StaleWindows, response: ResponseFacts | undefined): StaleWindows {
   const directives = directivesOf(response?.headers)
-  const longer = (ms: number, name: string): number =>
-    Math.min(Math.max(ms, directives.get(name) || 0), Number.MAX_SAFE_INTEGER)
+  const longer = (ms: number, name: string): number => Math.max(ms, directives.get(name) || 0)
   return {
     ifError: longer(ifError, 'stale-if-error'),
     whileRevalidate: longer(whileRevalidate, 'stale-while-revalidate'),
@@ -77,32 +91,26 @@ export function lifeOf(
   response: ResponseFacts,
   { ttl, windows, isRedirected }: { ttl: number | undefined; windows: StaleWindows; isRedirected: boolean },
 ): (Pick<FetchedFields, 'keptFor' | 'http'> & { fresh: number }) | undefined {
-  // The library knows directives only in lower case, and takes proxy-revalidate to mean that nothing is ever fresh.
-  const forLibrary = (headers: HeaderFields): HeaderFields => {
-    const directives = listIn(headers['cache-control']).filter(directive => directive !== 'proxy-revalidate')
-    return directives.length > 0 ? { ...headers, 'cache-control': directives.join() } : headers
-  }
+  // The library knows directives only in lower case, and would look for them inside quotes.
+  const forLibrary = (headers: HeaderFields): { headers: HeaderFields } => ({
+    headers: { ...headers, 'cache-control': [...directivesOf(headers).keys()].join() },
+  })
   const { status, headers } = response
-  const policy = new CachePolicy(
-    { headers: forLibrary(request) },
-    { status, headers: forLibrary(headers) },
-    { shared: true },
-  )
+  const policy = new CachePolicy(forLibrary(request), { status, ...forLibrary(headers) }, { shared: true })
   if (!policy.storable() || varyOf(response).includes('*')) return undefined
   const directives = directivesOf(headers)
   const has = (...names: string[]): boolean => names.some(name => directives.has(name))
   // The headers of a redirect are not seen. So it is not known to last, and any request header may have chosen its target.
   const mayBePersonal = isRedirected && Object.keys(request).length > 0
   const isNeverReused = mayBePersonal || has('no-cache') || ('set-cookie' in headers && !has('public', 'immutable'))
-  const statesLife = has('max-age', 's-maxage') || 'expires' in headers
-  const lifetime = ttl !== undefined && !statesLife ? ttl : policy.maxAge() * SECOND
-  const age = Math.max(0, policy.age()) * SECOND
-  const fresh = isNeverReused || isRedirected ? 0 : Math.min(lifetime - age, ttl ?? Infinity)
+  const age = spanOf(listIn(headers.age)[0])
+  const fresh =
+    isNeverReused || isRedirected ? 0 : Math.min(lifetimeOf(headers, directives, ttl) - age, ttl ?? Infinity)
   const mustRevalidate = isNeverReused || has('must-revalidate', 'proxy-revalidate', 's-maxage')
   const stale = mustRevalidate ? [] : Object.values(widened(windows, response))
   const keptFor = Math.max(conditionsFor(response) ? KEPT_FOR_REVALIDATION : 0, ...stale)
   if (fresh + keptFor <= 0) return undefined
-  return { fresh, keptFor: keptFor || undefined, http: { generated: Math.round(Date.now() - age), mustRevalidate } }
+  return { fresh, keptFor: keptFor || undefined, http: { generated: Date.now() - age, mustRevalidate } }
 }
 
 /** Whether the request's own Cache-Control accepts a stored response without asking the origin. */

@@ -321,8 +321,8 @@ export class LoadRun<T> {
       warnIfOverruled(facts, keyspace.shared.warned)
       return { ...put, draft: { ...put.draft, more } }
     }
-    // The age of a kept response ends with its renewal, and the cookies that are not stored still count.
-    const received = { status: facts.status, headers: { ...facts.headers, age: '0', ...headersOf(response) } }
+    // The cookies that are not stored still count.
+    const received = { status: facts.status, headers: { ...facts.headers, ...headersOf(response) } }
     const ttl = options.ttl == null ? undefined : put.draft.ttl
     const life = lifeOf(headers, received, { ttl, windows, isRedirected: Boolean(response.redirected) })
     if (!life) return undefined

@@ -25,6 +25,10 @@ const NOT_KEPT = /^(set-cookie2?|connection|keep-alive|proxy-.*|te|trailer|trans
 /** `fetch` decodes a body, so after an encoding these are untrue of the bytes that are stored. */
 const OF_ENCODED_BODY = ['content-encoding', 'content-length']
 
+/** The members of a header that is a list, in lower case. A comma inside quotes separates nothing. */
+export const listIn = (header: unknown): string[] =>
+  (String(header ?? '').match(/("(\\.|[^"\\])*"|[^,])+/g) ?? []).map(item => item.trim().toLowerCase()).filter(Boolean)
+
 export function isResponse(value: unknown): value is ResponseLike {
   const response = value as Partial<ResponseLike & { arrayBuffer: unknown }> | undefined
   return (
@@ -77,12 +81,20 @@ export function confirms(response: ResponseLike, kept: ResponseFacts, resource: 
   return resource && response.url ? resource === resourceOf(response) : !response.redirected
 }
 
-/** A 304 updates the headers of the response that it `renews`. */
+/** A 304 updates the headers of the response that it `renews`, whose own Age and Date end with that. */
 export function factsOf(response: ResponseLike, renews?: ResponseFacts): ResponseFacts {
-  const pairs = Object.entries(headersOf(response))
-  const isOfOtherBytes = renews !== undefined || pairs.some(([name]) => name === 'content-encoding')
-  const kept = pairs.filter(([name]) => !NOT_KEPT.test(name) && !(isOfOtherBytes && OF_ENCODED_BODY.includes(name)))
-  return { status: renews?.status ?? response.status, headers: { ...renews?.headers, ...Object.fromEntries(kept) } }
+  const given = headersOf(response)
+  // Connection names more headers of one connection. Those that say whom the value may be given to stay.
+  const dropped = listIn(given.connection).filter(name => name !== 'vary' && name !== 'cache-control')
+  if (renews || 'content-encoding' in given) dropped.push(...OF_ENCODED_BODY)
+  const kept = Object.entries(given).filter(([name]) => !NOT_KEPT.test(name) && !dropped.includes(name))
+  const old = renews?.headers
+  const renewed = {
+    ...old,
+    ...(old?.age && { age: '0' }),
+    ...(old?.date && { date: new Date(Date.now()).toUTCString() }),
+  }
+  return { status: renews?.status ?? response.status, headers: { ...renewed, ...Object.fromEntries(kept) } }
 }
 
 /** The headers that ask whether a kept response is still current; `undefined` if it gave no way to ask. */

@@ -190,7 +190,8 @@ class SlotLock extends Lock {
 
 async function contend(writer: Writer, name: LockName): Promise<Lock | undefined> {
   const folder = lockFolder(writer.root, name)
-  const claim = folder + sep + (name.slot ?? '') + newToken() + (name.givesWay ? BACKGROUND_MARK : patienceMark(name.patience))
+  const claim =
+    folder + sep + (name.slot ?? '') + newToken() + (name.givesWay ? BACKGROUND_MARK : patienceMark(name.patience))
   const lock = name.slot ? new SlotLock(claim) : new Lock(claim, name.isFile ? claim : undefined)
   // The outer lock's claim is never made again: its holder would believe that it had not lost it.
   const makeInside = (owner: Writer, path: string): Promise<unknown> =>
