@@ -6,7 +6,7 @@ import { join, sep } from 'node:path'
 import { unless } from '../base/awaitable'
 import { indexLock } from '../core/entries/bucket-write'
 import { type EnclosingLoad, enclosingLoads } from '../core/locks/callbacks'
-import { claimsIn, LASTING, Lock, locksFolder, patienceMark, waitForRelease } from '../core/locks/lock'
+import { claimsIn, LASTING, Lock, locksFolder, patienceMark, removeClaim, waitForRelease } from '../core/locks/lock'
 import { hashKey } from '../format/layout'
 import { hold, newToken } from '../fs/claim'
 import { pastDeletion } from '../fs/delete-pending'
@@ -38,7 +38,7 @@ export async function takeTicket(writer: Writer, kind: TicketKind, key: string, 
 
 async function revokeIn(folder: string, own: readonly EnclosingLoad[] = []): Promise<boolean> {
   const names = (await claimsIn(folder)).filter(name => !own.some(load => load.spares(name)))
-  for (const name of names) await new Lock(join(folder, name)).revoke()
+  for (const name of names) await removeClaim(join(folder, name))
   return names.length > 0
 }
 
@@ -61,14 +61,12 @@ export async function cancelLoadsMatching(root: string, matches: (key: string) =
   for (const name of await pastDeletion(() => listFolder(locksFolder(root), NO_LOCKS))) {
     if (!name.startsWith('load-')) continue
     const folder = join(locksFolder(root), name)
-    for (const ticket of await claimsIn(folder, NO_LOCKS)) {
-      const key = await unless(['ENOENT', 'EACCES'], () =>
-        pastDeletion(() => readFile(join(folder, ticket, 'key'), 'utf8')),
-      )
-      if (key && !matches(key)) break
-      await revokeIn(folder, enclosingLoads())
-      await waitForRelease(root, indexLock(name.slice('load-'.length)))
-      break
-    }
+    const [ticket] = await claimsIn(folder, NO_LOCKS)
+    if (!ticket) continue
+    const keyFile = join(folder, ticket, 'key')
+    const key = await unless(['ENOENT', 'EACCES'], () => pastDeletion(() => readFile(keyFile, 'utf8')))
+    if (key && !matches(key)) continue
+    await revokeIn(folder, enclosingLoads())
+    await waitForRelease(root, indexLock(name.slice('load-'.length)))
   }
 }

@@ -11,7 +11,6 @@ import { hold, isClaim, isDraftName, newToken, releaseClaim, type StaleAfter } f
 import { pastDeletion } from '../../fs/delete-pending'
 import { bestEffort, listFolder, moveFile, optional, removeIfEmpty, removeTree } from '../../fs/files'
 import { io } from '../../fs/io'
-import { removeTempFile } from '../../fs/temp'
 import { asCacheOwner, createFile, creating, inRoot, makeFolder, type Writer, writerFor } from '../../fs/writer'
 import { isAbandoned, rewindHeartbeat } from './liveness'
 import { watchWait } from './waits'
@@ -71,7 +70,7 @@ export function mayBeLocked(root: string, lock: LockName): Awaitable<boolean> {
  * A claim that cannot be emptied, because its files linger or are another user's, moves to a lock that nobody takes.
  * Maintenance finds it there later.
  */
-async function removeClaim(claim: string): Promise<void> {
+export async function removeClaim(claim: string): Promise<void> {
   if (await unless(['EACCES'], () => pastDeletion(() => removeTree(claim)))) return
   const locks = dirname(dirname(claim))
   const stat = await io.stat(locks)
@@ -126,6 +125,7 @@ export class Lock {
     readonly claim: string,
     /** The one file that the claim is, or holds. */
     private readonly file?: string,
+    private readonly keepsFolder = false,
   ) {}
 
   get folder(): string {
@@ -166,25 +166,14 @@ export class Lock {
     }
   }
 
-  /** Ends a claim that another caller or process holds. */
-  revoke(): Promise<void> {
-    return removeClaim(this.claim)
-  }
-
   async release(): Promise<void> {
     await bestEffort(async () => {
       const { claim, file } = this
       const isUnlinked = file && (await optional(() => io.unlink(file)))
       if (file === claim ? !isUnlinked : !(await removeIfEmpty(claim))) await removeClaim(claim)
-      await removeIfEmpty(this.folder)
+      if (!this.keepsFolder) await removeIfEmpty(this.folder)
     })
     releaseClaim(this.claim)
-  }
-}
-
-class SlotLock extends Lock {
-  override async release(): Promise<void> {
-    await removeTempFile(this.claim)
   }
 }
 
@@ -192,7 +181,7 @@ async function contend(writer: Writer, name: LockName): Promise<Lock | undefined
   const folder = lockFolder(writer.root, name)
   const claim =
     folder + sep + (name.slot ?? '') + newToken() + (name.givesWay ? BACKGROUND_MARK : patienceMark(name.patience))
-  const lock = name.slot ? new SlotLock(claim) : new Lock(claim, name.isFile ? claim : undefined)
+  const lock = new Lock(claim, name.isFile ? claim : undefined, Boolean(name.slot))
   // The outer lock's claim is never made again: its holder would believe that it had not lost it.
   const makeInside = (owner: Writer, path: string): Promise<unknown> =>
     path === name.within ? new Lock(path).assertHeld() : makeFolder(owner, path, makeInside)
