@@ -87,3 +87,33 @@ export class LinkedAbort extends AbortController {
     for (const stop of this.#stops) stop()
   }
 }
+
+const timers = new Set<() => void>()
+/** Keeps the process alive while a timer runs. `sleep` opens a channel each time, which costs half as much as a put. */
+let keepAlive: MessageChannel | undefined
+
+/** Calls back after `ms`, and returns what cancels that. It keeps the process alive, which a hung loader may not. */
+export function startTimer(ms: number, callback: () => unknown): () => void {
+  if (!keepAlive) (keepAlive = new MessageChannel()).port1.on('message', () => {})
+  const stop = (): void => {
+    cancel()
+    if (timers.delete(stop) && timers.size === 0) keepAlive?.port1.unref()
+  }
+  const cancel = later(ms, () => (stop(), callback()))
+  timers.add(stop)
+  keepAlive.port1.ref()
+  return stop
+}
+
+/** Gives `work` a signal that aborts with the caller's, and with `reason()` after `ms`. */
+export function withTimeout<T>(
+  ms: number | undefined,
+  signal: AbortSignal | undefined,
+  reason: () => unknown,
+  work: (signal: AbortSignal | undefined) => Promise<T>,
+): Promise<T> {
+  if (ms === undefined) return work(signal)
+  const late = new LinkedAbort(signal)
+  const stopTimer = startTimer(ms, () => late.abort(reason()))
+  return work(late.signal).finally(() => (stopTimer(), late.unlink()))
+}

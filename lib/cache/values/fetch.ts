@@ -2,7 +2,7 @@
 import { badOption, checkFlag, describe, hasCode } from '../../base/errors'
 import { backoff, poll } from '../../base/retry'
 import { optionalDuration, SECOND } from '../../base/units'
-import { abortable, LinkedAbort } from '../../base/wait'
+import { abortable, startTimer, withTimeout } from '../../base/wait'
 import { runCallback, waitingFor } from '../../core/locks/callbacks'
 import type { Lock } from '../../core/locks/lock'
 import { tryFetchLock } from '../../disk/key-locks'
@@ -16,7 +16,7 @@ import { Keyspace } from '../keyspace'
 import { type Loaded, SharedState } from '../shared-state'
 import { FetchReader } from './fetch-reader'
 import { requestHeaders } from './http-rules'
-import { type Codec, type Fetch, type FetchOptions, isWriteFailure, type Loading, LoadRun, startTimer } from './load'
+import { type Codec, type Fetch, type FetchOptions, isWriteFailure, type Loading, LoadRun } from './load'
 import { count, lookUp } from './lookup'
 import type { Hit } from './read'
 import { draftFor } from './write'
@@ -145,20 +145,9 @@ class Fetching<T> {
 
   /** Waits for another caller's load, but no longer than for its own; `undefined` if the time ran out. */
   async #waitFor<Result>(wait: (signal: AbortSignal | undefined) => Promise<Result>): Promise<Result | undefined> {
-    const { timeout } = this.fetch
-    const { signal } = this.fetch.options
-    if (timeout === undefined) return wait(signal)
-    const late = new LinkedAbort(signal)
-    const stopTimer = startTimer(timeout, () => late.abort())
-    try {
-      return await wait(late.signal)
-    } catch (error) {
-      if (!late.signal.aborted || signal?.aborted) throw error
-      return undefined
-    } finally {
-      stopTimer()
-      late.unlink()
-    }
+    const late = Symbol()
+    const waiting = withTimeout(this.fetch.timeout, this.fetch.options.signal, () => late, wait)
+    return waiting.catch(error => (error === late ? undefined : Promise.reject(error)))
   }
 
   /** Waits for the lock; `undefined` if there is no more reason to wait, because there is a value or will be none. */

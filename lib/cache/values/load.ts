@@ -1,5 +1,4 @@
 // One run of a loader, and storing what it gives.
-import { MessageChannel } from 'node:worker_threads'
 import type { Awaitable } from '../../base/awaitable'
 import { checkCount, codedError, describe, hasCode } from '../../base/errors'
 import {
@@ -13,7 +12,7 @@ import {
   toBuffer,
 } from '../../base/streams/source'
 import type { Duration } from '../../base/units'
-import { abortable, later, LinkedAbort } from '../../base/wait'
+import { abortable, withTimeout } from '../../base/wait'
 import { warnOnce } from '../../base/warn'
 import { readContent } from '../../core/content/read'
 import { prepareEntry } from '../../core/entries/write'
@@ -199,23 +198,6 @@ export function abandonLoaded(loading: Promise<unknown>): void {
   )
 }
 
-const timers = new Set<() => void>()
-/** Keeps the process alive while a timer runs. `sleep` opens a channel each time, which costs half as much as a put. */
-let keepAlive: MessageChannel | undefined
-
-/** Calls back after `ms`, and returns what cancels that. It keeps the process alive, which a hung loader may not. */
-export function startTimer(ms: number, callback: () => unknown): () => void {
-  if (!keepAlive) (keepAlive = new MessageChannel()).port1.on('message', () => {})
-  const stop = (): void => {
-    cancel()
-    if (timers.delete(stop) && timers.size === 0) keepAlive?.port1.unref()
-  }
-  const cancel = later(ms, () => (stop(), callback()))
-  timers.add(stop)
-  keepAlive.port1.ref()
-  return stop
-}
-
 /** One run of a loader. Without a `guard` the cache is disabled, or cannot be written for the reason in `writeFailure`. */
 export class LoadRun<T> {
   #signal: AbortSignal | undefined
@@ -225,33 +207,20 @@ export class LoadRun<T> {
     private readonly kept: Kept<T> | undefined,
     private readonly guard: LoadGuard | undefined,
     private readonly writeFailure?: unknown,
-  ) {
-    this.#signal = fetch.options.signal
-  }
+  ) {}
 
   async run(): Promise<Loaded> {
-    const stopTimer = this.#startTimer()
+    const { timeout, key, options } = this.fetch
+    const tooLate = (): Error =>
+      codedError('ETIMEDOUT', `The loader of ${describe(key)} took longer than ${timeout} ms`)
     try {
-      return await this.#ask(!this.fetch.options.force)
+      return await withTimeout(timeout, options.signal, tooLate, signal => {
+        this.#signal = signal
+        return this.#ask(!options.force)
+      })
     } catch (error) {
       if ([404, 410].includes(statusOf(error) ?? 0)) await this.#dropOldValue()
       throw error
-    } finally {
-      stopTimer?.()
-    }
-  }
-
-  #startTimer(): (() => void) | undefined {
-    const { timeout, key } = this.fetch
-    if (timeout === undefined) return undefined
-    const late = new LinkedAbort(this.#signal)
-    this.#signal = late.signal
-    const stopTimer = startTimer(timeout, () =>
-      late.abort(codedError('ETIMEDOUT', `The loader of ${describe(key)} took longer than ${timeout} ms`)),
-    )
-    return () => {
-      stopTimer()
-      late.unlink()
     }
   }
 
