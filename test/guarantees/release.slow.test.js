@@ -1,10 +1,12 @@
 // An earlier release and this version share a folder: one writes while the other cleans.
 const path = require('node:path')
 const t = require('tap')
+const { newCache, textOf } = require('../support/cache')
 const { tempDir, tempIn } = require('../support/files')
 const { ROOT, script, startScript, times } = require('../support/processes')
 const { VERSIONS, available, builtRelease } = require('../support/release')
 const { needs } = require('../support/servers/require')
+const { gate } = require('../support/stores')
 
 const WRITERS = 2
 const ROUNDS = 40
@@ -156,3 +158,33 @@ for (const [writer, cleaner] of VERSIONS.flatMap(version => [
     })
   }
 }
+
+for (const version of VERSIONS) {
+  t.test(`${version} waits for a load of this version, and its verify leaves that alone`, withRelease, async t => {
+    const [cache, begun, finish] = [newCache(t), gate(), gate()]
+    const loading = cache.fetch('k', () => (begun.open(), finish.passed.then(() => 'ours')), { timeout: '1h' })
+    await begun.passed
+    const old = require(builtRelease(version)).openCache(cache.dir)
+    await old.verify()
+    const load = t.captureFn(() => 'theirs')
+    await t.rejects(old.fetch('k', load, { signal: AbortSignal.timeout(300) }))
+    finish.open()
+    await loading
+    t.same([String((await old.fetch('k', load)).data), load.calls.length], ['ours', 0])
+  })
+}
+
+t.test('a removal by 1.2.0 stops the loads of its keys, and no others', withRelease, async t => {
+  const [cache, finish, keys] = [newCache(t), gate(), ['deleted', 'cleared', 'untouched']]
+  const begun = keys.map(() => gate())
+  const loads = keys.map((key, at) =>
+    cache.fetch(key, () => (begun[at].open(), finish.passed.then(() => 'loaded')), { timeout: '1h' }),
+  )
+  await Promise.all(begun.map(({ passed }) => passed))
+  const old = require(builtRelease('1.2.0')).openCache(cache.dir)
+  await old.delete('deleted')
+  await old.clear({ prefix: 'cl' })
+  finish.open()
+  await Promise.all(loads)
+  t.same(await Promise.all(keys.map(key => textOf(cache, key))), [undefined, undefined, 'loaded'])
+})
