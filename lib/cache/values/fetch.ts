@@ -2,7 +2,7 @@
 import { badOption, checkFlag, describe, hasCode } from '../../base/errors'
 import { backoff, poll } from '../../base/retry'
 import { optionalDuration, SECOND } from '../../base/units'
-import { abortable, LinkedAbort } from '../../base/wait'
+import { abortable, startTimer, withTimeout } from '../../base/wait'
 import { runCallback, waitingFor } from '../../core/locks/callbacks'
 import type { Lock } from '../../core/locks/lock'
 import { tryFetchLock } from '../../disk/key-locks'
@@ -16,7 +16,7 @@ import { Keyspace } from '../keyspace'
 import { type Loaded, SharedState } from '../shared-state'
 import { FetchReader } from './fetch-reader'
 import { requestHeaders } from './http-rules'
-import { type Codec, type Fetch, type FetchOptions, isWriteFailure, type Loading, LoadRun, startTimer } from './load'
+import { type Codec, type Fetch, type FetchOptions, isWriteFailure, type Loading, LoadRun } from './load'
 import { count, lookUp } from './lookup'
 import type { Hit } from './read'
 import { draftFor } from './write'
@@ -40,6 +40,7 @@ class Fetching<T> {
   #hit: Hit<T> | undefined
   /** Whether a load that this call waited for has ended without a value for it. */
   #isSecondTry = false
+  #lockId: string | undefined
 
   constructor(private readonly fetch: Fetch<T>) {
     this.#shared = fetch.keyspace.shared
@@ -47,7 +48,7 @@ class Fetching<T> {
   }
 
   get #id(): string {
-    return `fetch\0${this.#shared.realRoot}\0${this.fetch.fullKey}`
+    return (this.#lockId ??= `fetch\0${this.#shared.realRoot}\0${this.fetch.fullKey}`)
   }
 
   /** Calls with the same name would ask the origin the same thing. */
@@ -144,31 +145,20 @@ class Fetching<T> {
 
   /** Waits for another caller's load, but no longer than for its own; `undefined` if the time ran out. */
   async #waitFor<Result>(wait: (signal: AbortSignal | undefined) => Promise<Result>): Promise<Result | undefined> {
-    const { timeout } = this.fetch
-    const { signal } = this.fetch.options
-    if (timeout === undefined) return wait(signal)
-    const late = new LinkedAbort(signal)
-    const stopTimer = startTimer(timeout, () => late.abort())
-    try {
-      return await wait(late.signal)
-    } catch (error) {
-      if (!late.signal.aborted || signal?.aborted) throw error
-      return undefined
-    } finally {
-      stopTimer()
-      late.unlink()
-    }
+    const late = Symbol()
+    const waiting = withTimeout(this.fetch.timeout, this.fetch.options.signal, () => late, wait)
+    return waiting.catch(error => (error === late ? undefined : Promise.reject(error)))
   }
 
   /** Waits for the lock; `undefined` if there is no more reason to wait, because there is a value or will be none. */
   async #awaitLock(key: string): Promise<Lock | undefined> {
-    const free = await tryFetchLock(this.#shared, key)
+    const free = await tryFetchLock(this.#shared, key, this.fetch.timeout)
     if (free) return free
     this.#isSecondTry = true
     const ticket = await takeTicket(this.#shared.unsyncedWriter(), 'wait', key)
     const attempt = async (): Promise<{ lock?: Lock } | undefined> => {
       if (!(await io.stat(ticket.claim))) return {}
-      const lock = await tryFetchLock(this.#shared, key)
+      const lock = await tryFetchLock(this.#shared, key, this.fetch.timeout)
       return lock && { lock }
     }
     try {
@@ -198,7 +188,8 @@ class Fetching<T> {
   }
 
   async #loadHolding(key: string, lock: Lock | undefined, ms: number, onOverdue?: () => void): Promise<Loaded> {
-    const stopTimer = startTimer(ms, async () => {
+    // Until its timeout a load is not taken for hung. The `ms` after that are for storing what it gave.
+    const stopTimer = startTimer((this.fetch.timeout ?? 0) + ms, async () => {
       await lock?.release()
       onOverdue?.()
     })
@@ -221,7 +212,7 @@ class Fetching<T> {
   /** Loads and stores, unless a value has arrived by now. */
   async #load(): Promise<Loaded> {
     const { fetch } = this
-    const guard = new LoadGuard(this.#shared, fetch.fullKey)
+    const guard = new LoadGuard(this.#shared, fetch.fullKey, fetch.timeout)
     let writeFailure: unknown
     try {
       try {
@@ -232,8 +223,10 @@ class Fetching<T> {
       } catch (error) {
         this.#assertBestEffort((writeFailure = error))
       }
-      if ((this.#hit = await this.#stored.fresh())) return { outcome: 'stored' }
-      const run = new LoadRun(fetch, await this.#stored.kept(), writeFailure ? undefined : guard, writeFailure)
+      const mayHaveValue = Boolean(guard.seen ?? writeFailure)
+      if (mayHaveValue && (this.#hit = await this.#stored.fresh())) return { outcome: 'stored' }
+      const kept = mayHaveValue ? await this.#stored.kept() : undefined
+      const run = new LoadRun(fetch, kept, writeFailure ? undefined : guard, writeFailure)
       const loaded = await runCallback({ lockId: this.#id, load: guard }, () => run.run())
       if (loaded.outcome === 'stored') this.#shared.refreshes.endOverdue(this.#request)
       return loaded
@@ -254,7 +247,7 @@ class Fetching<T> {
     })
     const refresh = async (onOverdue: () => void): Promise<unknown> => {
       const stored = await this.#stored.key()
-      const lock = await tryFetchLock(this.#shared, stored)
+      const lock = await tryFetchLock(this.#shared, stored, this.fetch.timeout)
       return lock && background.#loadHolding(stored, lock, exclusiveMs, onOverdue)
     }
     // It is the rest of this call: it keeps the call's place in the key's order, and `close` lets it finish.
@@ -289,7 +282,7 @@ export function fetchValue<T>(
     const timeout = optionalDuration(options.timeout, 'timeout')
     if (timeout === 0) throw badOption('timeout', 'longer than 0', options.timeout)
     const headers = requestHeaders(options.headers)
-    return { windows: { ifError, whileRevalidate }, headers, timeout: timeout === Infinity ? undefined : timeout }
+    return { windows: { ifError, whileRevalidate }, headers, timeout }
   }
   const fixed = { keyspace, key, load: load as Fetch<T>['load'], codec }
   const work = (call: Call<FetchOptions<never>>, checked: Checked): Promise<T | undefined> =>

@@ -12,7 +12,7 @@ import {
   toBuffer,
 } from '../../base/streams/source'
 import type { Duration } from '../../base/units'
-import { abortable, LinkedAbort, sleep } from '../../base/wait'
+import { abortable, withTimeout } from '../../base/wait'
 import { warnOnce } from '../../base/warn'
 import { readContent } from '../../core/content/read'
 import { prepareEntry } from '../../core/entries/write'
@@ -91,7 +91,10 @@ export interface FetchOptions<Loaded = Data | ResponseLike> extends Omit<ValueOp
   headers?: Record<string, string> | Iterable<readonly [string, string]>
   /** Load even if there is a value. Default: false. */
   force?: boolean
-  /** Fail the load with ETIMEDOUT if the loader, with its stream, takes longer. Default: no limit. */
+  /**
+   * Fail the load with ETIMEDOUT if the loader, with its stream, takes longer. Costs other callers waiting that long,
+   * or for their own timeout, if it hangs. Default: no limit, but after 30 seconds one more caller may load.
+   */
   timeout?: Duration
 }
 
@@ -195,13 +198,6 @@ export function abandonLoaded(loading: Promise<unknown>): void {
   )
 }
 
-/** Calls back after `ms`, and returns what cancels that. It keeps the process alive, which a hung loader may not. */
-export function startTimer(ms: number, callback: () => unknown): () => void {
-  const cancelled = new AbortController()
-  sleep(ms, cancelled.signal).then(callback, () => {})
-  return () => cancelled.abort(null)
-}
-
 /** One run of a loader. Without a `guard` the cache is disabled, or cannot be written for the reason in `writeFailure`. */
 export class LoadRun<T> {
   #signal: AbortSignal | undefined
@@ -211,33 +207,20 @@ export class LoadRun<T> {
     private readonly kept: Kept<T> | undefined,
     private readonly guard: LoadGuard | undefined,
     private readonly writeFailure?: unknown,
-  ) {
-    this.#signal = fetch.options.signal
-  }
+  ) {}
 
   async run(): Promise<Loaded> {
-    const stopTimer = this.#startTimer()
+    const { timeout, key, options } = this.fetch
+    const tooLate = (): Error =>
+      codedError('ETIMEDOUT', `The loader of ${describe(key)} took longer than ${timeout} ms`)
     try {
-      return await this.#ask(!this.fetch.options.force)
+      return await withTimeout(timeout, options.signal, tooLate, signal => {
+        this.#signal = signal
+        return this.#ask(!options.force)
+      })
     } catch (error) {
       if ([404, 410].includes(statusOf(error) ?? 0)) await this.#dropOldValue()
       throw error
-    } finally {
-      stopTimer?.()
-    }
-  }
-
-  #startTimer(): (() => void) | undefined {
-    const { timeout, key } = this.fetch
-    if (timeout === undefined) return undefined
-    const late = new LinkedAbort(this.#signal)
-    this.#signal = late.signal
-    const stopTimer = startTimer(timeout, () =>
-      late.abort(codedError('ETIMEDOUT', `The loader of ${describe(key)} took longer than ${timeout} ms`)),
-    )
-    return () => {
-      stopTimer()
-      late.unlink()
     }
   }
 
@@ -307,8 +290,8 @@ export class LoadRun<T> {
       warnIfOverruled(facts, keyspace.shared.warned)
       return { ...put, draft: { ...put.draft, more } }
     }
-    // The age of a kept response ends with its renewal, and the cookies that are not stored still count.
-    const received = { status: facts.status, headers: { ...facts.headers, age: '0', ...headersOf(response) } }
+    // The cookies that are not stored still count.
+    const received = { status: facts.status, headers: { ...facts.headers, ...headersOf(response) } }
     const ttl = options.ttl == null ? undefined : put.draft.ttl
     const life = lifeOf(headers, received, { ttl, windows, isRedirected: Boolean(response.redirected) })
     if (!life) return undefined
@@ -332,7 +315,8 @@ export class LoadRun<T> {
     try {
       if (!guard) throw this.writeFailure
       const signal = isStreamed(data) ? this.#signal : options.signal
-      const guarded = { ...allowed, staging: { ...allowed.staging, signal }, isUnchanged: guard.isUnchanged }
+      const { isUnchanged, shortcut } = guard
+      const guarded = { ...allowed, staging: { ...allowed.staging, signal }, isUnchanged, shortcut }
       const vary = options.http ? varyOf(plain.draft.more?.response) : []
       const put = vary.length > 0 ? await asVariant(keyspace.shared, guarded, guard, vary, headers) : guarded
       if (!put) return { entry: await onlyLoaded(), outcome: 'unstored' }

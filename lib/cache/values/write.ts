@@ -44,6 +44,7 @@ export interface Put {
   isUnchanged?: (newest: IndexRecord | undefined) => boolean
   /** The record that `store` made, if the key is its URL. */
   stored?: IndexRecord
+  shortcut?: Pick<Addition, 'isLikelyNew' | 'ticket'>
 }
 
 /** Content that is not at hand as data, such as a file or a folder. */
@@ -105,7 +106,9 @@ export async function aimAtUrl(shared: SharedState, put: Put): Promise<void> {
 export function keepingUrl({ stored }: Put, record: IndexRecord): IndexRecord {
   if (!stored || isUrlRecord(record)) return keepingLife(record, stored)
   const message = `${describe(stored.fields.key)} is the hash URL of other content, which was kept`
-  throw codedError('EINTEGRITY', `${message}. Use another key or a namespace, or delete it first`, { remedy: 'Nothing was stored' })
+  throw codedError('EINTEGRITY', `${message}. Use another key or a namespace, or delete it first`, {
+    remedy: 'Nothing was stored',
+  })
 }
 
 /** Looks at the key now, and returns the test to make again under the lock; `undefined` if it has already failed. */
@@ -181,7 +184,13 @@ function storeAndCommit(
         ? (newest, record) => keepingLife(record, newest)
         : undefined
     const add = async (): Promise<IndexRecord | undefined> => {
-      const added = await write.commit({ record: prepared, decide, isLikelyNew: !passes, load: put.turn?.load })
+      const added = await write.commit({
+        record: prepared,
+        decide,
+        isLikelyNew: !passes,
+        load: put.turn?.load,
+        ...put.shortcut,
+      })
       // Had the calls run in order, an earlier write would have left `ifAbsent` nothing to do.
       if (added && !put.conditions.ifAbsent) put.turn?.noteWritten()
       return added

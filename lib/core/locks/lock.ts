@@ -9,9 +9,8 @@ import { backoff, poll, retry } from '../../base/retry'
 import { MINUTE, SECOND } from '../../base/units'
 import { hold, isClaim, isDraftName, newToken, releaseClaim, type StaleAfter } from '../../fs/claim'
 import { pastDeletion } from '../../fs/delete-pending'
-import { bestEffort, listFolder, moveFile, removeIfEmpty, removeTree } from '../../fs/files'
+import { bestEffort, listFolder, moveFile, optional, removeIfEmpty, removeTree } from '../../fs/files'
 import { io } from '../../fs/io'
-import { removeTempFile } from '../../fs/temp'
 import { asCacheOwner, createFile, creating, inRoot, makeFolder, type Writer, writerFor } from '../../fs/writer'
 import { isAbandoned, rewindHeartbeat } from './liveness'
 import { watchWait } from './waits'
@@ -24,6 +23,9 @@ export const LASTING: StaleAfter = { unseen: 15 * SECOND, frozen: 10 * MINUTE }
 const BACKGROUND: StaleAfter = { ...LASTING, frozen: 4 * SECOND }
 /** Ends the name of such a claim. Older releases read past it, and wait as they do for any holder. */
 const BACKGROUND_MARK = '.background'
+/** Ends the name of a claim whose holder may be frozen for `ms`, as a loader is in a long `spawnSync`. */
+export const patienceMark = (ms = 0): string =>
+  ms > LASTING.frozen ? `.for-${Math.ceil(Math.min(ms, Number.MAX_SAFE_INTEGER))}` : ''
 
 const MAX_POLL_MS = 40
 /** A lock is lost only by being frozen for seconds, or by the cache being deleted. */
@@ -34,13 +36,14 @@ export interface LockName {
   staleAfter: StaleAfter
   /** The claim of another lock, which this one then ends with. */
   within?: string
-  /**
-   * Tells this lock from others of the same name. Its claims are files, which cost a fraction of what folders do, so no
-   * change can be made through it.
-   */
+  /** The claim is a file, which costs a fraction of what a folder does, so no change can be made through the lock. */
+  isFile?: boolean
+  /** Tells this lock from others of the same name, whose folder it shares and leaves in place. */
   slot?: string
   /** Others may take the lock from this holder once it has been frozen for a few seconds. */
   givesWay?: boolean
+  /** The milliseconds that this holder's work may take. It keeps the lock for that long, even if it is frozen. */
+  patience?: number
 }
 
 export function stateFolder(root: string): string {
@@ -67,7 +70,7 @@ export function mayBeLocked(root: string, lock: LockName): Awaitable<boolean> {
  * A claim that cannot be emptied, because its files linger or are another user's, moves to a lock that nobody takes.
  * Maintenance finds it there later.
  */
-async function removeClaim(claim: string): Promise<void> {
+export async function removeClaim(claim: string): Promise<void> {
   if (await unless(['EACCES'], () => pastDeletion(() => removeTree(claim)))) return
   const locks = dirname(dirname(claim))
   const stat = await io.stat(locks)
@@ -84,8 +87,10 @@ export async function claimsIn(folder: string, absent?: string[]): Promise<strin
   return (await pastDeletion(() => listFolder(folder, absent))).filter(isClaim)
 }
 
-const staleAfterOf = (claim: string, lock: LockName): StaleAfter =>
-  claim.endsWith(BACKGROUND_MARK) ? BACKGROUND : lock.staleAfter
+function staleAfterOf(claim: string, { staleAfter }: LockName): StaleAfter {
+  const patience = /\.for-(\d+)$/.exec(claim)
+  return patience ? { ...staleAfter, frozen: +patience[1] } : claim.endsWith(BACKGROUND_MARK) ? BACKGROUND : staleAfter
+}
 
 /** The folders of the lock's holder and contenders. Abandoned ones are removed on the way. */
 export async function liveClaims(root: string, lock: LockName): Promise<string[]> {
@@ -116,7 +121,12 @@ export async function waitForRelease(root: string, lock: LockName, signal?: Abor
 }
 
 export class Lock {
-  constructor(readonly claim: string) {}
+  constructor(
+    readonly claim: string,
+    /** The one file that the claim is, or holds. */
+    private readonly file?: string,
+    private readonly keepsFolder = false,
+  ) {}
 
   get folder(): string {
     return dirname(this.claim)
@@ -156,30 +166,22 @@ export class Lock {
     }
   }
 
-  /** Ends a claim that another caller or process holds. */
-  revoke(): Promise<void> {
-    return removeClaim(this.claim)
-  }
-
   async release(): Promise<void> {
     await bestEffort(async () => {
-      if (!(await removeIfEmpty(this.claim))) await removeClaim(this.claim)
-      await removeIfEmpty(this.folder)
+      const { claim, file } = this
+      const isUnlinked = file && (await optional(() => io.unlink(file)))
+      if (file === claim ? !isUnlinked : !(await removeIfEmpty(claim))) await removeClaim(claim)
+      if (!this.keepsFolder) await removeIfEmpty(this.folder)
     })
     releaseClaim(this.claim)
   }
 }
 
-class SlotLock extends Lock {
-  override async release(): Promise<void> {
-    await removeTempFile(this.claim)
-  }
-}
-
 async function contend(writer: Writer, name: LockName): Promise<Lock | undefined> {
   const folder = lockFolder(writer.root, name)
-  const claim = folder + sep + (name.slot ?? '') + newToken() + (name.givesWay ? BACKGROUND_MARK : '')
-  const lock = name.slot ? new SlotLock(claim) : new Lock(claim)
+  const claim =
+    folder + sep + (name.slot ?? '') + newToken() + (name.givesWay ? BACKGROUND_MARK : patienceMark(name.patience))
+  const lock = new Lock(claim, name.isFile ? claim : undefined, Boolean(name.slot))
   // The outer lock's claim is never made again: its holder would believe that it had not lost it.
   const makeInside = (owner: Writer, path: string): Promise<unknown> =>
     path === name.within ? new Lock(path).assertHeld() : makeFolder(owner, path, makeInside)
@@ -187,8 +189,9 @@ async function contend(writer: Writer, name: LockName): Promise<Lock | undefined
   hold(claim, staleAfterOf(claim, name))
   try {
     const owner = await asCacheOwner(writer)
-    if (name.slot) await creating(owner, claim, () => pastDeletion(() => createFile(owner, claim, Buffer.alloc(0))))
-    else for (const path of [folder, claim]) await makeInside(owner, path)
+    if (!name.slot) await makeInside(owner, folder)
+    if (name.isFile) await creating(owner, claim, () => pastDeletion(() => createFile(owner, claim, Buffer.alloc(0))))
+    else await makeInside(owner, claim)
     const claims = await liveClaims(writer.root, name)
     won = claims.length === 1 && claims[0] === claim
     return won ? lock : undefined
@@ -240,7 +243,8 @@ export function withBriefLock<T>(
 
 /** Takes the lock only if it is free now. The caller releases it. */
 export async function tryLock(writer: Writer, name: LockName): Promise<Lock | undefined> {
-  return (await liveClaims(writer.root, name)).length > 0 ? undefined : contend(writer, name)
+  const isHeld = (await mayBeLocked(writer.root, name)) && (await liveClaims(writer.root, name)).length > 0
+  return isHeld ? undefined : contend(writer, name)
 }
 
 /** Runs `work` only if the lock is free now; `undefined` otherwise. */

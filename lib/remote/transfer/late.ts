@@ -64,7 +64,7 @@ export async function isOvertaken(
   // Of two stores of one URL, the longer life wins, whichever came first.
   if (
     theirs === null ||
-    (!isAmendment && isUrlRecord(theirs) && (fields.expires ?? Infinity) > (theirs.fields.expires ?? Infinity))
+    (!isAmendment && isUrlRecord(theirs) && (fields.expires ?? Infinity) > (theirs?.fields.expires ?? Infinity))
   )
     return false
   if (theirs)
