@@ -97,8 +97,10 @@ export function putOf(shared: SharedState, draft: Draft, options: CachePutOption
 /** Notes the stored URL that the put would replace. A URL with a label stays a key of its own, as for derived data. */
 export async function aimAtUrl(shared: SharedState, put: Put): Promise<void> {
   const stored = await findForUrl(shared, put.draft.key, put.staging.signal)
-  if (!isLive(stored) || !isUrlRecord(stored) || stored.fields.key !== put.draft.key) return
-  put.stored = stored
+  if (!isLive(stored) || !isUrlRecord(stored)) return
+  // `ifAbsent` must agree with `has`.
+  if (stored.fields.key !== put.draft.key && !put.conditions.ifAbsent) return
+  Object.assign(put, { stored, draft: { ...put.draft, key: stored.fields.key } })
   put.staging.algorithms = [stored.digests[0].algorithm]
 }
 
