@@ -11,7 +11,7 @@ import { Disk } from '../disk/disk'
 import { presentContent } from '../folders/trees/hold'
 import { strongest } from '../format/digest'
 import { bucketName, hashKey, indexFolder } from '../format/layout'
-import { type IndexRecord, isLive, type RecordTest, requestOf, tombstone } from '../format/record'
+import { type IndexRecord, isLive, isNewer, type RecordTest, requestOf, tombstone } from '../format/record'
 import { isCopyable, keepVariants, mergeVariants } from '../format/variants'
 import { io } from '../fs/io'
 import { deleteObjects, hasBlobs, readKeys, REMOTE_BATCH, REMOTE_CONCURRENCY } from '../remote/objects'
@@ -138,9 +138,7 @@ export function push(keyspace: Keyspace, given?: SyncOptions): Promise<SyncRepor
           if (!record) return void report.skipped++
           // Their record stands if it is as new as ours. If it has lost content that we have, that is sent again.
           const standing =
-            isCopyable(theirs) && (theirs.json === record.json || theirs.fields.time > record.fields.time)
-              ? theirs
-              : undefined
+            isCopyable(theirs) && (theirs.json === record.json || isNewer(theirs, record)) ? theirs : undefined
           // The bucket is replaced whole, so it must hold the variants of both sides.
           const ours = await keepVariants(record, isHere)
           const merged = await keepVariants(
@@ -264,7 +262,7 @@ export function pull(keyspace: Keyspace, given?: SyncOptions): Promise<SyncRepor
       const state = await localState(shared, record.fields.key)
       const { local } = state
       // Asked for by name, so a local removal does not hide it as it does from a read.
-      if (!isCopyable(local) || record.fields.time > local.fields.time) return [{ ...state, record, force: true }]
+      if (!isCopyable(local) || isNewer(record, local)) return [{ ...state, record, force: true }]
       const isDamaged =
         isLive(local) &&
         local.fields.integrity === record.fields.integrity &&

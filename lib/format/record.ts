@@ -137,6 +137,10 @@ export const storedAtOf = ({ storedAt, time }: RecordFields): number => storedAt
 export const isSamePut = (a: RecordFields, b: RecordFields): boolean =>
   a.integrity === b.integrity && storedAtOf(a) === storedAtOf(b)
 
+/** Whether `a` should replace `b`. A touch of an older value does not make it the newer one. */
+export const isNewer = ({ fields: a }: IndexRecord, { fields: b }: IndexRecord): boolean =>
+  a.integrity === b.integrity ? a.time > b.time : storedAtOf(a) > storedAtOf(b)
+
 /** The same record with some fields changed. */
 export function amend(record: IndexRecord, changes: Partial<RecordFields>): IndexRecord {
   if (changes.metadata !== undefined) toJson(changes.metadata, 'EBADMETADATA', 'The metadata')

@@ -59,6 +59,11 @@ export class CircuitBreaker {
     return this.#pauses > 0
   }
 
+  /** The last failure, if the remote is paused or has failed several attempts in a row. */
+  get trouble(): unknown {
+    return this.isPaused || this.#failures >= FAILURES_TO_PAUSE ? this.#cause : undefined
+  }
+
   /** Runs a call with all its attempts. Fails with EREMOTEPAUSED if it may not run. */
   async run<T>(attempt: Attempts<T>, isUpload: boolean, signal: AbortSignal, name?: string): Promise<T> {
     if (this.#hangs) await this.#probeIfDue(signal)
@@ -143,7 +148,7 @@ export class CircuitBreaker {
         if (signal.aborted) throw error
         if (isTransient(error)) this.#failures++
         else this.#noteUp(isUpload)
-        if (isUpload && isTransient(error)) this.failedAt = performance.now()
+        if (isUpload && isTransient(error)) [this.failedAt, this.#cause] = [performance.now(), error]
         if (hasCode(error, 'ETIMEDOUT')) await abortable(signal, () => this.#checkForHang(error))
         throw error
       } finally {

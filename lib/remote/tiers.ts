@@ -100,8 +100,7 @@ export class Tiers {
         else if (isSame) served.add(key)
       })
       await mapAll(confirmed, FILE_CONCURRENCY, record => this.noteSeen(remote, record))
-      for (const [key, { record, local }] of offers)
-        if (!local && (await this.uploads.isOutdated(record))) offers.delete(key)
+      for (const [key, { record }] of offers) if (await this.uploads.isOutdated(record)) offers.delete(key)
       if (offers.size > 0) await take(remote, [...offers.values()])
       for (const [key, { error }] of offers) {
         if (error) remote.report('get', error, key)

@@ -4,7 +4,7 @@ const path = require('node:path')
 const t = require('tap')
 const hashkeep = require('../..')
 const { keysOf, newCache, textOf } = require('../support/cache')
-const { tempDir, writeFiles } = require('../support/files')
+const { filesIn, tempDir, writeFiles } = require('../support/files')
 const { cli, run, times, until } = require('../support/processes')
 const { FULL_ONLY } = require('../support/quick')
 const { gate, watchedStore } = require('../support/stores')
@@ -216,13 +216,86 @@ t.test('late changes to a record are merged with those of others', async t => {
   t.same([metadata, expires > 0], [{ role: 'guest', theme: 'dark', seen: 2 }, true])
 })
 
-t.test('a remote that has lost everything gets the late put', async t => {
+t.test('a remote that has lost everything gets the late puts, also of values that keys share', async t => {
   const { here, offline, online, remoteText, store } = setUp(t)
-  await online(cache => cache.putMany(['changed', 'same'].map(key => ({ key, data: key }))), here())
-  await offline(cache => cache.put('changed', 'new').then(() => cache.put('same', 'same')))
+  const flags = flip => times(20, index => ({ key: `k${index}`, data: String((index + flip) % 2) }))
+  await online(cache => cache.putMany(flags(0)), here())
+  await offline(cache => cache.putMany(flags(1)))
   fs.rmSync(store.dir, { recursive: true })
   await here().flush()
-  t.same([await remoteText('changed'), await remoteText('same')], ['new', 'same'])
+  t.same(
+    await Promise.all(flags(1).map(({ key }) => remoteText(key))),
+    flags(1).map(({ data }) => data),
+  )
+})
+
+t.test('a late put loses to a delete only if that is newer, until a prune drops its mark', async t => {
+  const { here, offline, online, remoteText, store } = setUp(t)
+  await online(cache => cache.put('before', 'old'), here())
+  await online(cache => cache.delete('before'))
+  await offline(cache => cache.putMany(['before', 'after'].map(key => ({ key, data: 'new' }))))
+  await online(cache => cache.delete('after').then(() => cache.flush().then(() => cache.pruneRemotes())))
+  await here().flush()
+  t.same([await remoteText('before'), await remoteText('after')], ['new', undefined])
+  const marks = () => filesIn(store.dir).filter(name => name.includes('deleted/')).length
+  t.equal(marks(), 2)
+  await here().pruneRemotes({ grace: 0 })
+  t.equal(marks(), 0)
+})
+
+t.test("another machine's touch brings back neither a deleted value nor a replaced one", async t => {
+  const { here, other, offline, online, remoteText } = setUp(t, { refresh: true })
+  const [keys, toucher] = [['deleted', 'replaced'], other()]
+  await online(cache => cache.putMany(keys.map(key => ({ key, data: 'old' }))), here())
+  await offline(cache => cache.delete('deleted').then(() => cache.put('replaced', 'new')))
+  await nextMillisecond().then(() => toucher.touch(keys).then(() => toucher.flush()))
+  const reader = here({}, { readOnly: true })
+  t.same([await textOf(reader, 'deleted'), await textOf(reader, 'replaced')], [undefined, 'new'])
+  await here().flush()
+  await toucher.push({ prefix: 'replaced' })
+  t.equal(await remoteText('replaced'), 'new')
+})
+
+t.test('two processes that amend one unsent put still send it', async t => {
+  const world = setUp(t)
+  const [first, second] = [world.here(), world.here()]
+  world.fault = answer(500)
+  await first.put('key', 'value').then(() => first.touch('key'))
+  await t.rejects(first.flush(), { code: 'EUPLOAD' })
+  await second.touch('key').then(() => t.rejects(second.close(), { code: 'EUPLOAD' }))
+  await world.online(cache => cache.touch('key').then(() => cache.verify()), world.here({ remotes: [] }))
+  world.fault = undefined
+  await first.flush()
+  t.equal(await world.remoteText('key'), 'value')
+})
+
+t.test('a server whose own remote is down does not take a delete for done', async t => {
+  const world = setUp(t)
+  await world.online(cache => cache.put('key', 'value'))
+  const behind = world.here()
+  const server = await hashkeep.serve(behind)
+  t.teardown(() => server.close())
+  const client = newCache(t, { remotes: [{ url: server.url, retries: 0 }] })
+  world.fault = answer(500)
+  await client.delete('key')
+  await t.rejects(client.flush(), { code: 'EUPLOAD' })
+  world.fault = undefined
+  await until(() => client.flush().then(() => notesOf(client).length === 0))
+  await behind.flush()
+  t.equal(await world.remoteText('key'), undefined)
+})
+
+t.test('writes do not wait for room while uploads wait out a failover', FULL_ONLY, async t => {
+  const world = setUp(t)
+  const cache = world.here({}, { retries: undefined })
+  world.fault = answer(429)
+  for (let index = 0; index < 1100; index++) await cache.delete(`k${index}`)
+  t.ok(notesOf(cache).filter(name => name.includes('.hk.')).length < 600)
+  await cache.put('last', 'value')
+  writeFiles(world.store.dir, { mounted: '' })
+  world.fault = undefined
+  await cache.flush()
+  t.same([await world.remoteText('last'), notesOf(cache)], ['value', []])
 })
 
 t.test('what was refused, or written without the right to upload, is not sent later', async t => {

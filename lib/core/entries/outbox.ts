@@ -5,7 +5,7 @@ import { DAY, MINUTE } from '../../base/units'
 import { hashKey, type KeyHash } from '../../format/layout'
 import { decodeRecords, encodeRecords, type IndexRecord, storedAtOf } from '../../format/record'
 import { hold, newToken, releaseClaim, TEMP_STALE_AFTER } from '../../fs/claim'
-import { bestEffort, listFolder, moveFile, NO_FOLDER, readFile, removeFile } from '../../fs/files'
+import { bestEffort, listFolder, moveFile, NO_FOLDER, optional, readFile, removeFile } from '../../fs/files'
 import { io } from '../../fs/io'
 import { createFile, creating, syncFolders, type Writer } from '../../fs/writer'
 import { isAbandoned } from '../locks/liveness'
@@ -70,15 +70,11 @@ export const readBase = async ({ path }: Note): Promise<IndexRecord | undefined>
 export const isUnclaimed = async ({ path, claim }: Note): Promise<boolean> =>
   !claim || ((await isAbandoned(path, SENDING)) && (await io.stat(path)) !== undefined)
 
-/** Leaves the change to any process. If the claim cannot be removed, that is so once this process has ended. */
-export async function unclaim(note: Note): Promise<void> {
+/** Leaves the change to any process. False if it has no note, or that could not be changed. */
+export async function unclaim(note: Note): Promise<boolean> {
   const { path, claim } = note
-  const left = { path: path.slice(0, -claim.length), claim: '' }
-  await bestEffort(async () => {
-    await moveFile(path, left.path)
-    Object.assign(note, left)
-  })
-  releaseClaim(path)
+  Object.assign(note, { path: path.slice(0, -claim.length), claim: '' })
+  return Promise.resolve(optional(() => moveFile(path, note.path))).finally(() => releaseClaim(path))
 }
 
 /** A note that stays only has its change checked once more. */

@@ -16,6 +16,7 @@ import { IN_MAP, type Remote, inspecting, keyViews } from '../remote'
 import { REMOTE_BATCH, deleteObjects, readBuckets } from '../objects'
 import { Marks } from './marks'
 import { PruneNotice, removeStaleNotice } from './notice'
+import { MARKS_FOLDER } from '../transfer/delete-marks'
 import { findDamaged } from '../transfer/repair'
 import type { StoredObject } from '../store'
 
@@ -79,6 +80,7 @@ export async function pruneRemote(target: Remote, policy: RemotePrunePolicy): Pr
   const remote = inspecting(target)
   const { signal, dryRun, grace } = policy
   const cutoff = Date.now() - grace
+  const isOld = ({ modified = Infinity }: StoredObject): boolean => grace === 0 || modified <= cutoff
   const views = keyViews(remote)
   const scans = views.map(view => new RecordScan(view, signal))
   // Content is listed first, so that what is uploaded meanwhile is never taken for an orphan.
@@ -93,7 +95,7 @@ export async function pruneRemote(target: Remote, policy: RemotePrunePolicy): Pr
     [...objects.values()].filter(({ name }) => !marks.needed.has(name))
   const orphansIn = (objects: ObjectsByName): string[] =>
     unneededIn(objects)
-      .filter(({ modified = Infinity }) => grace === 0 || modified <= cutoff)
+      .filter(isOld)
       .map(({ name }) => name)
   const orphans = (): string[] => content.flatMap(({ objects }) => orphansIn(objects))
   const countDeleted = (objects: ObjectsByName, names: string[]): void => {
@@ -182,6 +184,14 @@ export async function pruneRemote(target: Remote, policy: RemotePrunePolicy): Pr
   if (dryRun) for (const { objects } of content) countDeleted(objects, orphansIn(objects))
   else if (isBlank || orphans().length > 0)
     await thenCleanUp(sweep, () => forEach(scans, 1, scan => scan.removeProbes()))
+  for (const view of dryRun ? [] : views) {
+    const old = (await view.list(MARKS_FOLDER, { signal })).filter(isOld)
+    await deleteObjects(
+      view,
+      old.map(({ name }) => name),
+      signal,
+    )
+  }
   const sample = [...marks.needed]
     .filter(name => isPresent(name) && !marks.damaged.has(name))
     .map(name => ({ digest: (parseBlobName(name) ?? parsePackName(name)) as Digest, order: Math.random() }))

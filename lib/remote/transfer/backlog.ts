@@ -1,9 +1,10 @@
 // The changes that one remote has failed to take, by key. Their notes are in the outbox, where any process finds them.
 import { isUnclaimed, listNotes, type Note, removeNote } from '../../core/entries/outbox'
 import type { KeyHash } from '../../format/layout'
+import { yieldIfDue } from '../../fs/pacer'
 
 export class Backlog {
-  /** For each key: its first change, which knows what the remote had, and its last. A delete starts the list again. */
+  /** For each key: its first change, which may be a put that later ones only amend, and its last. A delete starts the list again. */
   readonly notes = new Map<KeyHash, Note[]>()
 
   /** Beyond `maxKeys`, the oldest changes go to `onLost`. */
@@ -19,6 +20,7 @@ export class Backlog {
       if (note.remote !== remote || !(await isUnclaimed(note))) continue
       if (!this.notes.has(note.keyHash)) added++
       await this.add(note)
+      await yieldIfDue()
     }
     return added
   }

@@ -54,19 +54,20 @@ export async function noteSeen(disk: Disk, remote: Remote, { fields }: IndexReco
   await disk.commit({ key: fields.key, rewrite })
 }
 
-/** Fails for a remote folder that is absent or empty, as an unmounted share is. Everything seems deleted there. */
-export async function assertMounted({ store }: Remote, signal: AbortSignal): Promise<void> {
+/** False for a remote folder that is absent or empty, as an unmounted share is. With `isNeeded` that is an error. */
+export async function isMounted({ store }: Remote, isNeeded: boolean, signal: AbortSignal): Promise<boolean> {
   const folder = store.directories?.[0]
-  if (folder === undefined) return
-  if (!(await abortable(signal, async () => unless(['ENOENT', 'ENOTDIR'], () => readdir(folder))))?.length)
-    throw codedError('ENOENT', `${folder} is absent or empty. Check that it is mounted`)
+  if (!folder || (await abortable(signal, async () => unless(['ENOENT', 'ENOTDIR'], () => readdir(folder))))?.length)
+    return true
+  if (isNeeded) throw codedError('ENOENT', `${folder} is absent or empty. Check that it is mounted`)
+  return false
 }
 
 /** Whether a remote's miss proves a delete. */
 export async function confirmDeleted(remote: Remote, { fields }: IndexRecord): Promise<boolean> {
   if (!remote.store.directories) return true
   try {
-    await remote.call(({ signal }) => assertMounted(remote, signal))
+    await remote.call(({ signal }) => isMounted(remote, true, signal))
     // The folder may have come back only since the miss.
     const [{ record, error }] = await readKeys(remote, [fields.key])
     if (error) throw error

@@ -7,7 +7,7 @@ import { leftOutKeeper } from '../../folders/trees/attributes'
 import { keepingLife } from '../../folders/trees/hash-url'
 import { checkLimit, strongest } from '../../format/digest'
 import { blobName, bucketPath, hashKey } from '../../format/layout'
-import { type IndexRecord, isLive } from '../../format/record'
+import { type IndexRecord, isLive, isNewer } from '../../format/record'
 import { answersWithContent, keepVariants } from '../../format/variants'
 import { io } from '../../fs/io'
 import { readKeys } from '../objects'
@@ -43,7 +43,7 @@ export interface Download extends LocalState {
 
 /** Whether a remote's record should replace what is here. A local removal or expiry hides all that is older. */
 export function supersedes(record: IndexRecord, local: IndexRecord | undefined): boolean {
-  return isLive(record) && (!local || record.fields.time > local.fields.time)
+  return isLive(record) && (!local || isNewer(record, local))
 }
 
 export interface AdoptOptions extends DownloadOptions {

@@ -1,102 +1,67 @@
 // Sending a change that a failure has held up, without undoing what other machines have done since. The checks run
 // inside the attempt that writes, because its retries may go on for many seconds.
-//
-// A delete leaves no record, and so no time. A late one therefore leaves a mark, which is a removal under a key of its
-// own. Without a mark, a record that has gone while its content stays counts as deleted later than any late put.
 import { isDeepStrictEqual } from 'node:util'
-import { type Note, NOTE_LIFE } from '../../core/entries/outbox'
-import { manifestPackOf } from '../../folders/packs/packing'
+import { collect } from '../../base/streams/source'
+import type { Note } from '../../core/entries/outbox'
 import { isUrlRecord } from '../../folders/trees/hash-url'
-import { type Digest, strongest } from '../../format/digest'
-import { blobName, bucketName, hashKey, type KeyHash } from '../../format/layout'
+import { bucketName, hashKey } from '../../format/layout'
 import {
   amend,
-  encodeRecords,
+  decodeRecords,
   type IndexRecord,
-  isLive,
-  isRemoval,
+  isNewer,
+  MAX_BUCKET_BYTES,
   isSamePut,
   storedAtOf,
-  tombstone,
 } from '../../format/record'
 import { isTransient } from '../../net/failures'
-import { parseBucket } from '../objects'
 import type { Remote } from '../remote'
 import type { StoreCallOptions } from '../store'
 import { isDamagedObject } from '../stores/failures'
+import { markName, putMark } from './delete-marks'
 import type { Redo } from './deleted'
 
-const MARK = 'hashkeep-deleted:'
-
-export const isDeleteMark = (record: IndexRecord): boolean => isRemoval(record) && record.fields.key.startsWith(MARK)
-
-/** What is damaged or refused says nothing, and must not stop the change. */
-function unlessPassing(error: unknown): null {
-  if (isTransient(error) && !isDamagedObject(error)) throw error
-  return null
-}
-
-/** `undefined` if the remote has no record, and `null` if that cannot be told. */
-async function recordOn(
+/** `undefined` if the remote has no such object, and `null` if that cannot be told, which must not stop the change. */
+async function recordIn(
   remote: Remote,
-  keyHash: KeyHash,
+  name: string,
   options: StoreCallOptions,
 ): Promise<IndexRecord | undefined | null> {
-  const name = bucketName(keyHash)
-  const read = async (): Promise<IndexRecord | undefined> => {
-    const body = await remote.store.get(name, { ...options, inspects: true })
-    return body && (await parseBucket(remote, name, body)).records.at(-1)
+  try {
+    const body = remote.settings.readable ? await remote.store.get(name, { ...options, inspects: true }) : null
+    return body && (decodeRecords(await collect(body, MAX_BUCKET_BYTES, name)).records.at(-1) ?? null)
+  } catch (error) {
+    if (isTransient(error) && !isDamagedObject(error)) throw error
+    return null
   }
-  return remote.settings.readable ? read().catch(unlessPassing) : null
 }
 
-/**
- * Whether another machine has changed the key since `record` was made. `base` is the value that it replaced, and `sent`
- * the content that this upload has brought. An amendment needs a record to be there.
- */
+/** Whether another machine has changed the key since `ours` was made. An amendment needs a record to be there. */
 export async function isOvertaken(
   remote: Remote,
-  { fields }: IndexRecord,
-  { base, isAmendment, sent }: { base?: IndexRecord; isAmendment: boolean; sent: Digest[] },
+  ours: IndexRecord,
+  isAmendment: boolean,
   signal: AbortSignal,
 ): Promise<boolean> {
-  const theirs = await recordOn(remote, hashKey(fields.key), { signal })
+  const keyHash = hashKey(ours.fields.key)
+  const theirs = await recordIn(remote, bucketName(keyHash), { signal })
+  if (theirs === undefined && isAmendment) return true
+  const latest = theirs ?? (await recordIn(remote, markName(keyHash), { signal }))
+  if (!latest) return false
   // Of two stores of one URL, the longer life wins, whichever came first.
-  if (
-    theirs === null ||
-    (!isAmendment && isUrlRecord(theirs) && (fields.expires ?? Infinity) > (theirs?.fields.expires ?? Infinity))
-  )
-    return false
-  if (theirs)
-    return isSamePut(theirs.fields, fields)
-      ? theirs.fields.time > fields.time
-      : storedAtOf(theirs.fields) > storedAtOf(fields)
-  if (isAmendment) return true
-  const deletedAt = (await recordOn(remote, hashKey(MARK + hashKey(fields.key)), { signal }))?.fields.time ?? 0
-  if (deletedAt > storedAtOf(fields)) return true
-  if (!isLive(base) || deletedAt > storedAtOf(base.fields)) return false
-  // A remote that has lost everything has lost the content too.
-  for (const digest of [...manifestPackOf(base).map(pack => pack.digest), ...strongest(base.digests)])
-    if (!sent.some(({ hex }) => hex === digest.hex) && (await remote.store.has(blobName(digest), { signal })))
-      return true
-  return false
+  const outlives = (ours.fields.expires ?? Infinity) > (latest.fields.expires ?? Infinity)
+  return isNewer(latest, ours) && !(outlives && !isAmendment && isUrlRecord(latest))
 }
 
 /** Deletes the remote's record, unless its value is newer than the change. A touch since then does not save it. */
-export async function deleteOutdated(
-  remote: Remote,
-  { keyHash, storedAt, kind }: Note,
-  signal: AbortSignal,
-): Promise<boolean> {
+export async function deleteOutdated(remote: Remote, note: Note, signal: AbortSignal): Promise<boolean> {
+  const { keyHash, storedAt, kind } = note
   const options = { signal, seen: { versions: new Map<string, string>() } }
-  const theirs = await recordOn(remote, keyHash, options)
+  const theirs = await recordIn(remote, bucketName(keyHash), options)
   if (theirs && (storedAtOf(theirs.fields) >= storedAt || (kind !== 'delete' && isUrlRecord(theirs)))) return false
   if (theirs !== undefined) await remote.store.delete(bucketName(keyHash), options)
-  if (kind !== 'delete') return true
-  const mark = encodeRecords([amend(tombstone(MARK + keyHash), { time: storedAt })])
-  await remote.store
-    .put(bucketName(hashKey(MARK + keyHash)), mark, { signal, size: mark.length, expires: Date.now() + NOTE_LIFE })
-    .catch(unlessPassing)
+  if (kind === 'delete' && ((await recordIn(remote, markName(keyHash), { signal }))?.fields.time ?? 0) < storedAt)
+    await putMark(remote, note, signal)
   return true
 }
 

@@ -60,7 +60,9 @@ export class UploadQueue {
   async add(change: Change, pins?: Pins): Promise<void> {
     const added = this.uploaders
       .filter(({ remote }) => remote.settings.takes(change.record.fields.key))
-      .map(uploader => uploader.add(change, pins?.writer ?? this.host.disk.unsyncedWriter()))
+      .map(uploader =>
+        uploader.add(change, pins?.writer ?? this.host.disk.unsyncedWriter(), this.#pending > MAX_PENDING / 2),
+      )
     if (added.length === 0) return
     const done = Promise.all(added.map(({ sent }) => sent)).then(() => {
       this.#pending--

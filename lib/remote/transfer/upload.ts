@@ -191,8 +191,8 @@ function whilePinned(
 const bucketOf = (record: IndexRecord): Buffer =>
   encodeRecords(answersOf(record).map(answer => ({ ...answer, seenOn: undefined })))
 
-/** Asked just before each attempt to write the record, with the objects that the upload has sent. True ends the upload. */
-type Veto = (sent: Digest[], signal: AbortSignal) => Promise<boolean>
+/** Asked just before each attempt to write the record. True ends the upload. */
+type Veto = (signal: AbortSignal) => Promise<boolean>
 
 async function uploadAs(
   remote: Remote,
@@ -230,7 +230,7 @@ async function uploadAs(
     if (expires !== undefined && isUrlRecord(record)) sent = keepingLife(sent, await readTheirs())
     const bytes = bucketOf(sent)
     const putRecord = async ({ signal }: Attempt): Promise<void> => {
-      isVetoed = (await veto?.(objects.filter(isWanted), signal)) ?? false
+      isVetoed = (await veto?.(signal)) ?? false
       if (isVetoed) return
       await remote.store.put(bucketName(hashKey(key)), bytes, {
         size: bytes.length,

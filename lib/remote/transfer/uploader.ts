@@ -14,7 +14,7 @@ import type { Disk } from '../../disk/disk'
 import { isUrlRecord } from '../../folders/trees/hash-url'
 import { presentContent } from '../../folders/trees/hold'
 import { bucketName, type KeyHash } from '../../format/layout'
-import { type IndexRecord, isLive, isRemoval, isSamePut } from '../../format/record'
+import { type IndexRecord, isLive, isRemoval, isSamePut, storedAtOf } from '../../format/record'
 import { isCopyable, keepVariants, newestWithVariants } from '../../format/variants'
 import { bestEffort, BLOCK_BYTES } from '../../fs/files'
 import { io } from '../../fs/io'
@@ -24,13 +24,14 @@ import type { Attempt } from '../../net/retry'
 import { REMOTE_BATCH, REMOTE_CONCURRENCY } from '../objects'
 import type { Remote, RemoteFailure } from '../remote'
 import { Backlog } from './backlog'
-import { amendmentFor, assertMounted, type Redo } from './deleted'
+import { putMark } from './delete-marks'
+import { amendmentFor, isMounted, type Redo } from './deleted'
 import { deleteOutdated, isOvertaken, redoFrom } from './late'
 import { upload } from './upload'
 
 /** The keys that a backlog may have. Under `maxSize` it has as many as their names fit in the pinned share. */
 const BACKLOG = { least: 2000, most: 100_000, bytesEach: 128 }
-/** The disk use of the notes that hold the record that their change replaced. Further notes are empty. */
+/** The disk use of the amendments' notes, which hold the record that they replaced. Further notes are empty. */
 const MAX_BASE_BYTES = 64 * MiB
 const RESEND_DELAY = backoff(2 * SECOND, 10 * SECOND)
 /** Failures kept for `flush`; the rest are only counted. */
@@ -99,28 +100,32 @@ export class Uploader {
     )
   }
 
-  /** `noted` resolves once the change is on disk, and `sent` once it has arrived or failed. Neither rejects. */
-  add(change: Change, writer: Writer): { noted: Promise<unknown>; sent: Promise<void> } {
+  /**
+   * `noted` resolves once the change is on disk, and `sent` once it has arrived or failed. Neither rejects. While the
+   * remote fails and the queue `isCrowded`, it goes straight to the backlog, so that writes do not wait for room.
+   */
+  add(change: Change, writer: Writer, isCrowded: boolean): { noted: Promise<unknown>; sent: Promise<void> } {
     const { record, base, redo } = change
     const note = newNote(writer.root, this.id, redo ? 'amend' : isRemoval(record) ? 'delete' : 'put', record)
     const room = Math.min(this.host.maxPinnedBytes, MAX_BASE_BYTES) - this.backlog.notes.size * BLOCK_BYTES
-    const keepsBase = note.kind !== 'delete' && isLive(base) && base.json.length < BLOCK_BYTES && room > 0
+    const keepsBase = redo && base && base.json.length < BLOCK_BYTES && room > 0
     // A change that cannot be noted, as on a full disk, is still sent, and `flush` tells if that fails.
     const noted = Promise.resolve(bestEffort(() => writeNote(writer, note, keepsBase ? base : undefined)))
-    const since = this.remote.breaker.isPaused ? -Infinity : performance.now()
-    return { noted, sent: this.#inOrder(note, () => noted.then(() => this.#sendNew({ ...change, note, since }))) }
+    const { breaker } = this.remote
+    const sending = { ...change, note, since: breaker.isPaused ? -Infinity : performance.now() }
+    const cause = isCrowded && breaker.trouble
+    if (cause) return { noted, sent: noted.then(() => this.#failNew(sending, cause)) }
+    return { noted, sent: this.#inOrder(note, () => noted.then(() => this.#sendNew(sending))) }
   }
 
   /** Sends the backlog, with what other processes have left. Callers share one that has not begun. */
   resend(): Promise<void> {
-    const begin = async (): Promise<void> => {
-      this.#nextResend = undefined
-      if (this.#isStopped) return
-      const added = await this.backlog.load(this.host.disk.root, this.id)
-      this.inherited += added
-      await this.#sendBacklog()
+    if (!this.#nextResend) {
+      this.#nextResend = this.#resending.then(() => this.#sendBacklog())
+      // A failure of the local disk in the background is met again by the next flush.
+      this.#resending = this.#nextResend.catch(() => {})
     }
-    return (this.#nextResend ??= this.#afterResend(begin))
+    return this.#nextResend
   }
 
   /** Sends the backlog no more. */
@@ -130,17 +135,10 @@ export class Uploader {
     return this.#resending
   }
 
-  #afterResend(work: () => Promise<void>): Promise<void> {
-    const done = this.#resending.then(work)
-    // A failure of the local disk in the background is met again by the next flush.
-    this.#resending = done.catch(() => {})
-    return done
-  }
-
   #resendLater(round = 0): void {
     if (this.#isStopped || this.backlog.notes.size === 0) return
     this.#cancelTimer ??= later(RESEND_DELAY(round), async () => {
-      await this.#afterResend(() => this.#sendBacklog()).catch(() => {})
+      await this.resend().catch(() => {})
       this.#cancelTimer = undefined
       this.#resendLater(round + 1)
     })
@@ -176,28 +174,35 @@ export class Uploader {
       return (await disk.newestWithVariants(record.fields.key)) ?? record
     }
     try {
-      // A base that is itself in the backlog says nothing of what the remote had.
-      await this.#send(this.backlog.notes.has(note.keyHash) ? { ...sending, base: undefined } : sending, newest)
-      if (note.kind !== 'amend') await this.backlog.settle(note)
+      await this.#send(sending, newest)
     } catch (error) {
-      if (this.#fail(sending, error)) {
-        const failure = this.lastFailure as RemoteFailure
-        await unclaim(note)
-        await this.backlog.add(note)
-        this.failures.delayed.add(failure)
-        return this.#resendLater()
-      }
+      return this.#failNew(sending, error)
     }
+    if (note.kind !== 'amend') await this.backlog.settle(note)
     await removeNote(note)
+  }
+
+  async #failNew(sending: Sending, error: unknown): Promise<void> {
+    if (!this.#fail(sending, error)) return removeNote(sending.note)
+    const failure = this.lastFailure as RemoteFailure
+    if (!(await unclaim(sending.note))) return this.failures.lost.add(failure)
+    await this.backlog.add(sending.note)
+    this.failures.delayed.add(failure)
+    this.#resendLater()
   }
 
   async #sendBacklog(): Promise<void> {
     const { backlog, remote } = this
+    this.#nextResend = undefined
+    if (this.#isStopped) return
     const cause = backlog.notes.size > 0 && (await remote.breaker.recheck())
-    if (cause) this.lastFailure ??= remote.report('put', cause)
+    const added = cause ? 0 : await backlog.load(this.host.disk.root, this.id)
+    this.inherited += added
+    if (added > 0) await remote.breaker.recheck()
     await forEach(cause ? [] : [...backlog.notes.values()], REMOTE_CONCURRENCY, ([note]) =>
       this.#isStopped || remote.breaker.isPaused ? undefined : this.#inOrder(note, () => this.#sendAgain(note.keyHash)),
     )
+    if (backlog.notes.size > 0) this.lastFailure ??= remote.report('put', remote.breaker.trouble ?? 'It was not sent')
     if (backlog.notes.size === 0) this.failures.delayed = new Failures()
     this.host.onFailures()
     this.#resendLater()
@@ -212,7 +217,9 @@ export class Uploader {
     const send = (): Promise<Outcome> =>
       withPins(disk.unsyncedWriter(), async pins => {
         const history = await disk.history(keyHash)
-        const noted = history.findLast(({ fields }) => wholeTime(fields.time) === note.time)
+        // A prune keeps only the last record of a value.
+        const versions = history.filter(({ fields }) => wholeTime(storedAtOf(fields)) === note.storedAt)
+        const noted = versions.findLast(({ fields }) => wholeTime(fields.time) === note.time) ?? versions.at(-1)
         const newest = newestWithVariants(history).find(({ fields }) => fields.key === noted?.fields.key)
         const isAmendment = first.kind === 'amend' && note.kind === 'amend' && first.storedAt === note.storedAt
         const record = noted && newest && !isAmendment && isSamePut(noted.fields, newest.fields) ? newest : noted
@@ -226,9 +233,10 @@ export class Uploader {
         )
       })
     try {
-      // Another process may have sent it.
-      const outcome = (await io.stat(note.path)) && (await send())
-      if (outcome && this.outcomes.size < BACKLOG.most) this.outcomes.set(keyHash, outcome)
+      // Another process has sent the change, or has a later one and so takes care of the key.
+      if (!(await io.stat(note.path))) return void this.backlog.notes.delete(keyHash)
+      const outcome = await send()
+      if (this.outcomes.size < BACKLOG.most) this.outcomes.set(keyHash, outcome)
     } catch (error) {
       if (this.#fail(sending, error)) return
     }
@@ -238,24 +246,16 @@ export class Uploader {
   async #send(sending: Sending & Change, local: () => IndexRecord | Promise<IndexRecord>): Promise<Outcome> {
     const { remote, host } = this
     const { root } = host.disk
-    const { base, redo, since } = sending
+    const { redo, since } = sending
     const sent = redo ? await this.#limiter.run(() => amendmentFor(remote, host.disk, sending.record, redo)) : 'local'
     if (sent === 'nothing') return 'skipped'
     const record = await keepVariants(sent === 'local' ? await local() : sent, each => presentContent(root, each))
     // One that has expired must still replace what the remote has, unless that is the same URL with a longer life.
     if (isUrlRecord(record) && record.fields.storedAt === undefined && !isLive(record)) return 'skipped'
     if (!isCopyable(record)) return this.#delete(sending)
-    const isSent = await this.#limiter.run(() =>
-      upload(
-        remote,
-        root,
-        record,
-        undefined,
-        async (sent, signal) =>
-          remote.breaker.failedAt > since &&
-          isOvertaken(remote, record, { base, isAmendment: Boolean(redo), sent }, signal),
-      ),
-    )
+    const veto = async (signal: AbortSignal): Promise<boolean> =>
+      remote.breaker.failedAt > since && isOvertaken(remote, record, Boolean(redo), signal)
+    const isSent = await this.#limiter.run(() => upload(remote, root, record, undefined, veto))
     // A strict cache then follows the change that has overtaken its own.
     if (isLive(record)) await host.onUploaded(remote, record)
     return isSent ? 'copied' : 'skipped'
@@ -281,13 +281,15 @@ export class Uploader {
 
 async function deleteBatch(remote: Remote, batch: Sending[], { signal, progressed }: Attempt): Promise<void> {
   const { store, breaker } = remote
-  const late = batch.filter(({ since }) => breaker.failedAt > since)
-  const names = batch.filter(each => !late.includes(each)).map(({ note }) => bucketName(note.keyHash))
-  if (late.length > 0 || batch.some(({ base }) => base?.seenOn === remote.id)) await assertMounted(remote, signal)
+  const isLate = new Set(batch.filter(({ since }) => breaker.failedAt > since))
+  const names = batch.filter(each => !isLate.has(each)).map(({ note }) => bucketName(note.keyHash))
+  if (!(await isMounted(remote, isLate.size > 0 || batch.some(({ base }) => base?.seenOn === remote.id), signal)))
+    return
   if (names.length > 0)
     await (names.length > 1 ? store.deleteMany?.(names, { signal }) : store.delete(names[0], { signal }))
-  await forEach(late, REMOTE_CONCURRENCY, async each => {
-    each.isSpared = !(await deleteOutdated(remote, each.note, signal))
+  await forEach(batch, REMOTE_CONCURRENCY, async each => {
+    if (isLate.has(each)) each.isSpared = !(await deleteOutdated(remote, each.note, signal))
+    else if (each.note.kind === 'delete') await putMark(remote, each.note, signal)
     progressed()
   })
 }

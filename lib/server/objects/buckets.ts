@@ -7,10 +7,11 @@ import { checkKey, decodeRecords, encodeRecords, type IndexRecord, isLive, MAX_R
 import { answersOf, isCopyable, newestWithVariants } from '../../format/variants'
 import { CHUNK_BYTES } from '../../fs/long-file'
 import { readBuckets } from '../../remote/objects'
-import { isDeleteMark } from '../../remote/transfer/late'
+import { isDamagedObject } from '../../remote/stores/failures'
+import { isDeleteMark } from '../../remote/transfer/delete-marks'
 import { addAuthorized, addAuthorizedVariants, authorizeWrite, removeKey, visibleAnswers } from '../access'
 import { sendMade } from '../download'
-import { bodyOf, type Exchange, HttpError, notFound, requireRight, startBody } from '../exchange'
+import { bodyOf, type Exchange, HttpError, isInspection, notFound, requireRight, startBody } from '../exchange'
 import { withServerTtl } from '../lifetime'
 import { PendingUploads } from './pending-uploads'
 import { writeUsingContent } from './recent-uses'
@@ -22,8 +23,18 @@ async function newestIn({ shared }: Exchange, keyHash: KeyHash): Promise<IndexRe
 /** The keys of this name. The cache's remotes are asked too, so that several servers can stand in front of one. */
 async function keysOf(exchange: Exchange, keyHash: KeyHash, local: IndexRecord[]): Promise<string[]> {
   let records = local
-  for (const remote of exchange.shared.tiers?.readable ?? [])
-    if (records.length === 0) records = (await readBuckets(remote, [bucketName(keyHash)]))[0]?.value ?? []
+  for (const remote of exchange.shared.tiers?.readable ?? []) {
+    if (records.length > 0) break
+    const [outcome] = await readBuckets(remote, [bucketName(keyHash)])
+    // A delete would be lost, and a client that checks before it changes the key would be misled.
+    if (
+      outcome?.error &&
+      !isDamagedObject(outcome.error) &&
+      (exchange.request.method === 'DELETE' || isInspection(exchange.request))
+    )
+      throw new HttpError(503, 'The remote behind this server does not answer')
+    records = outcome?.value ?? []
+  }
   return records.map(({ fields }) => fields.key).filter(key => key.startsWith(exchange.rights.prefix))
 }
 
@@ -48,7 +59,8 @@ async function putBucket(exchange: Exchange, keyHash: KeyHash, uploads: PendingU
     await writeUsingContent(shared, async (write, noteUse) => {
       const taken = []
       for (const answer of answersOf(record).filter(isLive)) taken.push(await uploads.claim(write, answer, noteUse))
-      await addAuthorized(exchange, write, { record, keepsTime: true }, check)
+      const isMark = isDeleteMark(record)
+      await addAuthorized(exchange, write, { record, keepsTime: true, isLocal: isMark, isQuiet: isMark }, check)
       if (record.variants) await addAuthorizedVariants(exchange, write, record)
       await uploads.release(taken.flat())
     })
@@ -71,7 +83,7 @@ export async function handleBucket(exchange: Exchange, keyHash: KeyHash, uploads
     for (const key of keys) if (shared.tiers || newest.some(isCopyable)) await removeKey(exchange, key)
     return void response.writeHead(204).end()
   }
-  if (shared.tiers && (shared.settings.refresh || !newest.some(isLive))) {
+  if (shared.tiers && (shared.settings.refresh || isInspection(request) || !newest.some(isLive))) {
     await shared.tiers.pull(await keysOf(exchange, keyHash, newest), 'refresh')
     newest = await newestIn(exchange, keyHash)
   }

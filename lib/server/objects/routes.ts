@@ -2,6 +2,7 @@
 import type { SharedState } from '../../cache/shared-state'
 import { parseBlobName, parseBucketName } from '../../format/layout'
 import { parsePackName } from '../../folders/packs/names'
+import { parseMarkName } from '../../remote/transfer/delete-marks'
 import { handleBucket } from './buckets'
 import { ContentRoutes } from './content'
 import { type Exchange, HttpError, notFound } from '../exchange'
@@ -35,7 +36,7 @@ export class ObjectRoutes {
     const { uploads, content } = this.#routesOf(exchange.shared)
     const digest = parseBlobName(name) ?? parsePackName(name)
     if (digest) return content.handle(exchange, digest)
-    const keyHash = parseBucketName(name)
+    const keyHash = parseBucketName(name) ?? parseMarkName(name)
     if (keyHash) return handleBucket(exchange, keyHash, uploads)
     throw notFound()
   }
