@@ -117,6 +117,8 @@ async function outcome(lib, dir, step, index) {
   }
   const relative = item => {
     if (Array.isArray(item)) return item.map(relative)
+    // cacache has a later version of ssri, with classes of its own.
+    if (item?.isIntegrity || item?.isHash) return { [item.constructor.name]: relative({ ...item }) }
     if (item?.constructor !== Object) return item
     return Object.fromEntries(
       Object.entries(item).map(([name, field]) => [

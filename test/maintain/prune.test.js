@@ -103,7 +103,7 @@ t.test("grace spares young orphans and other programs' temp files", async t => {
   t.match(await hashkeep.prune(dir, { grace: '5m' }), { removedContent: 1, removedTemp: 1 })
   t.same([String(await hashkeep.get.byDigest(dir, sri('young'))), tempIn(dir)[0]], ['young', 'git-cloneabc123'])
   await hashkeep.prune(dir)
-  t.same(walk(dir), [])
+  t.same(walk(dir), ['CACHEDIR.TAG'])
 })
 
 t.test('what cannot be deleted is reported, and the rest goes', async t => {
