@@ -64,6 +64,7 @@ t.test('installed from a tarball and from git', async t => {
     '.gitignore',
     'lib',
     'docs',
+    'recipes',
     'package.json',
     'tsconfig.json',
     'README.md',
@@ -92,7 +93,7 @@ t.test('installed from a tarball and from git', async t => {
   t.same(
     files
       .map(file => file.path)
-      .filter(name => !/^(dist\/.*\.(m?js|d\.m?ts)|docs\/[\w-]+\.(md|svg))$/.test(name))
+      .filter(name => !/^(dist\/.*\.(m?js|d\.m?ts)|docs\/[\w-]+\.md|recipes\/[\w.-]+)$/.test(name))
       .sort(),
     ['CHANGELOG.md', 'LICENSE', 'README.md', 'package.json'],
   )

@@ -1,16 +1,16 @@
-// The installer in docs/package-tools.md, which the benchmark also runs.
+// The installer in recipes/, which the benchmark also runs.
 const { once } = require('node:events')
 const fs = require('node:fs')
 const http = require('node:http')
 const path = require('node:path')
 const { gzipSync } = require('node:zlib')
 const t = require('tap')
-const { guideInstaller, projectWith } = require('../support/examples')
+const { projectWith, textOf } = require('../support/examples')
 const { filesIn, sri, writeFiles } = require('../support/files')
 const { run } = require('../support/processes')
 const { tarOf } = require('../support/tar')
 
-t.test("the guide's installer", async t => {
+t.test('the installer', async t => {
   const archiveOf = name => gzipSync(tarOf([{ path: 'package/index.js', body: name }]))
   const requests = []
   const server = http.createServer(({ url }, response) => requests.push(url) && response.end(archiveOf(url.slice(1))))
@@ -21,7 +21,7 @@ t.test("the guide's installer", async t => {
     integrity: sri(archiveOf(name)),
     ...more,
   })
-  const cwd = projectWith(t, { 'install.mjs': guideInstaller() })
+  const cwd = projectWith(t, { 'install.mjs': textOf('recipes/install.mjs') })
   const install = async (project, packages) => {
     writeFiles(cwd, { [`${project}/package-lock.json`]: JSON.stringify({ packages }) })
     await run(process.execPath, ['install.mjs', project, 'store'], { cwd })

@@ -6,13 +6,13 @@ const { filesIn, tempDir, writeFiles } = require('./files')
 const { hostPath } = require('./hosts')
 const { ROOT, run } = require('./processes')
 
-const PAGES = [
-  'README.md',
-  'CHANGELOG.md',
-  ...filesIn(path.join(ROOT, 'docs'))
+const pagesIn = folder =>
+  filesIn(path.join(ROOT, folder))
     .filter(name => name.endsWith('.md'))
-    .map(name => `docs/${name}`),
-]
+    .map(name => `${folder}/${name}`)
+
+/** The user's manual, and the pages for contributors. */
+const PAGES = ['README.md', 'CHANGELOG.md', ...pagesIn('docs'), ...pagesIn('contributing')]
 
 const OWN_PACKAGES = ['keyv', 'zod', '@types/node']
 /** These come from `test/hosts`. */
@@ -51,10 +51,25 @@ function runExample(t, { source }) {
   return run(process.execPath, ['example.mjs'], { cwd: projectWith(t, { 'example.mjs': code }) })
 }
 
-/** The installer in the guide for package tools, as a program that takes a project and a store. */
-function guideInstaller() {
-  const [{ source }] = examplesIn(textOf('docs/package-tools.md'), ['ts'])
-  return transformSync(`${source}\nawait install(...process.argv.slice(2))`, { loader: 'ts', target: 'node20' }).code
+const anchorsOf = page =>
+  textOf(page)
+    .replace(/^```.*?^```/gms, '')
+    .match(/(?<=^#+ ).*/gm)
+    .map(title =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    )
+
+/** The page's links to a path for which `exists` is false, or to a heading that is not there. */
+function brokenLinksIn(page, exists) {
+  const links = textOf(page).match(/(?<=\]\()(?!https?:)[^)\s]+(?=\))/g) ?? []
+  return links.filter(link => {
+    const [file, anchor] = link.split('#')
+    const target = file ? path.posix.join(path.posix.dirname(page), file) : page
+    return !exists(target) || (anchor && !anchorsOf(target).includes(anchor))
+  })
 }
 
-module.exports = { PAGES, examplesIn, guideInstaller, projectWith, runExample, textOf }
+module.exports = { PAGES, brokenLinksIn, examplesIn, projectWith, runExample, textOf }

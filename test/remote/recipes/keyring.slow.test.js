@@ -13,7 +13,7 @@ t.test("the keyring's recipe", needs(keyring.available && hasBackend('keyv'), 'G
   const { env, stop } = await keyring.startKeyring()
   t.teardown(stop)
   Object.assign(process.env, env)
-  const { adapter, open } = await runRecipe('The system keyring')
+  const { adapter, open } = await runRecipe(t, 'keyring')
   await t.rejects(adapter.set('long', 'x'.repeat(8192)), { message: /chunkSize/ })
   await adapter.set('long', 'x'.repeat(8191))
   t.equal((await adapter.get('long')).length, 8191, 'the longest value that is accepted stays whole')

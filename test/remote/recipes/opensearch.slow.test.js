@@ -13,9 +13,9 @@ t.test("OpenSearch's recipe", needs(available, 'OpenSearch'), async t => {
   const { url, stop } = await opensearch.startOpenSearch()
   t.teardown(stop)
   process.env.OPENSEARCH_URL = url
-  await runRecipe('OpenSearch')
+  await runRecipe(t, 'opensearch')
   // The second run finds the index there.
-  const { adapter, open } = await runRecipe('OpenSearch')
+  const { adapter, open } = await runRecipe(t, 'opensearch')
   await t.test('journey', t => sharesThrough(t, () => ({ options: { store: open() }, largeSize: 1_500_000 })))
   await t.test('conformance', t => conforms(t, { open, largeSize: '600kB' }))
 

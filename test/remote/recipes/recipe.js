@@ -1,22 +1,20 @@
 const fs = require('node:fs')
 const path = require('node:path')
-const stores = require('hashkeep/stores')
-const { requireBackend } = require('../../support/servers/backends')
+const { projectWith, textOf } = require('../../support/examples')
 
-const PAGE = fs.readFileSync(path.join(__dirname, '../../../docs/stores.md'), 'utf8')
-const AsyncFunction = (async () => {}).constructor
-
-const sectionOf = heading => PAGE.split(/^### /m).find(section => section.startsWith(`${heading}\n`))
+const BACKENDS = path.join(__dirname, '../../backends/node_modules')
 
 /**
- * Runs the code under `heading` as it stands. Gives its `adapter`, and `open`, which makes another store with the
- * recipe's own arguments.
+ * Copies a recipe into a new project, as a user does, and connects with `args`. Gives its `adapter`, and `open`, which
+ * makes another store over that.
  */
-async function runRecipe(heading) {
-  const [, source] = /^```javascript\n([^]*?)^```/m.exec(sectionOf(heading))
-  const keyvStore = (keyv, options) => () => stores.keyvStore(keyv, options)
-  const modules = name => (name === 'hashkeep/stores' ? { keyvStore } : requireBackend(name))
-  return new AsyncFunction('require', `${source}; return { adapter, open: remote }`)(modules)
+async function runRecipe(t, name, ...args) {
+  const cwd = projectWith(t, { 'recipe.js': textOf(`recipes/${name}.js`) })
+  for (const client of ['@opensearch-project', 'rocksdb'])
+    fs.symlinkSync(path.join(BACKENDS, client), path.join(cwd, 'node_modules', client))
+  const { connect, storeOf } = require(path.join(cwd, 'recipe.js'))
+  const adapter = await connect(...args)
+  return { adapter, open: () => storeOf(adapter) }
 }
 
-module.exports = { runRecipe, sectionOf }
+module.exports = { runRecipe }

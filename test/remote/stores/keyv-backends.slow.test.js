@@ -90,18 +90,6 @@ t.test('PostgreSQL', withPackage('@keyv/postgres', postgres.available), async t 
   await conforms(t, { open: () => keyvStore(keyv), largeSize })
 })
 
-t.test('RocksDB, through the adapter that the docs show', withPackage('rocksdb'), async t => {
-  const docs = require('node:fs').readFileSync(path.join(__dirname, '../../../docs/stores.md'), 'utf8')
-  const source = /^```javascript\n(const \{ promisify[^]*?)^```/m.exec(docs)[1].replace("'cache.rocksdb'", 'folder')
-  const modules = name => (name === 'hashkeep/stores' ? { keyvStore } : requireBackend(name))
-  const { keyv, db } = await new (async () => {}).constructor('require', 'folder', `${source}; return { keyv, db }`)(
-    modules,
-    tempFolder(t),
-  )
-  t.teardown(() => new Promise(resolve => db.close(resolve)))
-  await conforms(t, { open: () => keyvStore(keyv), largeSize })
-})
-
 t.test('BigMap', withPackage('@keyv/bigmap'), async t => {
   const keyv = keyvOver(new (requireBackend('@keyv/bigmap').BigMap)())
   await conforms(t, { open: () => keyvStore(keyv), largeSize })
