@@ -19,7 +19,7 @@ function chart(results) {
   })
   return `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${bottom + 28}" font-family="sans-serif" font-size="13" fill="#222" role="img">
 <rect width="100%" height="100%" fill="#fff"/>
-<text x="${LABELS}" y="24" font-weight="bold">Times faster than cacache 20 (log scale)</text>
+<text x="${LABELS}" y="24" font-weight="bold">Times faster than cacache (log scale)</text>
 ${[...grid, ...bars].join('\n')}
 </svg>
 `

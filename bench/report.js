@@ -23,7 +23,7 @@ function machine(rounds) {
 
 function formatTime({ ms, spread }) {
   const [value, unit] = ms >= 1000 ? [ms / 1000, 's'] : ms >= 1 ? [ms, 'ms'] : [ms * 1000, 'µs']
-  return `${round(value)} ${unit} ±${Math.round(spread * 100)}%`
+  return `${round(value)} ${unit}${spread === undefined ? '' : ` ±${Math.round(spread * 100)}%`}`
 }
 
 /** The first contender is hashkeep, and the second is what its target is set against. */
@@ -37,7 +37,7 @@ function summarize(row, samples, slow) {
     return {
       name,
       ms,
-      spread: (Math.max(...times) - Math.min(...times)) / 2 / ms,
+      spread: times.length > 1 ? (Math.max(...times) - Math.min(...times)) / 2 / ms : undefined,
       loopP99,
       residentMiB,
       share,
@@ -62,7 +62,7 @@ function tableLine({ row, ours, rival, others, slow, ratio, floorShare }) {
       (slow ? `, loop ${round(ours.loopP99)} (${round(slow.loopP99)}) ms` : '') +
       (row.maxMiB ? `, peak ${Math.round(ours.residentMiB)} MiB` : ''),
     named(rival),
-    `${ratio < 10 ? ratio.toFixed(2) : round(ratio)}x`,
+    `${ratio < 0.01 ? ratio.toPrecision(1) : ratio < 10 ? ratio.toFixed(2) : round(ratio)}x`,
     others.map(named).join('; ') + (floorShare ? `, of which hashkeep reaches ${Math.round(floorShare * 100)}%` : ''),
   ])
 }
@@ -83,10 +83,23 @@ function targetsOf({ row, ours, slow, ratio, floorShare }) {
 
 const releasesOf = ({ releases }) => releases.map(each => `${each.name} ${formatTime(each)}`).join('; ')
 
-/** The row's name and ratio, from a line that `tableLine` made. */
+/** The row's name, note, ratio and times, from a line that `tableLine` made. */
 function readLine(line) {
-  const [, work = '', , , ratio = ''] = line.split('|').map(cell => cell.trim())
-  return { line, name: work.replace(/ \(.*\)$/, ''), ratio: parseFloat(ratio.replaceAll(',', '')) }
+  const [, work = '', ours = '', rival = '', ratio = '', others = ''] = line.split('|').map(cell => cell.trim())
+  const [, name, note = ''] = /^(.*?)( \(.*\))?$/.exec(work)
+  const times = [ours, rival, ...others.split('; ')].filter(Boolean).map(cell => cell.replace(/(?<=±\d+%), .*/, ''))
+  return { line, name, note, times, ratio: parseFloat(ratio.replaceAll(',', '')) }
 }
 
-module.exports = { HEADER, HEADER_WITH_TARGETS, machine, readLine, releasesOf, summarize, tableLine, targetsOf }
+module.exports = {
+  HEADER,
+  HEADER_WITH_TARGETS,
+  headerOf,
+  lineOf,
+  machine,
+  readLine,
+  releasesOf,
+  summarize,
+  tableLine,
+  targetsOf,
+}

@@ -1,5 +1,6 @@
 // `npm run bench [-- WORD...]` runs the rows whose names start with any of the words, or all of them.
 // `--rounds=N` sets the samples for each contender. `--write` puts each row into the docs as it finishes.
+// `--readme` chooses the rows that the README shows.
 // `--releases` adds the earlier releases to the rows that compare libraries.
 const { execFileSync } = require('node:child_process')
 const fs = require('node:fs')
@@ -8,12 +9,18 @@ const path = require('node:path')
 const { parseArgs } = require('node:util')
 const { run } = require('../test/support/processes')
 const { publish } = require('./publish')
+const README_ROWS = require('./readme-rows')
 const { HEADER_WITH_TARGETS, machine, releasesOf, summarize, tableLine, targetsOf } = require('./report')
 const { preload } = require('./workload')
 
 const { values: flags, positionals: words } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: 'string', default: '5' }, write: { type: 'boolean' }, releases: { type: 'boolean' } },
+  options: {
+    rounds: { type: 'string', default: '5' },
+    write: { type: 'boolean' },
+    readme: { type: 'boolean' },
+    releases: { type: 'boolean' },
+  },
 })
 
 // The rows read this as they load, here and in each sample's process.
@@ -56,7 +63,9 @@ async function measure(row, shared) {
 }
 
 async function main() {
-  const chosen = rows.filter(({ name }) => words.length === 0 || words.some(word => name.startsWith(word)))
+  const chosen = rows
+    .filter(({ name }) => !flags.readme || name in README_ROWS)
+    .filter(({ name }) => words.length === 0 || words.some(word => name.startsWith(word)))
   if (chosen.length === 0) throw new Error(`No row matches. The rows are:\n${rows.map(({ name }) => name).join('\n')}`)
   const made = new Map()
   const shared = {
@@ -76,7 +85,7 @@ async function main() {
       const result = await measure(row, shared)
       const line = tableLine(result)
       console.log(`${line} ${targetsOf(result)} | ${releasesOf(result)} |`)
-      if (flags.write) publish(path.join(__dirname, '..', 'docs'), rows, line)
+      if (flags.write) publish(path.join(__dirname, '..'), rows, line)
     }
   } finally {
     for (const stop of shared.stops) await stop()

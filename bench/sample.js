@@ -34,7 +34,7 @@ async function main() {
   if (row.watchLoop) await sleep(2)
   const figures = typeof outcome === 'object' ? outcome : { ms: ms / outcome }
   process.stdout.write(
-    JSON.stringify({ loopP99: delay.percentile(99) / 1e6, residentMiB: residentMiB(), ...figures }),
+    JSON.stringify({ loopP99: delay.percentile(99) / 1e6, residentMiB: residentMiB(), note: context.note, ...figures }),
     () => process.exit(),
   )
 }

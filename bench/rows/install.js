@@ -79,7 +79,7 @@ const prepare = (_dir, shared) =>
     const installer = path.join(dir, 'installer/install.mjs')
     fs.mkdirSync(path.join(dir, 'installer/node_modules'), { recursive: true })
     fs.symlinkSync(ROOT, path.join(dir, 'installer/node_modules/hashkeep'))
-    fs.writeFileSync(installer, require('../../test/support/examples').guideInstaller())
+    fs.copyFileSync(path.join(ROOT, 'recipes/install.mjs'), installer)
     const sources = {}
     for (const name of Object.keys(TOOLS).filter(isInstalled))
       sources[name] = await sourceFor(name, { project, dir, url })

@@ -15,13 +15,22 @@ const filledWith = size => async cache => {
   return { cache }
 }
 
-const hitting = options =>
+const hitting = (options, count = 10_000) =>
   contenders(['hashkeep', 'cacache'], (lib, context) =>
-    warmedUp(context, 10_000, 1, index => lib.get(context.cache, KEYS[index % KEYS.length], options)),
+    warmedUp(context, count, 1, index => lib.get(context.cache, KEYS[index % KEYS.length], options)),
   )
 
 module.exports = [
   { name: 'memoized get, 2 KiB', prepare: filledWith(2 * KiB), contenders: hitting({ memoize: true }) },
+  {
+    name: 'memoized get, 1 MiB',
+    prepare: filledWith(MiB),
+    contenders: {
+      hashkeep: hitting({ memoize: true }, 200).hashkeep,
+      'with copy: false': hitting({ memoize: true, copy: false }).hashkeep,
+      cacache: hitting({ memoize: true }).cacache,
+    },
+  },
   ...[
     ['2 KiB', 2 * KiB],
     ['1 MiB', MiB],

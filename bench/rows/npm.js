@@ -2,6 +2,7 @@
 const fs = require('node:fs')
 const path = require('node:path')
 const { install, prepareNpm: prepare } = require('../npm-project')
+const { prepareRealCache } = require('../real-npm-cache')
 const { contenders } = require('../workload')
 
 /** Streams and hashes belong to whoever called them. */
@@ -40,9 +41,10 @@ module.exports = [
     target: 5,
     headline: true,
     watchLoop: true,
-    prepare,
+    bulky: true,
+    prepare: prepareRealCache,
     contenders: contenders(['hashkeep', 'cacache'], (lib, { cache, scratch }) => {
-      fs.cpSync(path.join(cache, '_cacache'), scratch, { recursive: true })
+      fs.cpSync(cache, scratch, { recursive: true })
       return async () => (await lib.verify(scratch)).totalEntries > 500 && 1
     }),
   },

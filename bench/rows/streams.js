@@ -1,9 +1,8 @@
 // The two stream calls, on a cache that the real npm has filled.
 const { hash } = require('node:crypto')
 const fs = require('node:fs')
-const path = require('node:path')
 const { Readable } = require('node:stream')
-const { prepareNpm: prepare } = require('../npm-project')
+const { prepareRealCache: prepare } = require('../real-npm-cache')
 const { contenders, repeat } = require('../workload')
 
 const CHUNK = 64 * 1024
@@ -12,9 +11,7 @@ const CHUNK = 64 * 1024
 const ENTRIES_ON_SLOW_DISK = 50
 
 const entriesIn = async (cache, slow) =>
-  Object.values(await require('cacache').ls(path.join(cache, '_cacache')))
-    .filter(({ size }) => size > 0)
-    .slice(0, slow ? ENTRIES_ON_SLOW_DISK : Infinity)
+  Object.values(await require('cacache').ls(cache)).slice(0, slow ? ENTRIES_ON_SLOW_DISK : Infinity)
 
 const putStreaming =
   lanes =>
@@ -39,7 +36,7 @@ const getStreaming =
     const entries = await entriesIn(cache, slow)
     const get = ({ key }) =>
       lib.get
-        .stream(path.join(cache, '_cacache'), key)
+        .stream(cache, key)
         .on('data', () => {})
         .promise()
     return () => repeat(entries.length, lanes, index => get(entries[index]))
@@ -55,6 +52,7 @@ module.exports = [
   floorShare: 0.9,
   headline: true,
   watchLoop: true,
+  bulky: true,
   prepare,
   reads: ['cache'],
   contenders: {
