@@ -93,6 +93,7 @@ t.test('every command has the common options, and help with an example', FULL_ON
   ].map(match => match[1])
   t.equal(commands.length, 19)
   const docs = fs.readFileSync(path.join(__dirname, '../../docs/cli.md'), 'utf8')
+  const flags = []
   for (const name of commands) {
     const { code, stdout } = await command(name === 'npm' ? ['help', name] : [name, '--help'])
     t.match(
@@ -100,14 +101,14 @@ t.test('every command has the common options, and help with an example', FULL_ON
       [0, new RegExp(`--cache[^]*--npm[^]*--remote[^]*--config[^]*--json[^]*Examples?:\n.*hashkeep ${name}`)],
       name,
     )
-    t.same(
-      [...stdout.split('Example')[0].matchAll(/^ {2}(?:-\w, )?(--[\w-]+)/gm)]
-        .map(match => match[1])
-        .filter(flag => !docs.includes(flag)),
-      [],
-      'and its options are in the docs',
-    )
+    t.match(docs, new RegExp(`\`${name}\\b`), 'and the docs name it')
+    flags.push(...stdout.match(/--[a-z-]+/g))
   }
+  t.same(
+    docs.match(/--[a-z][a-z-]*/g).filter(flag => !flags.includes(flag)),
+    [],
+    'the docs name only options that exist',
+  )
 })
 
 t.test('a closed pipe is quiet, and a full disk is not', FULL_ONLY, async t => {

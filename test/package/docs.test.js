@@ -3,33 +3,16 @@ const fs = require('node:fs')
 const path = require('node:path')
 const t = require('tap')
 const { version } = require('../../package.json')
-const { PAGES, examplesIn, runExample, textOf } = require('../support/examples')
+const { PAGES, brokenLinksIn, examplesIn, runExample, textOf } = require('../support/examples')
 const { needsHosts } = require('../support/hosts')
 const { ROOT, run } = require('../support/processes')
 const { FULL_ONLY } = require('../support/quick')
 
-const anchorsOf = page =>
-  textOf(page)
-    .match(/(?<=^#+ ).*/gm)
-    .map(title =>
-      title
-        .toLowerCase()
-        .replace(/[^\w -]/g, '')
-        .replaceAll(' ', '-'),
-    )
-
-function leadsSomewhere(page, link) {
-  const [file, anchor] = link.split('#')
-  const target = file ? path.join(path.dirname(page), file) : page
-  return fs.existsSync(path.join(ROOT, target)) && (!anchor || anchorsOf(target).includes(anchor))
-}
-
 for (const page of PAGES) {
   const text = textOf(page)
   t.test(page, async t => {
-    const links = text.match(/(?<=\]\()(?!https?:)[^)\s]+(?=\))/g) ?? []
     t.same(
-      links.filter(link => !leadsSomewhere(page, link)),
+      brokenLinksIn(page, target => fs.existsSync(path.join(ROOT, target))),
       [],
       'its links lead somewhere',
     )

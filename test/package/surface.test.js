@@ -54,7 +54,7 @@ t.test('no dependency loads as an ES module', FULL_ONLY, async t => {
   t.same(await script(loadAll, Object.keys(require('../../package.json').dependencies)), [])
 })
 
-t.test('the docs describe every export and every error code', async t => {
+t.test('the docs describe every export, and the code of every error and warning', async t => {
   const names = entryPoints.flatMap(file => Object.keys(require(path.join(ROOT, file))))
   const methods = Object.getOwnPropertyNames(Object.getPrototypeOf(require('../..').openCache())).filter(
     name => !['constructor', 'keyspace'].includes(name),
@@ -64,11 +64,12 @@ t.test('the docs describe every export and every error code', async t => {
     [],
   )
   const codes = read('lib/base/errors.ts').match(/(?<=\| ')E\w+/g)
+  const warnings = read('lib/base/warn.ts').match(/(?<=\| ')HASHKEEP_\w+/g)
   t.same(
-    codes.filter(code => !read('docs/errors.md').includes(`| \`${code}\` |`)),
+    [...codes, ...warnings].filter(code => !read('docs/errors.md').includes(`| \`${code}\` |`)),
     [],
   )
-  t.ok(names.length > 30 && codes.length > 30)
+  t.ok(names.length > 30 && codes.length > 30 && warnings.length >= 8)
 })
 
 t.test(

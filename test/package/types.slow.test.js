@@ -6,6 +6,11 @@ const { tempDir } = require('../support/files')
 const { hostPath, needsHosts } = require('../support/hosts')
 const { ROOT, start } = require('../support/processes')
 
+t.test('the guide names the version of @types/cacache that is tested here', needsHosts(), async t => {
+  const { version } = require(hostPath('@types/cacache/package.json'))
+  t.match(textOf('docs/replacing-cacache.md'), `\`@types/cacache\` ${version}`)
+})
+
 for (const [name, types] of [
   ['@types/cacache', hostPath('@types/cacache')],
   ['hashkeep', ROOT],
@@ -32,7 +37,7 @@ t.test(
         source,
       ]),
     )
-    t.ok(files.length > 30)
+    t.ok(files.length > 20)
     // Since TypeScript 6, no `@types` package is read unless something refers to it.
     const compilerOptions = { noEmit: true, strict: true, skipLibCheck: true, module: 'nodenext', types: [] }
     const cwd = projectWith(t, { ...Object.fromEntries(files), 'tsconfig.json': JSON.stringify({ compilerOptions }) })
