@@ -62,6 +62,7 @@ t.test('installed from a tarball and from git', async t => {
   for (const name of [
     '.ci',
     '.gitignore',
+    '.yarnrc',
     'lib',
     'docs',
     'recipes',
