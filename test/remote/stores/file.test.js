@@ -23,7 +23,7 @@ t.test('reads a folder that cacache wrote', async t => {
   t.equal(String(await read(store, content.name)), 'value')
   t.same(
     (await namesIn(store)).map(name => name.split('/')[0]),
-    ['content-v2', 'index-v5'],
+    ['CACHEDIR.TAG', 'content-v2', 'index-v5'],
   )
 })
 
