@@ -62,8 +62,10 @@ t.test('installed from a tarball and from git', async t => {
   for (const name of [
     '.ci',
     '.gitignore',
+    '.yarnrc',
     'lib',
     'docs',
+    'recipes',
     'package.json',
     'tsconfig.json',
     'README.md',
@@ -92,7 +94,7 @@ t.test('installed from a tarball and from git', async t => {
   t.same(
     files
       .map(file => file.path)
-      .filter(name => !/^(dist\/.*\.(m?js|d\.m?ts)|docs\/[\w-]+\.(md|svg))$/.test(name))
+      .filter(name => !/^(dist\/.*\.(m?js|d\.m?ts)|docs\/[\w-]+\.md|recipes\/[\w.-]+)$/.test(name))
       .sort(),
     ['CHANGELOG.md', 'LICENSE', 'README.md', 'package.json'],
   )
