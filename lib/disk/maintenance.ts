@@ -40,11 +40,11 @@ export async function pruneDisk(disk: Disk, policy: PrunePolicy & Reach): Promis
       pruneCache({ ...writer, root }, FOLDERS, { ...policy, filter: undefined, keep: undefined, ...changes }),
     ).finally(() => policy.signal?.throwIfAborted())
   const roots = await scopesOf(disk, policy, onFailure)
-  const reserves = roots.length > 0 ? await readReserves(disk.root) : undefined
+  const reserves = roots.length > 0 ? await readReserves(disk.root, onFailure) : undefined
   const scopes = []
   for (const root of roots) {
     const preview = { dryRun: true, maxSize: undefined, onRemoved: undefined }
-    const size = maxSize === Infinity ? 0 : ((await prune(root, preview))?.sizeAfter ?? 0)
+    const size = maxSize === Infinity || !reserves ? 0 : ((await prune(root, preview))?.sizeAfter ?? 0)
     scopes.push({ root, size, reserve: reserves?.get(root) ?? 0 })
   }
   // A limit that leaves no room for the reserves overrules them.
@@ -53,7 +53,8 @@ export async function pruneDisk(disk: Disk, policy: PrunePolicy & Reach): Promis
   const report = await pruneCache(writer, FOLDERS, reserved ? { ...policy, maxSize: maxSize - reserved } : policy)
   const room = report.removedBy.maxSize > 0 ? 0 : Math.max(0, maxSize - reserved - report.sizeAfter)
   for (const [{ root }, share] of shareRoom(scopes, room)) {
-    const part = await prune(root, { maxSize: share })
+    // Reserves that are unknown could give any one scope the whole limit, though never more.
+    const part = await prune(root, { maxSize: reserves ? share : maxSize })
     if (!part) continue
     addCounts(report, part)
     addCounts(report.removedBy, part.removedBy)

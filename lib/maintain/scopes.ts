@@ -1,10 +1,14 @@
 // A server's scopes are caches inside a cache. Beyond their reserves, they get only the room that its own entries leave.
 import { hash } from 'node:crypto'
 import { basename, sep } from 'node:path'
+import { textOf } from '../base/allocate'
+import { codedError } from '../base/errors'
 import { stateFolder } from '../core/locks/lock'
 import { listFolder, readFile, removeFile } from '../fs/files'
 import { moveIntoPlace, writeThenMove } from '../fs/temp'
 import { creating, type Writer } from '../fs/writer'
+import { isWrongKind } from './damage'
+import { attempt, type OnFailure } from './doubt'
 
 type Sized = { size: number; reserve: number }
 
@@ -27,9 +31,22 @@ export async function writeReserves(writer: Writer, reserves: Map<string, number
   await (text ? writeThenMove(writer, Buffer.from(text), move) : removeFile(path))
 }
 
-export async function readReserves(root: string): Promise<Map<string, number>> {
-  const lines = String((await readFile(reservesFile(root))) ?? '').matchAll(/^(\w+) (\d+)$/gm)
-  return new Map(Array.from(lines, ([, name, bytes]) => [scopesFolder(root) + sep + name, Number(bytes)]))
+/** Empty if none are noted. `undefined`, with the failure reported, if the file cannot tell what they are. */
+export function readReserves(root: string, onFailure: OnFailure): Promise<Map<string, number> | undefined> {
+  const path = reservesFile(root)
+  const damaged = (): Error =>
+    codedError('EBADDATA', `${path} is no list of reserves; delete it, and restart the server`)
+  return attempt(path, onFailure, async () => {
+    // Opening a FIFO would block.
+    if (await isWrongKind(path, 'file')) throw damaged()
+    const [file, reserves] = [await readFile(path), new Map<string, number>()]
+    for (const line of file ? textOf(file).split(/(?<=\n)/) : []) {
+      const [, name, bytes] = /^(\w+) (\d+)\r?\n$/.exec(line) ?? []
+      if (!name) throw damaged()
+      reserves.set(scopesFolder(root) + sep + name, Number(bytes))
+    }
+    return reserves
+  })
 }
 
 /** What the scopes have filled of their reserves. The rest is lent to the shared entries. */

@@ -1,8 +1,10 @@
-const { readFileSync, readdirSync, writeFileSync } = require('node:fs')
+const { execFileSync } = require('node:child_process')
+const { mkdirSync, readFileSync, readdirSync, rmSync, symlinkSync, writeFileSync } = require('node:fs')
 const { request } = require('node:http')
-const { join } = require('node:path')
+const { dirname, join } = require('node:path')
 const t = require('tap')
 const hashkeep = require('../..')
+const { intercept } = require('../../dist/fs/io')
 const { keysOf, newCache, textOf } = require('../support/cache')
 const { bytes, flipBit, hex, tempDir } = require('../support/files')
 const { times } = require('../support/processes')
@@ -175,6 +177,49 @@ t.test('prune keeps to a reserve while a channel has it, and the limit allows it
     )
   }
 })
+
+const ODD_RESERVES = {
+  unreadable(file) {
+    writeFileSync(file, 'scope 1\n')
+    intercept((name, [path], proceed) => {
+      if (name === 'open' && path === file) throw Object.assign(new Error('denied'), { code: 'EACCES' })
+      return proceed()
+    })
+  },
+  'a folder': file => mkdirSync(file),
+  empty: file => writeFileSync(file, ''),
+  'cut short': file => writeFileSync(file, `${'0'.repeat(32)} 10`),
+  garbled: file => writeFileSync(file, 'not a reserve\n'),
+  ...(process.platform !== 'win32' && {
+    'a pipe': file => execFileSync('mkfifo', [file]),
+    'a link to itself': file => symlinkSync(file, file),
+  }),
+}
+
+for (const [odd, spoil] of Object.entries(ODD_RESERVES)) {
+  t.test(`prune reports a reserves file that is ${odd}, and takes nothing that a reserve could keep`, async t => {
+    const { cache, server, put } = await start(t)
+    server.setChannels(withReserve('1MB'))
+    await put('branch', 'scoped', Buffer.alloc(500_000, 'a'))
+    await put('fork', 'too large for any reserve', Buffer.alloc(900_000, 'b'))
+    await server.close()
+    for (const key of ['one', 'other']) await cache.put(key, Buffer.alloc(500_000, key))
+    const file = join(cache.dir, 'hashkeep-v1', 'scopes', 'reserves')
+    rmSync(file)
+    t.teardown(() => intercept(undefined))
+    spoil(file)
+
+    const { failures, removedBy } = await cache.prune({ maxSize: '800KB' })
+    t.same(
+      failures.map(({ path, code }) => [path, code]),
+      [[file, odd === 'unreadable' ? 'EACCES' : 'EBADDATA']],
+    )
+    t.same([removedBy.maxSize, (await keysOf(cache)).length], [2, 1], 'the shared entries still fit the limit')
+    const scopes = readdirSync(dirname(file)).filter(name => name !== 'reserves')
+    const listings = await Promise.all(scopes.map(name => hashkeep.ls(join(dirname(file), name))))
+    t.same(listings.flatMap(Object.keys), ['scoped'])
+  })
+}
 
 t.test('a reserve needs a scope, and must fit', async t => {
   const { cache, server, put } = await start(t, { maxSize: '4MB' })
