@@ -8,9 +8,11 @@ import type { Remote } from '../remote/remote'
 import { localState, supersedes } from '../remote/transfer/download'
 import type { Outputs, TransferOptions } from './outputs'
 
+const remotesFor = ({ keyspace }: Cache, key: string, use: 'readable' | 'writable'): Remote[] =>
+  keyspace.shared.tiers?.[use].filter(({ settings }) => settings.takes(keyspace.fullKey(key))) ?? []
+
 /** Those that a result is saved to. */
-export const writableRemotes = ({ keyspace }: Cache, key: string): Remote[] =>
-  keyspace.shared.tiers?.writable.filter(({ settings }) => settings.takes(keyspace.fullKey(key))) ?? []
+export const writableRemotes = (cache: Cache, key: string): Remote[] => remotesFor(cache, key, 'writable')
 
 /** Tells apart where jobs may write, and as whom. The hash is slow, because it is shared and the URLs hold tokens. */
 export function rightsOf(cache: Cache, key: string): string | undefined {
@@ -28,12 +30,14 @@ export async function restoreResult(
 ): Promise<{ from?: string; lacking: Remote[] } | undefined> {
   const { shared } = cache.keyspace
   const [fullKey, writable] = [cache.keyspace.fullKey(key), writableRemotes(cache, key)]
-  const remotes = shared.tiers?.readable.filter(({ settings }) => settings.takes(fullKey)) ?? []
+  const remotes = remotesFor(cache, key, 'readable')
   const hitsBefore = remotes.map(({ stats }) => stats.hits)
   const local = remotes.length + writable.length > 0 ? await shared.find(fullKey) : undefined
   const lacking: Remote[] = []
   if (local && writable.length > 0) {
-    const hasSameRights = (): boolean => (local.fields.metadata as { rights?: string })?.rights === rightsOf(cache, key)
+    const { rights } = (local.fields.metadata ?? {}) as { rights?: string }
+    let areSame: boolean | undefined
+    const hasSameRights = (): boolean => (areSame ??= rights === rightsOf(cache, key))
     let isOnRemote = false
     for (const remote of remotes) {
       const [{ record, error }] = await readKeys(remote, [fullKey], options.signal)
