@@ -77,8 +77,9 @@ export const isSamePlace = (a: string, b: string): boolean => a === b || identit
 /** As `pathFrom`, if `path` or a folder above it is the same place as `folder`. Otherwise `undefined`. */
 export function pathWithin(folder: string, path: string): string | undefined {
   if (isSpeltWithin(path, folder)) return pathFrom(folder, path)
+  const identity = identityOf(folder)
   for (let at = path; isAbsolute(at); at = dirname(at)) {
-    if (isSamePlace(at, folder)) return pathFrom(at, path)
+    if (identityOf(at) === identity) return pathFrom(at, path)
     if (at === dirname(at)) break
   }
   return undefined
