@@ -9,8 +9,8 @@ import { s3Sdk } from '../lazy'
 import { classifyRefusal } from './failures'
 import type { S3StoreOptions } from './options'
 
-/** @internal */
-export type S3Work<T> = (client: Sdk.S3Client, sdk: typeof Sdk, call: { abortSignal?: AbortSignal }) => Promise<T>
+/** Any command of the SDK, by what it answers. @internal */
+export type S3Command<Output> = { resolveMiddleware(...args: never[]): (args: never) => Promise<{ output: Output }> }
 
 const DEFAULT_REGION = 'us-east-1'
 /** A region, credentials, a style of address, and the clock. */
@@ -61,14 +61,14 @@ export class S3Connection {
   }
 
   /** A refusal by the server is EREMOTE, with the HTTP `status` and S3's name for it in `reason`. */
-  async run<T>(signal: AbortSignal | undefined, work: S3Work<T>): Promise<T> {
+  async send<T>(signal: AbortSignal | undefined, commandOf: (sdk: typeof Sdk) => S3Command<T>): Promise<T> {
     if (this.#closed) throw closedError(this.label)
     const sdk = s3Sdk()
     let clientWithClockSet: Sdk.S3Client | undefined
     for (let corrections = 0; ;) {
       const [client, learnt] = [(this.#client ??= this.#newClient(sdk)), this.#learnt]
       try {
-        return await abortable(signal, () => work(client, sdk, { abortSignal: signal }))
+        return (await abortable(signal, () => client.send(commandOf(sdk) as never, { abortSignal: signal }))) as T
       } catch (error) {
         signal?.throwIfAborted()
         const correction = this.#options.client ? undefined : this.#correctionFor(error as Refusal, learnt)

@@ -2,7 +2,7 @@
 import { hash } from 'node:crypto'
 import type { IncomingMessage } from 'node:http'
 import type { Readable } from 'node:stream'
-import type { CompletedPart, DeleteObjectsOutput } from '@aws-sdk/client-s3'
+import type * as Sdk from '@aws-sdk/client-s3'
 import { forEach, inBatches, writeBehind } from '../../../base/concurrency'
 import { codedError, describe, messageOf } from '../../../base/errors'
 import { SECOND, formatSize } from '../../../base/units'
@@ -12,7 +12,7 @@ import type { ByteStream, Store, StoreCallOptions, StorePutOptions } from '../..
 import { blocks, checkedBody } from '../bytes'
 import { doubtfulListing } from '../failures'
 import { checkName, checkPrefix, isName } from '../names'
-import { S3Connection, type S3Work } from './connection'
+import { type S3Command, S3Connection } from './connection'
 import { classifyRefusal, statusOfCode } from './failures'
 import { type S3StoreOptions, s3Settings } from './options'
 
@@ -60,11 +60,11 @@ export function s3Store(options: S3StoreOptions): Store {
     const version = seen?.versions.get(Key)
     const generation = version?.startsWith(GENERATION) ? version.slice(GENERATION.length) : undefined
     try {
-      const answer = await connection.run(signal, (s3, sdk, call) => {
+      const answer = await connection.send(signal, sdk => {
         const command = new sdk.DeleteObjectCommand({ Bucket, Key, IfMatch: generation ? undefined : version })
         // Google refuses its own header for a condition beside the SDK's signature, but can delete one generation.
         if (generation) command.middlewareStack.add(...changing(({ query }) => (query.generation = generation)))
-        return s3.send(command, call)
+        return command
       })
       hasSeenVersion ||= answer.DeleteMarker === true
     } catch (error) {
@@ -76,15 +76,15 @@ export function s3Store(options: S3StoreOptions): Store {
     }
   }
 
-  function requestBatchDelete(keys: string[], signal?: AbortSignal): Promise<DeleteObjectsOutput> {
-    return connection.run(signal, (s3, sdk, call) => {
+  function requestBatchDelete(keys: string[], signal?: AbortSignal): Promise<Sdk.DeleteObjectsOutput> {
+    return connection.send(signal, sdk => {
       const command = new sdk.DeleteObjectsCommand({
         Bucket,
         Delete: { Objects: keys.map(Key => ({ Key })), Quiet: true },
       })
       // The SDK sends a CRC32 here, and servers that predate those insist on Content-MD5.
       command.middlewareStack.add(...changing(({ headers, body }) => (headers['content-md5'] = md5(body))))
-      return s3.send(command, call)
+      return command
     })
   }
 
@@ -110,9 +110,7 @@ export function s3Store(options: S3StoreOptions): Store {
 
   async function keepsDeleted({ signal }: StoreCallOptions = {}): Promise<boolean> {
     try {
-      const { Status } = await connection.run(signal, (s3, sdk, call) =>
-        s3.send(new sdk.GetBucketVersioningCommand({ Bucket }), call),
-      )
+      const { Status } = await connection.send(signal, sdk => new sdk.GetBucketVersioningCommand({ Bucket }))
       // Suspending keeps the versions that were made before.
       return Status === 'Enabled' || Status === 'Suspended'
     } catch (error) {
@@ -128,9 +126,7 @@ export function s3Store(options: S3StoreOptions): Store {
 
     async get(name, { signal, seen } = {}) {
       const location = locate(name)
-      const object = await connection
-        .run(signal, (s3, sdk, call) => s3.send(new sdk.GetObjectCommand(location), call))
-        .catch(missingAsUndefined)
+      const object = await connection.send(signal, sdk => new sdk.GetObjectCommand(location)).catch(missingAsUndefined)
       const generation = (object?.Body as IncomingMessage | undefined)?.headers?.['x-goog-generation']
       if (object?.ETag) seen?.versions.set(location.Key, generation ? GENERATION + String(generation) : object.ETag)
       hasSeenVersion ||= (object?.VersionId ?? 'null') !== 'null'
@@ -143,9 +139,7 @@ export function s3Store(options: S3StoreOptions): Store {
 
     async has(name, { signal } = {}) {
       const location = locate(name)
-      const object = await connection
-        .run(signal, (s3, sdk, call) => s3.send(new sdk.HeadObjectCommand(location), call))
-        .catch(missingAsUndefined)
+      const object = await connection.send(signal, sdk => new sdk.HeadObjectCommand(location)).catch(missingAsUndefined)
       return object !== undefined
     },
 
@@ -163,7 +157,7 @@ export function s3Store(options: S3StoreOptions): Store {
       let ContinuationToken: string | undefined
       do {
         const query = { Bucket, Prefix, ContinuationToken }
-        const page = await connection.run(signal, (s3, sdk, call) => s3.send(new sdk.ListObjectsV2Command(query), call))
+        const page = await connection.send(signal, sdk => new sdk.ListObjectsV2Command(query))
         for (const { Key, Size, LastModified } of page.Contents ?? []) {
           const name = Key?.slice(folder.length)
           // Consoles mark folders with empty objects whose key ends in a slash.
@@ -189,30 +183,26 @@ const PARTS_UNDER_WAY = 4
 /** Clearing up cannot use the caller's signal, which may be why the upload failed. */
 const CLEAN_UP_LIMIT = 5 * SECOND
 
-interface Location {
-  Bucket: string
-  Key: string
-}
-
 type BodySender = <T>(
   Body: Buffer,
   signal: AbortSignal | undefined,
-  work: (payload: { Body: Buffer; ContentMD5?: string }) => S3Work<T>,
+  commandOf: (sdk: typeof Sdk, payload: { Body: Buffer; ContentMD5?: string }) => S3Command<T>,
 ) => Promise<T>
 
 /** A bucket with Object Lock demands a Content-MD5. Others are spared the hashing, which FIPS mode also forbids. */
 function bodySender(connection: S3Connection): BodySender {
   let needsMd5 = false
-  return async (Body, signal, work) => {
+  return async (Body, signal, commandOf) => {
     if (!needsMd5) {
       try {
-        return await connection.run(signal, work({ Body }))
+        return await connection.send(signal, sdk => commandOf(sdk, { Body }))
       } catch (error) {
         if (statusOf(error) !== 400 || !/content-?md5/i.test(messageOf(error))) throw error
         needsMd5 = true
       }
     }
-    return connection.run(signal, work({ Body, ContentMD5: md5(Body) }))
+    const ContentMD5 = md5(Body)
+    return connection.send(signal, sdk => commandOf(sdk, { Body, ContentMD5 }))
   }
 }
 
@@ -222,7 +212,7 @@ function bodySender(connection: S3Connection): BodySender {
  */
 async function upload(
   connection: S3Connection,
-  location: Location,
+  location: { Bucket: string; Key: string },
   body: Uint8Array | ByteStream,
   options: StorePutOptions & { partSize: number; sendBody: BodySender },
 ): Promise<void> {
@@ -231,16 +221,12 @@ async function upload(
   const size = checked instanceof Uint8Array ? checked.length : options.size
   // The parts of one upload are all of one size, which R2 demands.
   const partSize = Math.max(options.partSize, Math.ceil((size ?? 0) / MOST_PARTS))
-  const parts: CompletedPart[] = []
-  let started: Promise<string | undefined> | undefined
+  const parts: Sdk.CompletedPart[] = []
+  let started: Promise<{ UploadId?: string }> | undefined
 
   async function send(Body: Buffer, index: number): Promise<void> {
     if (index === 0 && Body.length < partSize) {
-      await sendBody(
-        Body,
-        signal,
-        payload => (s3, sdk, call) => s3.send(new sdk.PutObjectCommand({ ...location, ...payload }), call),
-      )
+      await sendBody(Body, signal, (sdk, payload) => new sdk.PutObjectCommand({ ...location, ...payload }))
       return
     }
     if (Body.length === 0) return
@@ -248,38 +234,28 @@ async function upload(
       const most = formatSize(partSize * MOST_PARTS)
       throw codedError('ETOOLARGE', `${describe(location.Key)} is over ${most}: give its size, or raise partSize`)
     }
-    started ??= connection.run(signal, async (s3, sdk, call) => {
-      return (await s3.send(new sdk.CreateMultipartUploadCommand(location), call)).UploadId
-    })
-    const part = { ...location, UploadId: await started, PartNumber: index + 1 }
-    const { ETag } = await sendBody(
-      Body,
-      signal,
-      payload => (s3, sdk, call) => s3.send(new sdk.UploadPartCommand({ ...part, ...payload }), call),
-    )
+    started ??= connection.send(signal, sdk => new sdk.CreateMultipartUploadCommand(location))
+    const part = { ...location, UploadId: (await started).UploadId, PartNumber: index + 1 }
+    const { ETag } = await sendBody(Body, signal, (sdk, payload) => new sdk.UploadPartCommand({ ...part, ...payload }))
     parts[index] = { PartNumber: part.PartNumber, ETag }
+  }
+
+  function dropParts({ UploadId }: { UploadId?: string }): Promise<unknown> {
+    const unfinished = { ...location, UploadId }
+    return connection.send(AbortSignal.timeout(CLEAN_UP_LIMIT), sdk => new sdk.AbortMultipartUploadCommand(unfinished))
   }
 
   try {
     await writeBehind(blocks(checked, partSize), PARTS_UNDER_WAY, send)
     if (!started) return
-    const whole = { ...location, UploadId: await started, MultipartUpload: { Parts: parts } }
-    await connection.run(signal, (s3, sdk, call) => s3.send(new sdk.CompleteMultipartUploadCommand(whole), call))
+    const whole = { ...location, UploadId: (await started).UploadId, MultipartUpload: { Parts: parts } }
+    await connection.send(signal, sdk => new sdk.CompleteMultipartUploadCommand(whole))
   } catch (error) {
     if (!started) throw error
     // The first failure is the one to report. Parts that cannot be dropped are left to the bucket's lifecycle rule.
-    const dropped = started.then(UploadId => dropParts(connection, { ...location, UploadId })).catch(() => {})
+    const dropped = started.then(dropParts).catch(() => {})
     connection.finishBeforeClose(dropped)
     if (!signal?.aborted) await dropped
     throw error
   }
-}
-
-function dropParts(
-  connection: S3Connection,
-  unfinished: Location & { UploadId: string | undefined },
-): Promise<unknown> {
-  return connection.run(AbortSignal.timeout(CLEAN_UP_LIMIT), (s3, sdk, call) =>
-    s3.send(new sdk.AbortMultipartUploadCommand(unfinished), call),
-  )
 }
