@@ -1,16 +1,18 @@
+import { hash } from 'node:crypto'
 import type * as Sdk from '@aws-sdk/client-s3'
-import { hasCode } from '../../../base/errors'
+import { hasCode, messageOf } from '../../../base/errors'
 import { MINUTE } from '../../../base/units'
 import { abortable } from '../../../base/wait'
 import { Agents } from '../../../net/agents'
+import { statusOf } from '../../../net/failures'
 import { retryAfterIn } from '../../../net/retry'
 import { closedError, safeError } from '../failures'
 import { s3Sdk } from '../lazy'
 import { classifyRefusal } from './failures'
 import type { S3StoreOptions } from './options'
 
-/** Any command of the SDK, by what it answers. @internal */
-export type S3Command<Output> = { resolveMiddleware(...args: never[]): (args: never) => Promise<{ output: Output }> }
+/** Any command of the SDK, by what it answers. */
+type S3Command<Output> = { resolveMiddleware(...args: never[]): (args: never) => Promise<{ output: Output }> }
 
 const DEFAULT_REGION = 'us-east-1'
 /** A region, credentials, a style of address, and the clock. */
@@ -26,6 +28,8 @@ interface Learnt {
 }
 
 type Refusal = Partial<Sdk.S3ServiceException> & { Region?: string }
+
+export const contentMd5 = (body: string | Buffer): string => hash('md5', body, 'base64')
 
 /** The answer to HEAD has no error code, so only its date shows that the clock may be why it was refused. */
 function mayBeClockSkew({ $metadata, $response }: Refusal): boolean {
@@ -49,6 +53,7 @@ export class S3Connection {
   #learnt: Learnt = {}
   readonly #agents: Agents
   #closed = false
+  #needsMd5 = false
   readonly #unfinished = new Set<Promise<unknown>>()
   readonly #options: S3StoreOptions
 
@@ -83,6 +88,22 @@ export class S3Connection {
         if (client === this.#client) this.#learn({ isAnonymous: false })
         throw this.#explain(error, 'no AWS credentials were found, so it was sent without any')
       }
+    }
+  }
+
+  /** A bucket with Object Lock demands a Content-MD5. Others are spared the hashing, which FIPS mode also forbids. */
+  async sendBody<T>(
+    Body: Buffer,
+    signal: AbortSignal | undefined,
+    commandOf: (sdk: typeof Sdk, payload: { Body: Buffer; ContentMD5?: string }) => S3Command<T>,
+  ): Promise<T> {
+    const payload = this.#needsMd5 ? { Body, ContentMD5: contentMd5(Body) } : { Body }
+    try {
+      return await this.send(signal, sdk => commandOf(sdk, payload))
+    } catch (error) {
+      if (payload.ContentMD5 || statusOf(error) !== 400 || !/content-?md5/i.test(messageOf(error))) throw error
+      this.#needsMd5 = true
+      return this.sendBody(Body, signal, commandOf)
     }
   }
 

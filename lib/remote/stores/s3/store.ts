@@ -1,10 +1,9 @@
 // The store for S3 and compatible servers, with its multipart upload.
-import { hash } from 'node:crypto'
 import type { IncomingMessage } from 'node:http'
 import type { Readable } from 'node:stream'
-import type * as Sdk from '@aws-sdk/client-s3'
+import type { CompletedPart, DeleteObjectsOutput } from '@aws-sdk/client-s3'
 import { forEach, inBatches, writeBehind } from '../../../base/concurrency'
-import { codedError, describe, messageOf } from '../../../base/errors'
+import { codedError, describe } from '../../../base/errors'
 import { SECOND, formatSize } from '../../../base/units'
 import { isTransient, statusOf } from '../../../net/failures'
 import { responseBody } from '../../../net/http'
@@ -12,7 +11,7 @@ import type { ByteStream, Store, StoreCallOptions, StorePutOptions } from '../..
 import { blocks, checkedBody } from '../bytes'
 import { doubtfulListing } from '../failures'
 import { checkName, checkPrefix, isName } from '../names'
-import { type S3Command, S3Connection } from './connection'
+import { contentMd5, S3Connection } from './connection'
 import { classifyRefusal, statusOfCode } from './failures'
 import { type S3StoreOptions, s3Settings } from './options'
 
@@ -33,8 +32,6 @@ const changing = (change: (request: RawRequest) => unknown) =>
     { step: 'build' },
   ] as const
 
-const md5 = (body: string | Buffer): string => hash('md5', body, 'base64')
-
 /** Whether the server answered, and would answer the same again. */
 const isRefusal = (error: unknown): boolean => statusOf(error) !== undefined && !isTransient(error)
 
@@ -52,7 +49,6 @@ export function s3Store(options: S3StoreOptions): Store {
   const Bucket = options.bucket
   const locate = (name: string) => ({ Bucket, Key: folder + checkName(name) })
 
-  const sendBody = bodySender(connection)
   let hasBatchDelete = true
   let hasSeenVersion = false
 
@@ -76,14 +72,14 @@ export function s3Store(options: S3StoreOptions): Store {
     }
   }
 
-  function requestBatchDelete(keys: string[], signal?: AbortSignal): Promise<Sdk.DeleteObjectsOutput> {
+  function requestBatchDelete(keys: string[], signal?: AbortSignal): Promise<DeleteObjectsOutput> {
     return connection.send(signal, sdk => {
       const command = new sdk.DeleteObjectsCommand({
         Bucket,
         Delete: { Objects: keys.map(Key => ({ Key })), Quiet: true },
       })
       // The SDK sends a CRC32 here, and servers that predate those insist on Content-MD5.
-      command.middlewareStack.add(...changing(({ headers, body }) => (headers['content-md5'] = md5(body))))
+      command.middlewareStack.add(...changing(({ headers, body }) => (headers['content-md5'] = contentMd5(body))))
       return command
     })
   }
@@ -134,7 +130,7 @@ export function s3Store(options: S3StoreOptions): Store {
     },
 
     async put(name, body, putOptions) {
-      await upload(connection, locate(name), body, { ...putOptions, partSize, sendBody })
+      await upload(connection, locate(name), body, { ...putOptions, partSize })
     },
 
     async has(name, { signal } = {}) {
@@ -183,29 +179,6 @@ const PARTS_UNDER_WAY = 4
 /** Clearing up cannot use the caller's signal, which may be why the upload failed. */
 const CLEAN_UP_LIMIT = 5 * SECOND
 
-type BodySender = <T>(
-  Body: Buffer,
-  signal: AbortSignal | undefined,
-  commandOf: (sdk: typeof Sdk, payload: { Body: Buffer; ContentMD5?: string }) => S3Command<T>,
-) => Promise<T>
-
-/** A bucket with Object Lock demands a Content-MD5. Others are spared the hashing, which FIPS mode also forbids. */
-function bodySender(connection: S3Connection): BodySender {
-  let needsMd5 = false
-  return async (Body, signal, commandOf) => {
-    if (!needsMd5) {
-      try {
-        return await connection.send(signal, sdk => commandOf(sdk, { Body }))
-      } catch (error) {
-        if (statusOf(error) !== 400 || !/content-?md5/i.test(messageOf(error))) throw error
-        needsMd5 = true
-      }
-    }
-    const ContentMD5 = md5(Body)
-    return connection.send(signal, sdk => commandOf(sdk, { Body, ContentMD5 }))
-  }
-}
-
 /**
  * Sends a body shorter than a part in one request, and any other as a multipart upload.
  * Nothing is committed until the body has ended well.
@@ -214,19 +187,19 @@ async function upload(
   connection: S3Connection,
   location: { Bucket: string; Key: string },
   body: Uint8Array | ByteStream,
-  options: StorePutOptions & { partSize: number; sendBody: BodySender },
+  options: StorePutOptions & { partSize: number },
 ): Promise<void> {
-  const { signal, sendBody } = options
+  const { signal } = options
   const checked = checkedBody(body, options)
   const size = checked instanceof Uint8Array ? checked.length : options.size
   // The parts of one upload are all of one size, which R2 demands.
   const partSize = Math.max(options.partSize, Math.ceil((size ?? 0) / MOST_PARTS))
-  const parts: Sdk.CompletedPart[] = []
+  const parts: CompletedPart[] = []
   let started: Promise<{ UploadId?: string }> | undefined
 
   async function send(Body: Buffer, index: number): Promise<void> {
     if (index === 0 && Body.length < partSize) {
-      await sendBody(Body, signal, (sdk, payload) => new sdk.PutObjectCommand({ ...location, ...payload }))
+      await connection.sendBody(Body, signal, (sdk, payload) => new sdk.PutObjectCommand({ ...location, ...payload }))
       return
     }
     if (Body.length === 0) return
@@ -236,7 +209,11 @@ async function upload(
     }
     started ??= connection.send(signal, sdk => new sdk.CreateMultipartUploadCommand(location))
     const part = { ...location, UploadId: (await started).UploadId, PartNumber: index + 1 }
-    const { ETag } = await sendBody(Body, signal, (sdk, payload) => new sdk.UploadPartCommand({ ...part, ...payload }))
+    const { ETag } = await connection.sendBody(
+      Body,
+      signal,
+      (sdk, payload) => new sdk.UploadPartCommand({ ...part, ...payload }),
+    )
     parts[index] = { PartNumber: part.PartNumber, ETag }
   }
 
