@@ -66,14 +66,9 @@ async function copyLarge(blob: OpenBlob, path: string, signal?: AbortSignal): Pr
   await checkBlob({ ...blob, bytes: undefined, file: new LongFile(path) }, signal)
 }
 
-async function placeFile(
-  root: string,
-  file: PlacedFile,
-  path: string,
-  options: PlaceOptions,
-  buffer: Buffer,
-  signal?: AbortSignal,
-): Promise<void> {
+async function placeFile(batch: FilesToPlace, file: PlacedFile, buffer: Buffer, signal?: AbortSignal): Promise<void> {
+  const { root, options } = batch
+  const path = pathIn(batch.folder, file.path)
   if (options.isJustStored && options.mode === 'link') {
     const source = blobPath(root, digestOf(file))
     const stat = await io.stat(source)
@@ -129,10 +124,10 @@ async function makeFolders(folder: string, folders: readonly PlacedItem[]): Prom
 
 export const placeFilesJob: Job<FilesToPlace, never[]> = {
   name: 'placeFiles',
-  async run({ root, folder, options, files, folders = [] }, signal) {
-    await makeFolders(folder, folders)
+  async run(batch, signal) {
+    await makeFolders(batch.folder, batch.folders ?? [])
     const buffer = SPARE_CHUNKS.borrow()
-    for (const file of files) await placeFile(root, file, pathIn(folder, file.path), options, buffer, signal)
+    for (const file of batch.files) await placeFile(batch, file, buffer, signal)
     SPARE_CHUNKS.giveBack(buffer)
     return []
   },
@@ -192,10 +187,8 @@ export async function layOut(
     folder,
   )
   const folders = items.filter(({ type }) => type === 'directory')
-  const [context, ms] = [
-    { root, folder, options: { mode, modes, times, isJustStored } },
-    msFor(items.length, sizeOfTree(files)),
-  ]
+  const context = { root, folder, options: { mode, modes, times, isJustStored } }
+  const ms = msFor(items.length, sizeOfTree(files))
   try {
     if (ms < WHOLE_TREE_MS && !placeFiles && !options.onProgress) {
       await runWhole(placeFilesJob, { ...context, files, folders }, ms, options.signal)

@@ -27,11 +27,13 @@ import { checkPatterns, selectionOf } from '../selection'
 import { Changes, withLeftoversIn } from './changes'
 import { checkPlan } from './guard'
 import { layOut } from './lay-out'
-import { type Plan, planRestore } from './plan'
+import { type Plan, planRestore, type RestoreContext } from './plan'
 
 /** A rename finds a folder where there was none, if another restore is at work. */
 const FOLDER_EXISTS = ['ENOTEMPTY', 'EEXIST', ...(process.platform === 'win32' ? ['EPERM'] : [])]
 const RETRIES = 4
+
+type Restore = Omit<RestoreContext, 'cacheRoleOf'> & { options: RemoteFolders }
 
 /** Whether two folders are on one mount. Renaming an absent file tells, since the system reports EXDEV before ENOENT. */
 async function canRename(from: string, to: string): Promise<boolean> {
@@ -65,14 +67,7 @@ async function makeStaging(dest: string, changes: Changes): Promise<string> {
   return beside || make(join(dest, 'inside'))
 }
 
-async function merge(
-  root: string,
-  tree: Tree,
-  dest: string,
-  plan: Plan,
-  changes: Changes,
-  options: RestoreOptions,
-): Promise<void> {
+async function merge({ root, tree, dest, changes, options }: Restore, plan: Plan): Promise<void> {
   const { folders, toPlace, toRemove } = plan
   const staging = toPlace.length === 0 ? '' : await makeStaging(dest, changes)
   if (staging)
@@ -92,13 +87,8 @@ async function merge(
 }
 
 /** Sets folders' times and modes. This comes last, deepest first: filling a folder changes its time, and its mode may deny access. */
-async function finishFolders(
-  tree: Tree,
-  dest: string,
-  existing: Plan['folders'],
-  opened: Changes['opened'],
-  options: RestoreOptions,
-): Promise<void> {
+async function finishFolders({ tree, dest, changes, options }: Restore, existing: Plan['folders']): Promise<void> {
+  const { opened } = changes
   // The folder that a selection was made from is not itself part of the tree.
   const top = existing.has('') && tree.selection.verdictOn('') !== 'all' ? {} : tree.top
   const folders = new Map<string, Attributes & { path?: string }>([...opened.keys()].map(path => [path, {}]))
@@ -123,13 +113,7 @@ async function finishFolders(
 }
 
 /** False if the folder is there after all, and so must be restored over. */
-async function restoreIntoNewFolder(
-  root: string,
-  tree: Tree,
-  dest: string,
-  beside: string | undefined,
-  options: RestoreOptions,
-): Promise<boolean> {
+async function restoreIntoNewFolder({ root, tree, dest, options }: Restore, beside?: string): Promise<boolean> {
   // Node's permission model may allow the destination, and nothing beside it.
   if (!beside || process.permission?.has('fs.write', join(dirname(dest), newToken())) === false) {
     await makeFolder(writerFor(root), dest)
@@ -149,23 +133,17 @@ async function restoreIntoNewFolder(
   }
 }
 
-async function restoreOver(
-  root: string,
-  tree: Tree,
-  path: string,
-  changes: Changes,
-  options: RestoreOptions & RemoteFolders,
-): Promise<void> {
-  const dest = await io.realpath(path)
-  const cacheRoleOf = await locateCache(root, options.remoteFolders ?? [])
-  const context = { root, tree, dest, options, changes, cacheRoleOf }
+async function restoreOver(given: Restore): Promise<void> {
+  const { root, options, changes } = given
+  const dest = await io.realpath(given.dest)
+  const context = { ...given, dest, cacheRoleOf: await locateCache(root, options.remoteFolders ?? []) }
   const existing: Plan['folders'] = new Map()
   const planAndMerge = async (): Promise<void> => {
     const plan = await planRestore(context, (await io.stat(dest)) as FileStat)
     await checkPlan(context, plan)
     changes.discard(plan.leftovers)
     for (const [folder, stat] of plan.folders) existing.set(folder, stat)
-    await merge(root, tree, dest, plan, changes, options)
+    await merge(context, plan)
   }
   try {
     await retry(planAndMerge, { retries: RETRIES, when: error => hasCode(error, ...FOLDER_EXISTS) })
@@ -173,7 +151,7 @@ async function restoreOver(
     await changes.rollBack()
     throw error
   }
-  await changes.commit().finally(() => finishFolders(tree, dest, existing, changes.opened, options))
+  await changes.commit().finally(() => finishFolders(context, existing))
 }
 
 /** If content that it needs is missing or corrupt it fails with ENOENT or EINTEGRITY. After any failure but one to remove what was replaced, `dest` is as it was. */
@@ -188,12 +166,12 @@ export async function restore(
   // Fails with the system's own ENOTDIR.
   if (stat && !stat.isDirectory()) await listFolder(path)
   const changes = new Changes()
+  const given = { root, tree, dest: path, options, changes }
   const beside = await unless(['ERR_ACCESS_DENIED'], () => nearestFolder(dirname(path)))
   await withLeftoversIn(beside, async leftovers => {
     changes.discard(leftovers)
-    if (stat || !(await restoreIntoNewFolder(root, tree, path, beside, options)))
-      return restoreOver(root, tree, path, changes, options)
-    if (options.modes || options.times) await finishFolders(tree, path, new Map(), new Map(), options)
+    if (stat || !(await restoreIntoNewFolder(given, beside))) return restoreOver(given)
+    if (options.modes || options.times) await finishFolders(given, new Map())
     await changes.commit()
   })
 }
