@@ -65,16 +65,13 @@ function lookAlikes(items: readonly TreeItem[]): Set<string> {
 }
 
 /** Sorts the tree's items into those that are in place and those that are not. A symlink is never followed. */
-async function compare(
-  { root, tree, dest, options, changes }: RestoreContext,
-  top: FileStat,
-): Promise<Plan & { inTheWay: string[] }> {
+async function compare({ root, tree, dest, options, changes }: RestoreContext, top: FileStat): Promise<Plan> {
   const folders = new Map([['', top]])
   const replaced = new Map<string, FileStat>()
   const alike = lookAlikes(tree.items)
   const firstFile = tree.items.find(isFile)
   const seen = firstFile && !options.rehash ? await readSeenFiles(root, dest, digestOf(firstFile).algorithm) : undefined
-  const [inPlace, unread, inTheWay] = [new Set<PlacedItem>(), [] as TreeFile[], [] as string[]]
+  const [inPlace, unread] = [new Set<PlacedItem>(), [] as TreeFile[]]
   if (!seen?.size) expectWork(msForFiles(tree.items.filter(isFile)))
   await changes.open(dest, top)
   const others = []
@@ -93,7 +90,6 @@ async function compare(
     if (!stat) continue
     replaced.set(item.path, stat)
     if (stat.isDirectory()) await changes.open(path, stat)
-    if (stat.isDirectory()) inTheWay.push(item.path)
     else if (alike.has(item.path) || !(await looksLike(item, path, stat)) || !hasAttributes(item, stat, options))
       continue
     else if (item.type !== 'file') inPlace.add(item)
@@ -103,7 +99,7 @@ async function compare(
   }
   ;(await compareFiles(dest, unread, options)).forEach((isSame, at) => isSame && inPlace.add(unread[at]))
   const toPlace = tree.items.filter(item => !inPlace.has(item) && (!folders.has(item.path) || alike.has(item.path)))
-  return { folders, toPlace, replaced, toRemove: [], deleted: [], repositories: [], leftovers: [], inTheWay }
+  return { folders, toPlace, replaced, toRemove: [], deleted: [], repositories: [], leftovers: [] }
 }
 
 /** What `clean` may remove at or below `path`, which the tree lacks. `isWhole` if that is all of it. */
@@ -167,8 +163,9 @@ async function extras(context: RestoreContext, plan: Plan): Promise<string[]> {
 /** Changes nothing but the modes of folders that their owner could not enter, so a conflict is found before the first move. */
 export async function planRestore(context: RestoreContext, top: FileStat): Promise<Plan> {
   const { dest, options } = context
-  const { inTheWay, ...plan } = await compare(context, top)
-  for (const path of inTheWay) {
+  const plan = await compare(context, top)
+  for (const [path, stat] of plan.replaced) {
+    if (!stat.isDirectory()) continue
     const onDisk = pathIn(dest, path)
     const isEmpty = (await listFolder(onDisk)).length === 0
     const isFree = options.clean ? (await removable(context, plan, path)).isWhole : isEmpty
