@@ -11,24 +11,6 @@ import { memberCheck, type UnpackLimits } from './member-check'
 import { bytesOfName } from './tar-header'
 import { isHole, readTar, type TarMember } from './tar-reader'
 
-/** The first pass. Returns the unpacked size, and the check, which has counted all of it. */
-async function inspect(
-  archive: string,
-  folder: string,
-  limits: UnpackLimits,
-  signal?: AbortSignal,
-): Promise<{ size: number; check: (member: TarMember) => void }> {
-  const archiveLimits = new ArchiveLimits((await io.stat(archive))?.size)
-  const check = await memberCheck(folder, limits, archiveLimits)
-  let size = 0
-  const visit = (member: TarMember): void => {
-    check(member)
-    size += member.size
-  }
-  await readTar(readSequentially(archive, { signal }), visit, { signal, archiveLimits })
-  return { size, check }
-}
-
 /** Writes a file, and skips its holes so that a sparse file stays sparse. */
 async function writeMember(
   path: string,
@@ -60,7 +42,19 @@ export async function untar(
   limits: UnpackLimits,
   options: LongCallOptions,
 ): Promise<void> {
-  const { size, check } = await inspect(archive, folder, limits, options.signal)
+  const { signal } = options
+  const archiveSize = (await io.stat(archive))?.size
+  const readMembers = (archiveLimits: ArchiveLimits, visit: (member: TarMember) => unknown): Promise<boolean> =>
+    readTar(readSequentially(archive, { signal }), visit, { signal, archiveLimits })
+
+  const inspection = new ArchiveLimits(archiveSize)
+  const check = await memberCheck(folder, limits, inspection)
+  let size = 0
+  await readMembers(inspection, member => {
+    check(member)
+    size += member.size
+  })
+
   const advance = track(options, 'unpacking', 'bytes', size)
   const onDisk = (path: string): string => bytesOfName(pathIn(folder, path))
   const [symlinks, folders] = [new Map<string, TarMember>(), new Map<string, TarMember>()]
@@ -72,7 +66,7 @@ export async function untar(
     const stat = await io.lstat(from)
     // A copy takes room that a link does not, so it counts towards the limits.
     check({ ...member, type: 'file', size: stat?.size ?? 0 })
-    await copyBytes(from, to, stat?.mode ?? 0, options.signal)
+    await copyBytes(from, to, stat?.mode ?? 0, signal)
     await trySetTime(member)
   }
   const place = async (member: TarMember): Promise<void> => {
@@ -91,9 +85,7 @@ export async function untar(
     else if (type === 'hardlink') await linkOrCopy(member)
     else await writeMember(onDisk(path), member, advance).then(() => trySetTime(member))
   }
-  const { signal } = options
-  const archiveLimits = new ArchiveLimits((await io.stat(archive))?.size)
-  await readTar(readSequentially(archive, { signal }), place, { signal, archiveLimits })
+  await readMembers(new ArchiveLimits(archiveSize), place)
   const links = new Symlinks(
     folder,
     [...symlinks].map(([path, { type, linkTarget }]) => ({ path, type, target: linkTarget })),
