@@ -1,6 +1,6 @@
 // Archives of entries: a tar file that is a cache folder when unpacked. Content comes before the records that need it.
 import { unless } from '../../base/awaitable'
-import { codedError, describe } from '../../base/errors'
+import { codedError } from '../../base/errors'
 import { type LongCallOptions, track } from '../../base/progress'
 import type { Digest, SizeLimit } from '../../format/digest'
 import { INDEX_FOLDER, blobName, bucketName, hashKey, parseBlobName, parseBucketName } from '../../format/layout'
@@ -14,6 +14,7 @@ import { answersOf, answersWithContent, isCopyable, newestWithVariants } from '.
 import { readFile } from '../../fs/files'
 import { collect, drain } from '../../base/streams/source'
 import { ArchiveLimits, unpacksTooLarge } from './limits'
+import { unsafeMember } from './member-check'
 import { BLOCK, encodeFileHeader, paddingOf } from './tar-header'
 import { readTar } from './tar-reader'
 
@@ -120,14 +121,8 @@ export async function unpackArchive(
     await readTar(
       source,
       async ({ path, type, size, holes, body }) => {
-        if (type !== 'file' && type !== 'directory') {
-          throw codedError(
-            'EUNSAFEPATH',
-            `The archive's ${describe(path)} is a link or device, which a cache never holds`,
-            { path },
-          )
-        }
-        if (type !== 'file') return
+        if (type === 'directory') return
+        if (type !== 'file') throw unsafeMember(path, 'is a link or device, which a cache never holds')
         files.all++
         // A stream has yet to bring the bytes that would justify this member's size.
         checkUnpacked((maxUnpackedSize ?? options.size) === undefined ? holes : size)

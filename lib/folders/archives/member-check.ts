@@ -9,7 +9,7 @@ export const DEFAULT_MAX_UNPACKED_SIZE = 64 * 2 ** 30
 /** Each member takes at least a block, so an archive of empty files counts against the cap too. */
 const MEMBER_COST = 512
 
-const unsafe = (path: string, why: string): Error =>
+export const unsafeMember = (path: string, why: string): Error =>
   codedError('EUNSAFEPATH', `The archive's ${describe(path)} ${why}`, { path })
 
 export interface UnpackLimits {
@@ -34,10 +34,10 @@ export async function memberCheck(
       throw codedError('EBADARCHIVE', `The archive's ${describe(path)} is not a file, folder or link`, { path })
     const actual = type === 'hardlink' ? types.get(linkTarget) : type
     if (actual === undefined || (type === 'hardlink' && actual === 'directory'))
-      throw unsafe(path, 'is a hard link to a file that is not in the archive')
+      throw unsafeMember(path, 'is a hard link to a file that is not in the archive')
     for (let parent = parentOf(path); parent && !filled.has(parent); parent = parentOf(parent)) {
       if ((types.get(parent) ?? 'directory') !== 'directory')
-        throw unsafe(path, 'leads through something that is not a folder')
+        throw unsafeMember(path, 'leads through something that is not a folder')
       if (!types.has(parent)) {
         archiveLimits.reserveMemory(MEMBER_BYTES + parent.length)
         onDisk += inWholeBlocks(1)
@@ -45,7 +45,8 @@ export async function memberCheck(
       types.set(parent, 'directory')
       filled.add(parent)
     }
-    if (filled.has(path) && actual !== 'directory') throw unsafe(path, 'takes the place of a folder that has files')
+    if (filled.has(path) && actual !== 'directory')
+      throw unsafeMember(path, 'takes the place of a folder that has files')
     types.set(path, actual)
     onDisk += inWholeBlocks(type === 'directory' ? 1 : memberSize - (keep ? 0 : holes))
     // An archive that grows out of all proportion must leave as much room as it takes.
