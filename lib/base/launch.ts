@@ -1,7 +1,7 @@
 // How to start a program so that each argument arrives as text. On Windows only cmd.exe starts a batch file, as npm is.
 import { statSync } from 'node:fs'
 import { basename, delimiter, resolve } from 'node:path'
-import { codedError, describe } from './errors'
+import { codedError, describe, orUndefined } from './errors'
 
 const EXTENSIONS = ['.com', '.exe', '.bat', '.cmd']
 const MAX_LINE_LENGTH = 8191
@@ -13,14 +13,8 @@ interface Place {
   env?: NodeJS.ProcessEnv
 }
 
-function isFile(path: string): boolean {
-  try {
-    return statSync(path).isFile()
-  } catch {
-    // Like Windows, the search passes over a folder that it cannot read.
-    return false
-  }
-}
+/** Like Windows, the search passes over a folder that it cannot read. */
+const isFile = (path: string): boolean => orUndefined(() => statSync(path).isFile()) ?? false
 
 /** The current folder comes last, so that a downloaded `npm.cmd` does not stand in for npm. */
 function findProgram(program: string, cwd: string, env: NodeJS.ProcessEnv): string | undefined {

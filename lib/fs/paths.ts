@@ -4,7 +4,7 @@ import { existsSync, lstatSync, readdirSync, realpathSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { basename, dirname, isAbsolute, join, normalize, parse, relative, resolve, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { badOption } from '../base/errors'
+import { badOption, orUndefined } from '../base/errors'
 import { folded, hasLoneSurrogate, isGarbledArgument, mayBeGarbled } from './exact-names'
 
 export function checkPath(path: unknown, name: string): string {
@@ -30,14 +30,8 @@ export function expandHome(path: string): string {
   return isHome && !existsSync('~') ? homedir() + path.slice(1) : path
 }
 
-function isSymlink(path: string): boolean {
-  try {
-    return lstatSync(path).isSymbolicLink()
-  } catch {
-    // The call that needs the path is about to report why it cannot be reached.
-    return false
-  }
-}
+/** If it cannot be reached, the call that needs the path is about to report why. */
+const isSymlink = (path: string): boolean => orUndefined(() => lstatSync(path).isSymbolicLink()) ?? false
 
 /**
  * The absolute path with each `link/..` replaced by the folder that the system means: the one above the link's target.

@@ -1,16 +1,8 @@
 // Adds to a permission error who owns the file. That is the first thing to ask when users share a folder.
+// If a look fails, the permission error is reported all the same, with less detail.
 import { accessSync, constants, readFileSync, statSync } from 'node:fs'
 import { dirname } from 'node:path'
-import { hasCode } from '../base/errors'
-
-function orUndefined<T>(look: () => T): T | undefined {
-  try {
-    return look()
-  } catch {
-    // The permission error is reported all the same, with less detail.
-    return undefined
-  }
-}
+import { hasCode, orUndefined } from '../base/errors'
 
 function nameOfUser(uid: number): string {
   const users = orUndefined(() => readFileSync('/etc/passwd', 'utf8')) ?? ''

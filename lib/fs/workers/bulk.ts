@@ -4,6 +4,7 @@ import { availableParallelism } from 'node:os'
 import { performance } from 'node:perf_hooks'
 
 import { mapAll } from '../../base/concurrency'
+import { orUndefined } from '../../base/errors'
 import { KiB, MINUTE, SECOND } from '../../base/units'
 import { later } from '../../base/wait'
 import { isIntercepted } from '../io'
@@ -51,11 +52,8 @@ const waiting: Task[] = []
 
 /** A worker sees the real disk with all permissions, so none is used under a mocked `fs` or Node's permission model. */
 function mayUseWorkers(): boolean {
-  try {
-    return WORKER_SOURCE !== '' && !isIntercepted() && !process.permission && statSync(process.execPath).size > 0
-  } catch {
-    return false
-  }
+  if (WORKER_SOURCE === '' || isIntercepted() || process.permission) return false
+  return orUndefined(() => statSync(process.execPath).size > 0) ?? false
 }
 
 function freeWorker({ long }: Placement): WorkerThread | undefined {
