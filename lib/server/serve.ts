@@ -84,11 +84,6 @@ function rightsOf(request: IncomingMessage, channels: Channel[] | undefined): Ri
   return channel
 }
 
-interface Routes {
-  objects: ObjectRoutes
-  metrics: Metrics
-}
-
 function sendText(response: ServerResponse, text: string, type = 'text/plain; charset=utf-8'): void {
   response
     .writeHead(200, { 'content-type': type, 'content-length': Buffer.byteLength(text), 'cache-control': 'no-store' })
@@ -96,7 +91,7 @@ function sendText(response: ServerResponse, text: string, type = 'text/plain; ch
 }
 
 /** A path is never used as one: it is parsed as an object's name, or refused. */
-async function route(exchange: Exchange, { objects, metrics }: Routes): Promise<void> {
+async function route(exchange: Exchange, objects: ObjectRoutes, metrics: Metrics): Promise<void> {
   const { method = '', url = '' } = exchange.request
   const [, name = '', query] = /^\/([^?]*)(?:\?(.*))?$/s.exec(url) ?? []
   if (name.startsWith('keys/')) return handleKey(exchange, name.slice('keys/'.length))
@@ -167,7 +162,7 @@ export async function serve(cache: Cache, options: ServeOptions = {}): Promise<C
     metrics.count(served, isInspection(request))
     if (onRequest) notify(onRequest, served)
   })
-  const routes = { objects: new ObjectRoutes(), metrics }
+  const objects = new ObjectRoutes()
 
   /** The server's own errors name its paths, so the client hears only their code. */
   const unavailable = (error: unknown): HttpError => {
@@ -175,7 +170,7 @@ export async function serve(cache: Cache, options: ServeOptions = {}): Promise<C
     return new HttpError(503, `The server cannot use its disk: ${codeOf(error) ?? 'unknown error'}`)
   }
   const answer = (exchange: Exchange): Promise<void> =>
-    route(exchange, routes).catch(async (error: unknown) => {
+    route(exchange, objects, metrics).catch(async (error: unknown) => {
       if (!hasCode(error, ...DISK_FULL)) throw error
       await volume.evict(exchange.shared)
       throw unavailable(error)
@@ -219,7 +214,7 @@ export async function serve(cache: Cache, options: ServeOptions = {}): Promise<C
   const shutDown = async (): Promise<void> => {
     await connections.drain()
     await Promise.all([volume.close(), ...running])
-    await routes.objects.release()
+    await objects.release()
     await scopes.close()
   }
   const close = (): Promise<void> => {

@@ -17,7 +17,7 @@ export class ContentRoutes {
   /** Large blobs that failed their check on the way out. Until its file is replaced, each counts as missing, so that a client sends it again. */
   readonly #corruptInodes = new Map<string, number | undefined>()
 
-  constructor(private readonly uploads: PendingUploads) {}
+  constructor(readonly uploads: PendingUploads) {}
 
   async handle(exchange: Exchange, digest: Digest): Promise<void> {
     const { method } = exchange.request

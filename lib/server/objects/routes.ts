@@ -9,14 +9,9 @@ import { PackStore } from './packs'
 import { PendingUploads } from './pending-uploads'
 import { layersOf } from '../scopes'
 
-interface CacheRoutes {
-  uploads: PendingUploads
-  content: ContentRoutes
-}
-
 export class ObjectRoutes {
   /** The shared cache and each scope have their own, so that none finds another's uploads or packs. */
-  readonly #byCache = new Map<SharedState, CacheRoutes>()
+  readonly #byCache = new Map<SharedState, ContentRoutes>()
 
   async handle(exchange: Exchange, name: string): Promise<void> {
     const { request } = exchange
@@ -32,21 +27,14 @@ export class ObjectRoutes {
   }
 
   async #handleIn(exchange: Exchange, name: string): Promise<void> {
-    const { uploads, content } = this.#routesOf(exchange.shared)
+    const { shared } = exchange
+    const content = this.#byCache.get(shared) ?? new ContentRoutes(new PendingUploads(shared, new PackStore(shared)))
+    this.#byCache.set(shared, content)
     const digest = parseBlobName(name) ?? parsePackName(name)
     if (digest) return content.handle(exchange, digest)
     const keyHash = parseBucketName(name)
-    if (keyHash) return handleBucket(exchange, keyHash, uploads)
+    if (keyHash) return handleBucket(exchange, keyHash, content.uploads)
     throw notFound()
-  }
-
-  #routesOf(shared: SharedState): CacheRoutes {
-    let routes = this.#byCache.get(shared)
-    if (!routes) {
-      const uploads = new PendingUploads(shared, new PackStore(shared))
-      this.#byCache.set(shared, (routes = { uploads, content: new ContentRoutes(uploads) }))
-    }
-    return routes
   }
 
   /** Lets go of all content that waits for its record. */
