@@ -2,7 +2,7 @@
 // one buffer, and waits for the socket to take that before it fills it again.
 import type { ServerResponse } from 'node:http'
 import { LRUCache } from 'lru-cache'
-import { codedError } from '../base/errors'
+import { codedError, prematureClose } from '../base/errors'
 import { Limiter } from '../base/limiter'
 import { MiB } from '../base/units'
 import { type OpenBlob, corruptContent } from '../core/content/read'
@@ -18,12 +18,10 @@ const MADE_BYTES = 32 * MiB
 /** Making a body takes several times its size. */
 const MADE_AT_ONCE = 4
 
-const clientLeft = (): Error => Object.assign(new Error('The client has gone'), { code: 'ERR_STREAM_PREMATURE_CLOSE' })
-
 /** Resolves once the socket no longer needs the bytes. */
 function write(response: ServerResponse, bytes: Buffer): Promise<void> {
   return new Promise((resolve, reject) => {
-    const onClose = (): void => reject(clientLeft())
+    const onClose = (): void => reject(prematureClose())
     if (response.destroyed) return onClose()
     // Node drops the callback if the socket has just been destroyed.
     response.once('close', onClose).write(bytes, error => {
@@ -87,7 +85,7 @@ export async function sendBlob(
       if (lastAt >= 0 && lastAt < chunk.length) last[0] = chunk[lastAt]
       position += chunk.length
       if (wanted.length > 0) await write(response, wanted)
-      else if (response.destroyed) throw clientLeft()
+      else if (response.destroyed) throw prematureClose()
     }
   })
   const hex = hasher.hex()

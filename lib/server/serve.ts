@@ -104,15 +104,11 @@ async function route(exchange: Exchange, objects: ObjectRoutes, metrics: Metrics
   return objects.handle(exchange, name)
 }
 
-function answerFailure(
-  request: IncomingMessage,
-  response: ServerResponse,
-  error: unknown,
-  onError: (error: Error) => void,
-): void {
+function answerFailure(response: ServerResponse, error: unknown, report: (error: Error) => void): void {
+  const { req: request } = response
   const status =
     error instanceof HttpError ? error.status : response.headersSent ? undefined : STATUS_OF_CODE[codeOf(error) ?? '']
-  if (!status && !hasCode(error, 'ECONNRESET', 'ERR_STREAM_PREMATURE_CLOSE')) notify(onError, error as Error)
+  if (!status && !hasCode(error, 'ECONNRESET', 'ERR_STREAM_PREMATURE_CLOSE')) report(error as Error)
   if (response.headersSent) return void response.destroy()
   // The server's own errors name its paths.
   const text = `${status && !hasCode(error, 'EREADONLY', 'ECLOSED') ? messageOf(error) : `The server cannot do that: ${codeOf(error) ?? 'unknown error'}`}\n`
@@ -193,7 +189,7 @@ export async function serve(cache: Cache, options: ServeOptions = {}): Promise<C
   const running = new Set<Promise<void>>()
   const onIncoming = (request: IncomingMessage, response: ServerResponse): void => {
     const handling = handle(request, response)
-      .catch((error: unknown) => answerFailure(request, response, error, onError))
+      .catch((error: unknown) => answerFailure(response, error, report))
       .finally(() => running.delete(handling))
     running.add(handling)
   }
