@@ -30,7 +30,7 @@ export function keyvStore(keyv: KeyvLike, options: KeyvStoreOptions = {}): Store
   const { label = 'keyv' } = options
   const chunkSize = checkSizeRange('chunkSize', parseSize(options.chunkSize ?? 256 * KiB, 'chunkSize'), KiB, 64 * MiB)
   const values = new KeyvValues(keyv, label, chunkSize)
-  const writer = new KeyvWriter(values, chunkSize)
+  const writer = new KeyvWriter(values)
 
   async function liveHead(name: string, signal?: AbortSignal): Promise<format.KeyvHead | undefined> {
     const head = await format.readHead(values, format.headKey(name), signal)
@@ -62,7 +62,8 @@ export function keyvStore(keyv: KeyvLike, options: KeyvStoreOptions = {}): Store
   }
 
   /** Backends without expiry of their own keep a value until it is read, so a listing is also what frees them. */
-  async function* list(prefix: string, { signal, certain }: StoreListOptions): AsyncIterable<StoredObject> {
+  async function* list(prefix: string, { signal, certain }: StoreListOptions = {}): AsyncIterable<StoredObject> {
+    checkPrefix(prefix)
     const keys = await (certain ? values.steadyKeys(signal) : values.keys(signal))
     const headKeys = [...new Set(keys.flatMap(key => format.HEAD_KEY.exec(key)?.[0] ?? []))]
     const liveIds = new Set<string | undefined>()
@@ -107,9 +108,7 @@ export function keyvStore(keyv: KeyvLike, options: KeyvStoreOptions = {}): Store
       return writer.retain(name, expires, signal)
     },
 
-    async *list(prefix, listOptions = {}) {
-      yield* list(checkPrefix(prefix), listOptions)
-    },
+    list,
 
     async close() {
       values.close()

@@ -89,10 +89,7 @@ export class KeyvWriter {
   readonly #loose: LooseChunks
   readonly #limiter = new KeyedLimiter()
 
-  constructor(
-    private readonly values: KeyvValues,
-    private readonly chunkSize: number,
-  ) {
+  constructor(private readonly values: KeyvValues) {
     this.#loose = new LooseChunks(values)
   }
 
@@ -109,7 +106,7 @@ export class KeyvWriter {
 
     const writeBlock = async (block: Buffer, index: number) => {
       head.size += block.length
-      if (index === 0 && block.length < this.chunkSize) head.data = block.toString('base64')
+      if (index === 0 && block.length < this.values.chunkSize) head.data = block.toString('base64')
       else if (block.length > 0) {
         chunks.count++
         await renewNote()
@@ -118,7 +115,7 @@ export class KeyvWriter {
     }
 
     try {
-      await writeBehind(blocks(checked, this.chunkSize), format.VALUES_UNDER_WAY, writeBlock)
+      await writeBehind(blocks(checked, this.values.chunkSize), format.VALUES_UNDER_WAY, writeBlock)
       if (chunks.count > 0) {
         await renewNote()
         head.chunks = chunks
