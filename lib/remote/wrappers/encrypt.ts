@@ -19,6 +19,8 @@ import {
 } from './encrypt-format'
 import { forward } from './forward'
 
+const encryptNames = (key: DerivedKeys, names: string[]): string[] => names.map(name => encryptName(key, name))
+
 /**
  * Encrypts and authenticates names and bodies. The first key writes; all of them read and delete, so a miss costs one
  * call for each key. A key is a string or bytes, at least 16 bytes long. A damaged object fails with EDECRYPT.
@@ -42,11 +44,7 @@ export function encrypted(store: Store, keys: EncryptionKey | EncryptionKey[]): 
     for (const key of await keyring(options)) {
       if (open.length === 0) break
       const asked = open.map(index => names[index])
-      const found = await ask(
-        asked.map(name => encryptName(key, name)),
-        asked,
-        key,
-      )
+      const found = await ask(encryptNames(key, asked), asked, key)
       open.forEach((index, at) => (answers[index] = found[at]))
       open = open.filter(index => !answers[index])
     }
@@ -124,11 +122,7 @@ export function encrypted(store: Store, keys: EncryptionKey | EncryptionKey[]): 
   }
   if (deleteMany) {
     wrapped.deleteMany = async (names, options) => {
-      for (const key of (await keyring(options)).toReversed())
-        await deleteMany(
-          names.map(name => encryptName(key, name)),
-          options,
-        )
+      for (const key of (await keyring(options)).toReversed()) await deleteMany(encryptNames(key, names), options)
     }
   }
   return wrapped
