@@ -169,10 +169,7 @@ export class Sweep {
     await this.#inBatches('removing content', blobs, await rowsWhere(blobs.length, isGarbage), {
       lockFor: (digit, { claim }) => contentLock(claim, digit),
       removeBatch: async (rows, lock) => {
-        const release = await logReader.acquire()
-        await this.newlyPinned()
-          .then(digests => survey.markInUse(digests))
-          .finally(release)
+        await logReader.run(async () => survey.markInUse(await this.newlyPinned()))
         const garbage = rows.filter(isGarbage)
         const items = garbage.map(blob => blobs.pathOf(blob))
         const results = await runJob(deleteBlobsJob, { claim: lock?.claim, items }, this.#placement)
