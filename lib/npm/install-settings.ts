@@ -1,6 +1,6 @@
 // The settings of a package manager that decide what it installs, in a form that is safe to print and to store.
 // They are read one by one, never hashed as whole files, so that a new token neither shows nor changes the key.
-import { createHash } from 'node:crypto'
+import { hash } from 'node:crypto'
 import { existsSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { dirname, join, resolve } from 'node:path'
@@ -154,7 +154,7 @@ function printable(name: string, value: unknown): string {
   if (isRegistry(name)) return [...text.matchAll(/\w+:\/\/(?:[^\s"']*@)?([\w.-]+)/g)].map(([, host]) => host).join(',')
   if (/^(true|false)$/.test(text) || PRINTABLE.test(name)) return text
   const bare = text.replace(/(?<=:\/\/)[^\s/"']*@/g, '')
-  return `sha256:${createHash('sha256').update(bare).digest('hex').slice(0, 32)}`
+  return `sha256:${hash('sha256', bare).slice(0, 32)}`
 }
 
 /** A setting that several sources give has all its values, from the weakest to the strongest. */

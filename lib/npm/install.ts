@@ -1,6 +1,6 @@
 // What an install by npm, pnpm, Yarn or Bun depends on, and what it writes.
 import { execFile } from 'node:child_process'
-import { createHash } from 'node:crypto'
+import { hash } from 'node:crypto'
 import { existsSync, readFileSync, realpathSync } from 'node:fs'
 import { basename, join, resolve } from 'node:path'
 import { promisify } from 'node:util'
@@ -155,9 +155,7 @@ export async function describeInstall(cwd: string, command: string[], env: NodeJ
   if (name === 'pnpm' || process.platform === 'win32') facts['project folder'] = root
   for (const path of bins) facts[`bin ${pathFrom(root, path)}`] = 'exists'
   for (const path of inputs.filter(isOutside).sort())
-    facts[`file ${path}`] = createHash('sha256')
-      .update(readFileSync(resolve(root, path)))
-      .digest('hex')
+    facts[`file ${path}`] = hash('sha256', readFileSync(resolve(root, path)))
   // Some CI services keep only what is inside the project, so jobs put the caches there.
   const berryCache = manager.isBerry && '.yarn/cache'
   const caches = [...CACHE_SETTINGS.map(setting), ...CACHE_VARIABLES.map(each => env[each]), berryCache]
