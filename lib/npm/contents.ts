@@ -21,6 +21,8 @@ export interface NpmEntry extends Holding, Partial<PackageId> {
 type Dependencies = Record<string, string>
 
 export interface Manifest extends Partial<PackageId> {
+  bin?: string | object
+  directories?: { bin?: string }
   scripts?: Record<string, string>
   workspaces?: unknown
   dependencies?: Dependencies

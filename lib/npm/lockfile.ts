@@ -10,6 +10,7 @@ import { userPath } from '../fs/paths'
 import type { Manifest } from './contents'
 import { isExactVersion, splitSpec, tarballAt } from './keys'
 import type { DependencyType, NpmSettings } from './settings'
+import type { Fields } from './workspaces'
 
 /** Where npm gets a package from. A repository with a `path` is on this machine. */
 export type Source =
@@ -36,8 +37,6 @@ export interface Lockfile {
   settings: NpmSettings
   packages: LockedPackage[]
 }
-
-type Fields = Record<string, unknown>
 
 const GIT = /^(git(\+\w+)?|ssh|github|gitlab|bitbucket|gist|sourcehut):/
 const TARBALL_FILE = /\.(tgz|tar(\.gz)?)$/i

@@ -14,15 +14,10 @@ import { digestOf, isFile, sizeOfTree, tidyPath } from '../../folders/trees/mani
 import { unpackedIn } from '../../folders/trees/packed-files'
 import { listFolder } from '../../fs/files'
 import { io } from '../../fs/io'
+import type { Manifest } from '../contents'
 import type { Package } from './hook'
 
 export type Outcome = 'reused' | 'unpacked' | 'left'
-
-interface Manifest {
-  bin?: string | object
-  directories?: { bin?: string }
-  scripts?: Record<string, string>
-}
 
 const PACKAGES_AT_ONCE = 32
 /** npm's tar refuses an archive as soon as it has expanded 1,000 times, and skips a path of 1,024 folders. */
