@@ -71,14 +71,14 @@ export async function* readAhead<T>(
 }
 
 /**
- * Calls `write` for each item, with up to `width` calls under way, and gives the number of items.
+ * Calls `write` for each item, with up to `width` calls under way.
  * On failure it waits for the calls that have started, so that cleaning up cannot race with them.
  */
 export async function writeBehind<Item>(
   items: AsyncIterable<Item> | Iterable<Item>,
   width: number,
   write: (item: Item, index: number) => Promise<unknown>,
-): Promise<number> {
+): Promise<void> {
   const underWay: Promise<unknown>[] = []
   let count = 0
   try {
@@ -89,7 +89,6 @@ export async function writeBehind<Item>(
       if (underWay.length >= width) await underWay.shift()
     }
     await Promise.all(underWay)
-    return count
   } finally {
     await Promise.allSettled(underWay)
   }

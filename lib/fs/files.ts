@@ -185,9 +185,9 @@ export async function removeTree(path: string): Promise<boolean> {
 }
 
 /** A folder that is missing, or fails with another of the `absent` codes, is empty. */
-export function listFolder(path: string, absent = ['ENOENT'], via = io): Awaitable<string[]> {
+export function listFolder(path: string, absent = ['ENOENT']): Awaitable<string[]> {
   return after(
-    unless(absent, () => withDescriptor(() => via.readdir(path))),
+    unless(absent, () => withDescriptor(() => io.readdir(path))),
     names => names ?? [],
   )
 }

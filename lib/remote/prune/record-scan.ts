@@ -26,7 +26,6 @@ const TIME_GRAIN_MS = 2 * SECOND
 
 interface RemoteBucket {
   name: string
-  modified: number | undefined
   outcome: Outcome<IndexRecord[]>
 }
 
@@ -115,7 +114,7 @@ export class RecordScan {
     names.forEach((name, at) =>
       outcomes[at] ? this.#read.set(name, sound.has(at) ? objects[at] : undefined) : unread.push(name),
     )
-    return objects.map(({ name, modified }, at) => ({ name, modified, outcome: outcomes[at] }))
+    return names.map((name, at) => ({ name, outcome: outcomes[at] }))
   }
 
   /** Stops expecting these buckets in later listings, because they were deleted. */

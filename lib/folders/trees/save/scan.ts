@@ -46,7 +46,7 @@ const notUtf8 = (what: string, path: string): Error =>
   })
 
 /** Asked of what a listing calls a symlink: Windows calls every reparse point one, such as a folder that OneDrive syncs. */
-export const isTrueFolder = async (path: string): Promise<boolean> => Boolean((await io.lstat(path))?.isDirectory())
+const isTrueFolder = async (path: string): Promise<boolean> => Boolean((await io.lstat(path))?.isDirectory())
 
 /** What is selected in `folder`, in the manifest's order. It follows no symlink, and passes over sockets, as tar does. */
 export async function scanFolder(
