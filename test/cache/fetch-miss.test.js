@@ -19,7 +19,7 @@ t.test('a miss makes few file calls, and few folders', async t => {
   const calls = all.filter(
     ({ name, path }) => !/(journal|usage)$/.test(path) && (name !== 'mkdir' || /locks/.test(path)),
   )
-  t.ok(calls.length <= 40, `${calls.length} calls`)
+  t.ok(calls.length <= 36, `${calls.length} calls`)
   t.ok(calls.filter(({ name }) => name === 'rmdir').length <= 3)
   t.equal(await textOf(cache, 'k'), 'value')
   t.same(fs.readdirSync(`${cache.dir}/hashkeep-v1/locks`), [])

@@ -154,13 +154,12 @@ async function putFor<T>(
   const metadata = keepsMetadata ? kept.record.fields.metadata : await valueOf(options.metadata)
   const { integrity, size, signal, onProgress } = options
   const ttl = (await valueOf(options.ttl)) as Duration
-  const draft = {
-    ...draftFor(keyspace.shared, fullKey, { metadata, ttl }),
-    more: { keptFor: keptFor(windows) || undefined, response },
-  }
+  const more = { keptFor: keptFor(windows) || undefined, response }
+  const draft = { more, ...draftFor(keyspace.shared, fullKey, { metadata, ttl }) }
   // Under `bestEffort`, a value that is too large fails only when it is written.
   const put = putOf(keyspace.shared, draft, { integrity, signal, onProgress })
-  return { ...put, turn, staging: { ...put.staging, size: size == null ? undefined : checkCount(size, 'size') } }
+  if (size != null) put.staging.size = checkCount(size, 'size')
+  return Object.assign(put, { turn })
 }
 
 /** The entry that a put would have made. */
@@ -316,7 +315,7 @@ export class LoadRun<T> {
       if (!guard) throw this.writeFailure
       const signal = isStreamed(data) ? this.#signal : options.signal
       const { isUnchanged, shortcut } = guard
-      const guarded = { ...allowed, staging: { ...allowed.staging, signal }, isUnchanged, shortcut }
+      const guarded = { isUnchanged, shortcut, ...allowed, staging: { ...allowed.staging, signal } }
       const vary = options.http ? varyOf(plain.draft.more?.response) : []
       const put = vary.length > 0 ? await asVariant(keyspace.shared, guarded, guard, vary, headers) : guarded
       if (!put) return { entry: await onlyLoaded(), outcome: 'unstored' }

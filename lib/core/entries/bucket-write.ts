@@ -134,7 +134,7 @@ function retract(writer: Writer, { fields, json }: IndexRecord): Promise<void> {
  */
 export async function startBucket(writer: Writer, record: IndexRecord, ticket?: Lock): Promise<boolean> {
   const keyHash = hashKey(record.fields.key)
-  const path = bucketPath(writer.root, keyHash)
+  const [path, lock] = [bucketPath(writer.root, keyHash), indexLock(keyHash)]
   const bytes = encodeRecords([record])
   const link = async (temp: string): Promise<boolean> => {
     const isLinked = await tryLinkInShard(writer, 'index', temp, path)
@@ -143,15 +143,19 @@ export async function startBucket(writer: Writer, record: IndexRecord, ticket?: 
       announceChange(writer.root, record.fields.key)
       if (writer.durable) await syncFolders(writer, path)
     }
+    const isAdded = isLinked && (!ticket || (await isStillThere(temp)))
     await removeTempFile(temp)
-    return Boolean(isLinked)
+    return Boolean(isAdded)
+  }
+  // A rewriter that found no bucket replaces this one. Its write then stands, and the load's does not count.
+  const isStillThere = async (temp: string): Promise<boolean | undefined> => {
+    if (await mayBeLocked(writer.root, lock)) await waitForRelease(writer.root, lock)
+    if ((await io.stat(temp))?.nlink === 2) return true
+    return (await unless(['ENOENT'], () => readRecords(path)))?.some(({ json }) => json === record.json)
   }
   if (!ticket) return writeThenMove(writer, bytes, link)
   const draft = ticket.path(newToken())
-  if (!(await optional(() => createFile(writer, draft, bytes))) || !(await link(draft))) return false
-  // A rewriter that found no bucket replaces this one. Its write then stands, and the load's does not count.
-  if (await mayBeLocked(writer.root, indexLock(keyHash))) await waitForRelease(writer.root, indexLock(keyHash))
-  return Boolean((await unless(['ENOENT'], () => readRecords(path)))?.some(({ json }) => json === record.json))
+  return (await optional(() => createFile(writer, draft, bytes))) && link(draft)
 }
 
 function openToAppend(writer: Writer, path: string): Awaitable<number> {
