@@ -1,6 +1,5 @@
-// What RFC 9111 lets a shared cache do with a response. `http-cache-semantics` says what may be stored. Its `maxAge`
-// is not used, because it trusts malformed dates and numbers. Nor is `evaluateRequest`, which needs the request's
-// headers on disk, and they may hold credentials.
+// What RFC 9111 lets a shared cache do with a response. `http-cache-semantics` says only what may be stored: its
+// `maxAge` trusts malformed dates, and its `evaluateRequest` needs the request's headers, with credentials, on disk.
 import CachePolicy from 'http-cache-semantics'
 import { badOption } from '../../base/errors'
 import { DAY, SECOND } from '../../base/units'
