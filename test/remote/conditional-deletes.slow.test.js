@@ -2,9 +2,11 @@
 const { Redis } = require('ioredis')
 const t = require('tap')
 const { redisStore, storeFromUrl } = require('hashkeep/stores')
+const { bucketName, hashKey } = require('../../dist/format/layout')
+const { draftOf, encodeRecords, newRecord } = require('../../dist/format/record')
 const { newCache, textOf } = require('../support/cache')
+const { sri } = require('../support/files')
 const { listen } = require('../support/http')
-const { sleep } = require('../support/processes')
 const redis = require('../support/servers/redis')
 const { needs } = require('../support/servers/require')
 const { closing, toArray } = require('./stores/helpers')
@@ -15,17 +17,15 @@ const WRAPPED = { prefix: 'team', compress: true, encryptionKey: ['a'.repeat(16)
 /** Prunes two expired keys, of which another machine puts one again between the last read and the delete. */
 async function pruneBesidePut(t, inner, options) {
   let beforeDelete
-  const store = {
-    ...inner,
-    // Redis would expire the records by itself.
-    put: (name, body, putOptions) => inner.put(name, body, { ...putOptions, expires: undefined }),
-    deleteMany: async (...args) => (await beforeDelete?.(), inner.deleteMany(...args)),
-  }
-  const open = () => newCache(t, { remotes: [{ store, ...options }] })
+  const store = { ...inner, deleteMany: async (...args) => (await beforeDelete?.(), inner.deleteMany(...args)) }
+  const open = () => newCache(t, { remotes: [{ store, timeout: '1m', ...options }] })
   const [first, second] = [open(), open()]
-  await first.putMany(['again', 'gone'].map(key => ({ key, data: 'old', ttl: 1000 })))
-  await first.flush()
-  await sleep(1000)
+  // An upload would not send a record that has expired.
+  const wrapped = first.keyspace.shared.tiers.remotes[0].store
+  for (const key of ['again', 'gone']) {
+    const bucket = encodeRecords([newRecord(draftOf(key, { ttl: 0 }), sri('old'), 3)])
+    await wrapped.put(bucketName(hashKey(key)), bucket)
+  }
   beforeDelete = () => ((beforeDelete = undefined), second.put('again', 'new').then(() => second.flush()))
   const [{ expiredRecords, keptRecords }] = await first.pruneRemotes({ grace: 0 })
   return [await textOf(open(), 'again'), expiredRecords, keptRecords]

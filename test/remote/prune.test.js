@@ -74,7 +74,7 @@ t.test('without proof, nothing goes and nothing is left behind', async t => {
   t.match(await prune(t, readOnly, { dryRun: true }), { orphans: 1 })
   const full = { ...store, put: () => Promise.reject(systemError('ENOSPC')) }
   t.match(await prune(t, full), { keptRecords: 12, orphans: 1 }, 'a full store can still be pruned')
-  t.equal(store.objects.size, before.length - 1)
+  t.equal(store.objects.size, before.length - 2, 'the orphan has gone, and the mark of its delete')
 })
 
 t.test('a manifest that is not delivered stops a prune, and damage does not', FULL_ONLY, async t => {
@@ -113,7 +113,7 @@ t.test('reads that are spoilt on their way cost a sound entry nothing', FULL_ONL
             : store.get(name)
         const report = await prune(t, { store: { ...store, get }, ...options })
         t.match(report, { keptRecords: 14, expiredRecords: 0, orphans: 1 }, `${how} in ${folder}`)
-        t.equal(store.objects.size, before.length - 1)
+        t.equal(store.objects.size, before.length - 2, 'the orphan has gone, and the mark of its delete')
       }
   }
 })
