@@ -1,4 +1,5 @@
 // Timeouts for network calls, and the waits between their attempts.
+import { setMaxListeners } from 'node:events'
 import { performance } from 'node:perf_hooks'
 import { clearTimeout, setTimeout } from 'node:timers'
 import { codedError } from '../base/errors'
@@ -39,6 +40,8 @@ export async function withDeadline<T>(
   work: (attempt: Attempt) => Promise<T>,
 ): Promise<T> {
   const abort = new AbortController()
+  // An attempt may make many requests at once, and each listens to its signal.
+  setMaxListeners(0, abort.signal)
   let progressAt = performance.now()
   const expire = async (): Promise<void> => {
     const since = progressAt

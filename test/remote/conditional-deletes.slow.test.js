@@ -58,6 +58,8 @@ async function bucket(t, { judge, header }) {
   return closing(t, storeFromUrl(`s3://key:secret@b?endpoint=${endpoint}`))
 }
 
+process.on('warning', ({ name }) => name === 'MaxListenersExceededWarning' && t.fail(name))
+
 t.test('Redis spares the new record', needs(redis.available, 'redis-server'), async t => {
   const [server, cluster] = await Promise.all([redis.startRedis(), redis.startRedisCluster()])
   const client = new Redis(`${server.url}/1`, { stringNumbers: true, keyPrefix: 'app:' })
