@@ -37,7 +37,7 @@ import { checkUmask, GROUP_WRITE, type OwnerOptions, type Umask } from '../fs/wr
 export interface RecordOptions extends CreateOptions {
   /** Any JSON value, kept with the entry. Default: none. */
   metadata?: unknown
-  /** How long the entry lives. Default: for ever. */
+  /** How long the entry lives. 0 expires it at once. Default: for ever. */
   ttl?: Duration
   /** The entry's time, in epoch milliseconds. Default: now. */
   time?: number

@@ -22,7 +22,7 @@ import {
 export interface JsonOptions {
   /** Gzip the values. Values that were stored with the other setting are still read. Default: false. */
   compress?: boolean
-  /** Encrypt the values, but not their keys or metadata. Of several keys, the first writes and all read. Default: none. */
+  /** Encrypt the values, but not their keys or metadata. Of several keys, the first writes and all read. A key has at least 16 bytes, and its first use blocks while scrypt runs. Default: none. */
   encryptionKey?: EncryptionKey | EncryptionKey[]
   /**
    * Stores the values in place of JSON, as `node:v8` does with Dates, Maps and Buffers. Both functions are synchronous, and

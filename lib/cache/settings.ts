@@ -17,7 +17,7 @@ export interface CacheOptions {
   minTtl?: Duration
   /** A longer `ttl`, or none, is lowered to this. Default: no limit. */
   maxTtl?: Duration
-  /** The cache trims itself to this disk use, least recently used first. Costs a scan for each trim. Default: no limit. */
+  /** The cache trims itself to this disk use, least recently used first. Costs a scan for each trim. A trim goes down to 75% of it, and disk use can pass it by 25%. Default: no limit. */
   maxSize?: Size
   /** A larger value, or tree, is refused with ETOOLARGE. Default: `maxSize`. */
   maxEntrySize?: Size
@@ -25,23 +25,23 @@ export interface CacheOptions {
   algorithm?: string
   /** Keep values in memory. Other processes' writes can then go unseen for three minutes, unless it is `'fresh'`, which costs a `stat` for each hit. Default: false. */
   memoize?: Memoize
-  /** False lets the memo's hits share one Buffer and one metadata object, which saves copying them. Default: true. */
+  /** False lets the memo's hits share one Buffer and one metadata object, which saves copying them. Otherwise each hit costs a copy of the whole value. Never change a shared Buffer. Default: true. */
   copy?: boolean
   /** Sync files and folders, so that writes survive a power cut. Costs several disk flushes each. Default: false. */
   durable?: boolean
   /** The umask for all that is made in the cache folder; `0o002` shares it with a group. Costs a few calls for each new file and folder. Default: the process's. */
   umask?: Umask
-  /** Refuse writes with EREADONLY, and write nothing at all. Default: false. */
+  /** Refuse writes with EREADONLY, and write nothing at all. It cannot be used with `remotes`. Default: false. */
   readOnly?: boolean
-  /** Use a new folder, in memory if the system has room, and remove it on close or exit. Default: false. */
+  /** Use a new folder, in memory if the system has room, and remove it on close or exit. It takes no folder of yours, and stays if a signal kills the process. Default: false. */
   temporary?: boolean
-  /** Writes succeed and keep nothing, and reads miss. Neither the folder nor the remotes are touched. Default: false. */
+  /** Writes succeed and keep nothing, and reads miss. Neither the folder nor the remotes are touched. A write still costs as much as in a new cache, because it goes to a temp folder. Default: false. */
   disabled?: boolean
   /** Asked in order on a miss; writes go to all that are writable. Default: none. */
   remotes?: readonly RemoteSpec[]
   /** Ask the remotes for a newer value before every read. Costs a round trip each. With `'strict'`, a key that another machine deleted is a miss here too. Default: false. */
   refresh?: boolean | 'strict'
-  /** Any call with a key that does not pass is EBADKEY. It sees the key as it was given, without the namespace. Default: all pass. */
+  /** Any call with a key that does not pass is EBADKEY. It sees the key as it was given, without the namespace. Hash URLs, and keys that arrive by `pull` or `import`, are not checked. Default: all pass. */
   validateKey?: RegExp | ((key: string) => boolean)
 }
 

@@ -72,7 +72,10 @@ export interface EntryOptions {
 }
 
 export const entryOptions = (): Option[] => [
-  durationOption('--ttl <duration>', 'how long the entry lives, such as 90s or 2d'),
+  durationOption(
+    '--ttl <duration>',
+    'how long the entry lives, such as 90s or 2d (default: the ttl in the config, or for ever)',
+  ),
   // Kept as text until it is used, because commander would take a parsed `null` for no value.
   new Option('--metadata <json>', 'JSON to keep with the entry').argParser(
     orInvalid(text => JSON.stringify(JSON.parse(text))),

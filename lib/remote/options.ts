@@ -29,7 +29,7 @@ export interface RemoteOptions {
   compress?: boolean
   /** Upload trees in packs. False sends each file by itself, which version 1.0.0 can read. Default: true. */
   packs?: boolean
-  /** Encrypt the objects and their names. Of several keys, the first writes and all read. Default: none. */
+  /** Encrypt the objects and their names. Of several keys, the first writes and all read. A key has at least 16 bytes, and a miss costs one request for each key. Default: none. */
   encryptionKey?: EncryptionKey | EncryptionKey[]
   /** For an HTTP or S3 `url`: go through the proxy that `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY` name. Default: false. */
   proxy?: boolean

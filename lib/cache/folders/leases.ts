@@ -20,7 +20,7 @@ import { putTree, withTree } from './trees'
 export type Build = ((folder: string, options: ReadOptions) => unknown) | readonly Step[]
 
 export interface UseOptions extends LongCallOptions {
-  /** Also keep what was built as a tree under the name, and restore that instead of building again. Default: false. */
+  /** Also keep what was built as a tree under the name, and restore that instead of building again. Costs a second copy on disk. Default: false. */
   keep?: boolean
   /** The free space that the folder needs. Default: not checked. */
   size?: Size

@@ -52,7 +52,7 @@ export interface StoreOptions extends WriteOptions, SelectOptions {
 }
 
 export interface LoadOptions extends RestoreOptions {
-  /** The path to copy the file or folder to. Default: none; the result is a path in the cache, which must not be changed. */
+  /** The path to copy the file or folder to. Default: none; the result is a path in the cache, which must not be changed, and a folder costs a second copy there. */
   dest?: string
 }
 

@@ -73,7 +73,7 @@ export type Load<Value, Stale = unknown> = Loading<Value | ResponseLike, Stale>
 type OfLoaded<Loaded, Result> = (loaded: Loaded, response: ResponseFacts | undefined) => Result | Promise<Result>
 
 export interface FetchOptions<Loaded = Data | ResponseLike> extends Omit<ValueOptions, 'ttl' | 'metadata'> {
-  /** How long the entry lives, or a function that tells from what was loaded. Default: the cache's `ttl`. */
+  /** How long the entry lives, or a function that tells from what was loaded. It is then loaded again in full, unless a stale period or `http` keeps it for a conditional request. Default: the cache's `ttl`. */
   ttl?: Duration | OfLoaded<Loaded, Duration | undefined>
   /** Any JSON value, or a function that makes one from what was loaded. Default: none. */
   metadata?: OfLoaded<Loaded, unknown> | NonNullable<unknown> | null
@@ -89,7 +89,7 @@ export interface FetchOptions<Loaded = Data | ResponseLike> extends Omit<ValueOp
   http?: boolean
   /** The request's headers. The loader gets them, and with `http` they choose the variant. Default: none. */
   headers?: Record<string, string> | Iterable<readonly [string, string]>
-  /** Load even if there is a value. Default: false. */
+  /** Load even if there is a value. It waits for no other load, and makes no conditional request. Default: false. */
   force?: boolean
   /**
    * Fail the load with ETIMEDOUT if the loader, with its stream, takes longer. Costs other callers waiting that long,

@@ -17,7 +17,7 @@ export interface StreamOptions extends LongCallOptions {
   start?: number
   /** The byte after the last; beyond the end means the end. Default: the end. */
   end?: number
-  /** False reads only the range of a large value, and so cannot check it. Default: true. */
+  /** False reads only the range of a large value, and so cannot check it. True costs reading the whole value. Default: true. */
   verify?: boolean
 }
 

@@ -57,7 +57,10 @@ export const run: CommandSpec<RunOptions> = {
       '--direct',
       'save to the remote and restore from it with no local copy, for a machine that is thrown away',
     ),
-    durationOption('--ttl <duration>', 'how long the saved outputs live, such as 14d'),
+    durationOption(
+      '--ttl <duration>',
+      'how long the saved outputs live, such as 14d (default: the ttl in the config, or for ever)',
+    ),
   ],
   fills: true,
   async run(session, args, { input = [], output = [], env = [], ...flags }) {

@@ -65,8 +65,11 @@ export const use: CommandSpec<UseOptions> = {
   ],
   options: [
     ...leaseOptions(),
-    sizeOption('--size <size>', 'how much free disk space the folder needs'),
-    new Option('--keep', 'keep a copy in the cache, so that the next use need not download it'),
+    sizeOption('--size <size>', 'how much free disk space the folder needs (default: not checked)'),
+    new Option(
+      '--keep',
+      'keep a copy in the cache, so that the next use need not download it; it takes as much space again',
+    ),
     durationOption('--timeout <duration>', 'how long a download may stall (default: 30s)'),
     new Option(
       '--header <header>',

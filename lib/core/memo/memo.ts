@@ -32,7 +32,7 @@ export interface MemoStore {
 }
 
 /**
- * `true` for the shared memo, or your own store: a Map, or a plain object. `false` bypasses the memo.
+ * `true` for the shared memo, or your own store: a Map, or a plain object. `false` bypasses the memo. The shared memo holds 50 MiB, each value for three minutes.
  * `'fresh'` is the shared memo, with a look at the disk on each hit, so that it sees other processes' writes.
  */
 export type Memoize = boolean | 'fresh' | MemoStore | object | null
@@ -40,7 +40,7 @@ export type Memoize = boolean | 'fresh' | MemoStore | object | null
 export interface MemoOptions {
   /** Where to keep the value, and to look for it. Default: look in the shared memo, and keep nothing. */
   memoize?: Memoize
-  /** False lets the hits of a memo share one Buffer, one metadata object and one frozen result, which saves copying them. Default: true. */
+  /** False lets the hits of a memo share one Buffer, one metadata object and one frozen result, which saves copying them. Otherwise each hit costs a copy of the whole value. Never change a shared Buffer. Default: true. */
   copy?: boolean
 }
 

@@ -25,7 +25,7 @@ export interface S3StoreOptions {
   forcePathStyle?: boolean
   /** Go through the proxy that `HTTP_PROXY`, `HTTPS_PROXY` and `NO_PROXY` name. Default: false. */
   proxy?: boolean
-  /** Size of an upload's parts, from 5 MiB to 2 GiB. An upload holds about five in memory. Default: 8 MiB. */
+  /** Size of an upload's parts, from 5 MiB to 2 GiB. An upload holds about five in memory. A body of unknown size can have 10,000 parts. Default: 8 MiB. */
   partSize?: Size
 }
 
