@@ -87,7 +87,6 @@ export class SharedState extends Disk {
         limit,
         maxPinnedBytes: (maxSize ?? Infinity) * PINNED_SHARE,
         followsDeletes: settings.refresh === 'strict',
-        isReadOnly: readOnly,
         onFailure: failure => this.events.emit('remoteError', failure),
         hearsFailures: () => this.events.hears('remoteError'),
       })

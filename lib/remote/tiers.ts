@@ -22,7 +22,6 @@ export interface TierHost {
   maxPinnedBytes: number
   /** Whether an entry goes from here once the remote that had it no longer does. */
   followsDeletes: boolean
-  isReadOnly: boolean
   onFailure(failure: RemoteFailure): void
   hearsFailures(): boolean
 }
@@ -45,7 +44,7 @@ export class Tiers {
     this.readable = this.remotes.filter(remote => remote.settings.readable)
     this.writable = this.remotes.filter(remote => remote.settings.writable)
     const onUploaded = this.noteSeen.bind(this)
-    this.uploads = new UploadQueue(host.isReadOnly ? [] : this.writable, { ...host, onUploaded }, host.hearsFailures)
+    this.uploads = new UploadQueue(this.writable, { ...host, onUploaded }, host.hearsFailures)
   }
 
   /** For a cache that follows deletes, notes that the remote has this entry. */
