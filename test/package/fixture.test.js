@@ -1,8 +1,10 @@
 // test/fixtures/format-1 was written by version 1.0.0. Every later version must read it, so it never changes.
 const fs = require('node:fs')
 const path = require('node:path')
+const v8 = require('node:v8')
 const t = require('tap')
 const hashkeep = require('../..')
+const { fileStore } = require('hashkeep/stores')
 const { keysOf, textOf } = require('../support/cache')
 const { describeFolder, filesIn, hex, sri, tempDir, writeFiles } = require('../support/files')
 const { FULL_ONLY } = require('../support/quick')
@@ -136,5 +138,45 @@ t.test(
     const emptied = { ...memoryStore(), label: 'fixture' }
     t.equal(await textOf(cache, 'seen'), 'was on the remote')
     t.equal(await textOf(hashkeep.openCache(cwd, { remotes: [emptied], refresh: 'strict' }), 'seen'), undefined)
+  },
+)
+
+// test/fixtures/format-4 was written by version 1.3.0, and has all that it newly stores. It never changes either.
+t.test(
+  "an outbox, marks of deletes, serialized values, an extracted archive, reserves and a step's rights",
+  async t => {
+    const cwd = tempDir(t)
+    await require('tar').extract({ file: path.join(FIXTURE, '../format-4/folders.tar.gz'), cwd })
+    const [dir, remote] = [path.join(cwd, 'cache'), path.join(cwd, 'remote')]
+
+    // The notes name their remote by its label. They go first, because maintenance would find them too old.
+    await hashkeep.openCache(dir, { remotes: [{ ...fileStore(remote), label: 'fixture' }] }).close()
+    const shared = hashkeep.openCache(remote)
+    t.same([await keysOf(shared), await textOf(shared, 'unsent')], [['amended', 'unsent'], 'new'])
+    t.same((await shared.info('amended')).metadata, { ours: 1, theirs: 1 })
+
+    const cache = hashkeep.openCache(dir)
+    t.match(await cache.verify(), { badContentCount: 0, missingContent: 0, rejectedEntries: 0 })
+    const inBrackets = { serialize: value => `<${value}>`, deserialize: text => text.slice(1, -1) }
+    const sealed = { serializer: v8, encryptionKey: 'the key of the fixture' }
+    t.same(await cache.json(undefined, { serializer: v8 }).get('binary'), new Map([['at', new Date(0)]]))
+    t.equal(await cache.json(undefined, { serializer: inBrackets }).get('text'), 'é')
+    t.same(await cache.json(undefined, sealed).get('sealed'), Buffer.from('secret'))
+
+    const archive = 'sha512-z5ZasUQL9qKTc7iQfiUIrG40VCnmwIZu7tPQw3rpIqLAOrP73EdiUxd3sY9t0iqHisjoBjgLLxy/fr4nC+7Smw=='
+    await cache.extract(archive, path.join(cwd, 'package'), { strip: 1 })
+    t.same(filesIn(path.join(cwd, 'package')), ['index.js', 'lib/a.js'])
+
+    const [step] = await keysOf(cache, { prefix: 'run/' })
+    t.match(await cache.copyTree(step, path.join(cwd, 'outputs')), { metadata: { rights: 'ed47ba11c1c79d1a' } })
+    t.same(filesIn(path.join(cwd, 'outputs')), ['out/made'])
+
+    // Without its reserve, the scope would be the first to go.
+    await cache.put('large', Buffer.alloc(3e6))
+    await cache.prune({ maxSize: '2MB', grace: 0 })
+    const server = await hashkeep.serve(cache, { channels: { pr: { token: 'pr', scope: 'branches' } } })
+    t.teardown(() => server.close())
+    const response = await fetch(`${server.url}/keys/scoped`, { headers: { authorization: 'Bearer pr' } })
+    t.equal(await response.text(), 'from a branch')
   },
 )
