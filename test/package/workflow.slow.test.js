@@ -2,7 +2,10 @@
 const { once } = require('node:events')
 const fs = require('node:fs')
 const path = require('node:path')
+const { setTimeout: sleep } = require('node:timers/promises')
+const { promisify } = require('node:util')
 const t = require('tap')
+const { watchedStore } = require('../support/stores')
 const { examplesIn, projectWith, textOf } = require('../support/examples')
 const { tempDir, writeFiles } = require('../support/files')
 const { needsHosts, requireHost } = require('../support/hosts')
@@ -35,7 +38,7 @@ t.test("the systemd unit's command serves with the guide's two files", async t =
 })
 
 t.test('the session store keeps a session until it is destroyed', needsHosts(), async t => {
-  const cwd = projectWith(t, { 'sessions.js': textOf('recipes/express-session.js') })
+  const cwd = projectWith(t, { 'sessions.js': textOf('recipes/express-session.cjs') })
   const { HashkeepSessions } = require(path.join(cwd, 'sessions.js'))
   const store = new HashkeepSessions(path.join(cwd, 'sessions'))
   const app = requireHost('express')()
@@ -46,4 +49,18 @@ t.test('the session store keeps a session until it is destroyed', needsHosts(), 
   const first = await fetch(url)
   const visit = async to => (await fetch(url + to, { headers: { cookie: first.headers.getSetCookie()[0] } })).json()
   t.same([await first.json(), await visit('/'), await visit('/logout'), await visit('/')], [1, 2, 'gone', 1])
+})
+
+t.test('the session store has shared a login and a logout by the time that it answers', needsHosts(), async t => {
+  const cwd = projectWith(t, { 'sessions.js': textOf('recipes/express-session.cjs') })
+  const { HashkeepSessions } = require(path.join(cwd, 'sessions.js'))
+  const options = {
+    remotes: [watchedStore(t, call => /^(put|delete) index/.test(call) && sleep(20))],
+    refresh: 'strict',
+  }
+  const [here, there] = ['here', 'there'].map(name => new HashkeepSessions(path.join(cwd, name), options))
+  await promisify(here.set)('id', { cookie: {}, user: 'root' })
+  t.match(await promisify(there.get)('id'), { user: 'root' })
+  await promisify(here.destroy)('id')
+  t.equal(await promisify(there.get)('id'), undefined)
 })
