@@ -258,3 +258,20 @@ t.test('a logout while Redis is frozen reaches the other machines', needs(redis.
   await hashkeep.openCache(here.dir, options).close()
   t.equal(await there.get('session'), undefined)
 })
+
+t.test(
+  'a frozen Redis shows no progress to the first call after a rest',
+  needs(redis.available, 'redis-server'),
+  async t => {
+    const server = await redis.startRedis()
+    const store = closing(t, storeFromUrl(server.url))
+    t.teardown(() => server.stop())
+    await store.has('name')
+    const idle = store.bytesMoved()
+    process.kill(server.pid, 'SIGSTOP')
+    const asking = store.has('name')
+    t.equal(store.bytesMoved(), idle)
+    process.kill(server.pid, 'SIGCONT')
+    await asking
+  },
+)

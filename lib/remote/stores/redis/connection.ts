@@ -64,7 +64,8 @@ class OwnConnection implements RedisConnection {
 
   /** Counts the bytes of the oldest link in use, or calls on a dead one would wait for as long as its successor is busy. */
   bytesMoved(): number {
-    return [...this.#calls].find(([, calls]) => calls > 0)?.[0].bytesMoved() ?? 0
+    // An idle link counts too, or its old bytes would look like an answer to the call that next uses it.
+    return ([...this.#calls].find(([, calls]) => calls > 0)?.[0] ?? this.#current)?.bytesMoved() ?? 0
   }
 
   close(): void {
