@@ -26,6 +26,7 @@ export interface HashkeepWarning extends Error {
     | 'HASHKEEP_NAMESPACE'
     | 'HASHKEEP_UNKNOWN_TREE'
     | 'HASHKEEP_PASSED_OVER'
+    | 'HASHKEEP_MISSING_PEER'
   /** Empty if the warning is not about an option. */
   option: string
 }

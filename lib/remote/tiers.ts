@@ -3,6 +3,7 @@ import { FILE_CONCURRENCY, inBatches, mapAll } from '../base/concurrency'
 import { hasCode } from '../base/errors'
 import { ListingSet } from '../base/listing-limit'
 import { abortable } from '../base/wait'
+import { warnOnce } from '../base/warn'
 import { Disk } from '../disk/disk'
 import type { SizeLimit } from '../format/digest'
 import { ENTRY_OVERHEAD, INDEX_FOLDER, parseBucketName } from '../format/layout'
@@ -40,7 +41,13 @@ export class Tiers {
     specs: readonly RemoteSpec[],
     readonly host: TierHost,
   ) {
-    this.remotes = specs.map(spec => new Remote(remoteSettings(spec), host.onFailure))
+    const onFailure = (failure: RemoteFailure): void => {
+      // Such a remote can never work, and would otherwise only miss.
+      if (hasCode(failure.error, 'EMISSINGPEER') && !host.hearsFailures())
+        warnOnce('HASHKEEP_MISSING_PEER', 'remotes', failure.error.message)
+      host.onFailure(failure)
+    }
+    this.remotes = specs.map(spec => new Remote(remoteSettings(spec), onFailure))
     this.readable = this.remotes.filter(remote => remote.settings.readable)
     this.writable = this.remotes.filter(remote => remote.settings.writable)
     const onUploaded = this.noteSeen.bind(this)

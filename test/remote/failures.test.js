@@ -166,3 +166,16 @@ t.test('one request that hangs is tried again while the remote answers others', 
   await openCache(store.dir).put('key', 'value')
   t.equal(await textOf(newCache(t, { remotes: [{ store, timeout: 1000 }] }), 'key'), 'value')
 })
+
+t.test('a remote whose library is missing is warned of', async t => {
+  const error = Object.assign(new Error('It needs a library'), { code: 'EMISSINGPEER' })
+  const warned = new Promise(resolve =>
+    process.on('warning', function listen({ code, message }) {
+      if (code !== 'HASHKEEP_MISSING_PEER') return
+      process.off('warning', listen)
+      resolve(message)
+    }),
+  )
+  await newCache(t, { remotes: [await seeded(t, () => error)] }).get('k0')
+  t.equal(await warned, error.message)
+})

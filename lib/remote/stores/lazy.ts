@@ -5,9 +5,13 @@ import { codedError, hasCode, messageOf } from '../../base/errors'
 function failureToLoad(name: string, error: unknown): unknown {
   // A peer that is present but lacks a dependency of its own is a different problem.
   if (!hasCode(error, 'MODULE_NOT_FOUND') || !messageOf(error).includes(`'${name}'`)) return error
-  return codedError('EMISSINGPEER', `This remote needs the package ${name}. Install it with: npm install ${name}`, {
-    peer: name,
-  })
+  return codedError(
+    'EMISSINGPEER',
+    `This remote needs the package ${name} beside hashkeep. Install it there with: npm install ${name}`,
+    {
+      peer: name,
+    },
+  )
 }
 
 /** @internal */
