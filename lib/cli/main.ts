@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander'
+import { hasCode } from '../base/errors'
 import { du } from './commands/du'
 import { exportArchive, importArchive } from './commands/archives'
 import { get, info } from './commands/get'
@@ -89,6 +90,8 @@ async function main(): Promise<void> {
     await program.parseAsync(words, { from: 'user' })
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error
+    // Help may go to a reader that has left, as `head` does.
+    process.stdout.on('error', failure => hasCode(failure, 'EPIPE') || printNote(failure.message))
     process.exitCode = error.exitCode === 0 ? 0 : USAGE_EXIT
   }
 }

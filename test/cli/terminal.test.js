@@ -94,3 +94,13 @@ t.test('an error leaves no progress bar behind', { ...needs(hasScript, 'script')
     t.match([shown.includes('\x1b[K'), screen], [true, [/^hashkeep: E/, /^$/]], command)
   }
 })
+
+t.test('help for a reader that has left is no failure', async t => {
+  const child = require('node:child_process').spawn(
+    process.execPath,
+    [require('../support/processes').CLI, 'help', 'ls'],
+    { stdio: ['ignore', 'pipe', 'ignore'] },
+  )
+  child.stdout.destroy()
+  t.same(await require('node:events').once(child, 'exit'), [0, null])
+})
