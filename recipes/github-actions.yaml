@@ -23,4 +23,4 @@ jobs:
           npm install --prefix "$HOME/.ci-tools" "$PWD/ci/hashkeep.tgz"
           echo "$HOME/.ci-tools/node_modules/.bin" >> "$GITHUB_PATH"
       - run: hashkeep run --direct --install -- npm ci
-      - run: hashkeep run --direct --input 'src/**' --input '*.json' --output dist -- npm run build
+      - run: hashkeep run --direct --git-inputs --output dist -- npm run build

@@ -35,6 +35,7 @@ async function install(project, store) {
     const lane = async () => {
       for (let path; (path = paths.pop());) {
         const { integrity, resolved } = packages[path]
+        if (!resolved) throw new Error(`The lock file has no "resolved" URL for ${path}`)
         // npm's archives have one folder at the top, which `strip` drops.
         await cache.extract(integrity, join(project, path), { mode: 'link', strip: 1, load: () => download(resolved) })
       }
