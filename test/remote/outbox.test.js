@@ -203,6 +203,14 @@ t.test('a change that is still being retried undoes nothing either', async t => 
   }
 })
 
+t.test('a late touch that has ended a life removes the value', async t => {
+  const { here, offline, online, remoteText } = setUp(t)
+  await online(cache => cache.put('key', 'value'), here())
+  await offline(cache => cache.touch('key', { ttl: 0 }))
+  await here().flush()
+  t.equal(await remoteText('key'), undefined)
+})
+
 t.test('late changes to a record are merged with those of others', async t => {
   const { here, other, offline, online } = setUp(t)
   await online(cache => cache.put('key', 'value', { metadata: { role: 'admin', theme: 'light', seen: 0 } }), here())

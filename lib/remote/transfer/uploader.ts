@@ -225,7 +225,12 @@ export class Uploader {
         const record = noted && newest && !isAmendment && isSamePut(noted.fields, newest.fields) ? newest : noted
         Object.assign(sending, { record, base: await readBase(first) })
         // A value that has been evicted or cleared must still replace what the remote has.
-        if (!record || !isCopyable(newest) || (isLive(record) && !(await presentContent(disk.root, record, pins))))
+        if (
+          !record ||
+          !newest ||
+          isRemoval(newest) ||
+          (isLive(record) && !(await presentContent(disk.root, record, pins)))
+        )
           return this.#delete(sending)
         return this.#send(
           { ...sending, record, redo: isAmendment ? redoFrom(sending.base, record) : undefined },
@@ -246,13 +251,15 @@ export class Uploader {
   async #send(sending: Sending & Change, local: () => IndexRecord | Promise<IndexRecord>): Promise<Outcome> {
     const { remote, host } = this
     const { root } = host.disk
-    const { redo, since } = sending
+    const { note, redo, since } = sending
     const sent = redo ? await this.#limiter.run(() => amendmentFor(remote, host.disk, sending.record, redo)) : 'local'
     if (sent === 'nothing') return 'skipped'
     const record = await keepVariants(sent === 'local' ? await local() : sent, each => presentContent(root, each))
     // One that has expired must still replace what the remote has, unless that is the same URL with a longer life.
     if (isUrlRecord(record) && record.fields.storedAt === undefined && !isLive(record)) return 'skipped'
-    if (!isCopyable(record)) return this.#delete(sending)
+    // A touch that has ended the value's life outdates that value too.
+    if (!isCopyable(record))
+      return this.#delete(redo ? { ...sending, note: { ...note, storedAt: note.time } } : sending)
     const veto = async (signal: AbortSignal): Promise<boolean> =>
       remote.breaker.failedAt > since && isOvertaken(remote, record, Boolean(redo), signal)
     const isSent = await this.#limiter.run(() => upload(remote, root, record, undefined, veto))
