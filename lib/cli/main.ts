@@ -77,6 +77,9 @@ async function main(): Promise<void> {
     .version(manifest().version)
     .addHelpText('after', '\nExample:\n  hashkeep prune --npm --max-size 2GB --max-age 30d')
     .configureOutput({
+      // Help may go to a reader that has left, as `head` does.
+      writeOut: text =>
+        process.stdout.once('error', error => hasCode(error, 'EPIPE') || printNote(error.message)).write(text),
       outputError: text => printNote(`${text.trim().replace(/^error: |\.$/g, '')}. See --help`),
     })
     .exitOverride()
@@ -90,8 +93,6 @@ async function main(): Promise<void> {
     await program.parseAsync(words, { from: 'user' })
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error
-    // Help may go to a reader that has left, as `head` does.
-    process.stdout.on('error', failure => hasCode(failure, 'EPIPE') || printNote(failure.message))
     process.exitCode = error.exitCode === 0 ? 0 : USAGE_EXIT
   }
 }
