@@ -7,7 +7,7 @@ import type { Attempt } from '../net/retry'
 import { CircuitBreaker } from './circuit-breaker'
 import type { RemoteSettings } from './options'
 import { StallDetector } from './stall-detector'
-import type { Store, StoreCallOptions, StoredObject, StoreListOptions } from './store'
+import type { SeenVersions, Store, StoredObject, StoreListOptions } from './store'
 import { listingOf } from './stores/failures'
 import { forward, labelOf } from './wrappers/forward'
 
@@ -150,7 +150,7 @@ export function keyViews(remote: Remote): Remote[] {
 }
 
 /** The remote for a prune or a listing, which read everything and must not make it look wanted. `seen` goes to each call. */
-export function inspecting(remote: Remote, seen?: StoreCallOptions['seen']): Remote {
+export function inspecting(remote: Remote, seen?: SeenVersions): Remote {
   const store = forward(remote.store, undefined, options => ({ seen, ...options, inspects: true }))
   return viewOf(remote, { ...store, folder: remote.store.folder })
 }

@@ -8,12 +8,14 @@ export interface StoreCallOptions {
   keyIndex?: number
   /** The read only looks at the object, so a server counts neither a use nor a hit. @internal */
   inspects?: boolean
-  /**
-   * Makes deletes conditional, in a store that can. A read notes each object's version here. A delete then spares an
-   * object that has another version by now, and sets `hasChanged`.
-   * @internal
-   */
-  seen?: { versions: Map<string, string>; hasChanged?: boolean }
+  /** Makes deletes conditional, in a store that can. @internal */
+  seen?: SeenVersions
+}
+
+/** A read notes each object's version here. A delete then spares one that has another by now, and sets `hasChanged`. */
+export interface SeenVersions {
+  versions: Map<string, string>
+  hasChanged?: boolean
 }
 
 export interface StorePutOptions extends StoreCallOptions {
