@@ -10,6 +10,7 @@ const v8 = require('node:v8')
 const { openCache, serve } = require('../..')
 const { intercept } = require('../../dist/fs/io')
 const { KeyvHashkeep } = require('../../dist/keyv')
+const { Expirer } = require('../../dist/maintain/expirer')
 const { writeFiles } = require('./files')
 const { ROWS, valueOf } = require('./soak-rows')
 
@@ -19,6 +20,8 @@ const lifelong = new AbortController().signal
 // Node 20 itself keeps a record of each combined signal in its sources, so those of the test have no lifelong source.
 const signalOf = caller => (caller % 5 < 3 ? lifelong : AbortSignal.any([new AbortController().signal]))
 http.setMaxIdleHTTPParsers(1)
+// A cache sweeps a minute after its first write, which on a slow machine would count as the work of some call.
+Expirer.prototype.wrote = () => {}
 
 /** One row's cache, which stays open until the heap has been counted. */
 async function openSite(row, number) {
