@@ -233,7 +233,8 @@ async function deleteLocalExtras(
       })
     }
     await forEach(extra, FILE_CONCURRENCY, async ({ fields: { key }, json }) => {
-      if ((await shared.tiers?.uploads.unsentChange(key))?.kind === 'put') return
+      // The last unsent change may amend a put that is unsent too.
+      if (((await shared.tiers?.uploads.unsentChange(key))?.kind ?? 'delete') !== 'delete') return
       const decide: Addition['decide'] = (newest, removal) => (newest?.json === json ? removal : undefined)
       if (report.dryRun || (await shared.commit({ record: tombstone(key), decide, keepsTime: true, isLocal: true })))
         report.deleted++

@@ -121,9 +121,13 @@ t.test('an unsent delete hides the remote value, even after a prune', async t =>
 t.test('pull with delete spares an unsent put', async t => {
   const { here, offline, online } = setUp(t)
   await online(cache => cache.put('other', 'value'))
-  await offline(cache => cache.put('key', 'value'))
+  await offline(async cache => {
+    await cache.putMany(['key', 'touched'].map(key => ({ key, data: 'value' })))
+    await cache.touch('touched')
+  })
   const cache = here({}, { readOnly: true })
   t.same([(await cache.pull({ delete: true })).deleted, await textOf(cache, 'key')], [0, 'value'])
+  t.equal(await textOf(cache, 'touched'), 'value')
 })
 
 const CHANGES = {
