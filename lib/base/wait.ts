@@ -22,15 +22,10 @@ export function later(ms: number, callback: () => unknown): () => void {
 
 /** Rejects with the signal's reason as soon as it aborts. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
-  // A port with a listener keeps the process alive. Bun lets go of it once the other port is garbage, so hold both.
-  const { port1, port2 } = new MessageChannel()
-  port1.on('message', () => {})
   let cancel = (): void => {}
-  return abortable(signal, () => new Promise<void>(resolve => (cancel = later(ms, resolve)))).finally(() => {
-    cancel()
-    port1.close()
-    port2.close()
-  })
+  return abortable(signal, () => new Promise<void>(resolve => (cancel = startTimer(ms, resolve)))).finally(() =>
+    cancel(),
+  )
 }
 
 /** Stops waiting for `work` when the signal aborts. Work that has started goes on, and its outcome is dropped. */
@@ -89,7 +84,7 @@ export class LinkedAbort extends AbortController {
 }
 
 const timers = new Set<() => void>()
-/** Keeps the process alive while a timer runs. `sleep` opens a channel each time, which costs half as much as a put. */
+/** A port with a listener keeps the process alive. Bun lets go of it once the other port is garbage, so both are held. */
 let keepAlive: MessageChannel | undefined
 
 /** Calls back after `ms`, and returns what cancels that. It keeps the process alive, which a hung loader may not. */
