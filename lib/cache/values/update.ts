@@ -22,6 +22,7 @@ import {
   type IndexRecord,
   isLive,
   type RecordFields,
+  storedAtOf,
   storedTtl,
 } from '../../format/record'
 import { type Call, runCall } from '../calls/call'
@@ -114,7 +115,7 @@ type FieldChange = (fields: RecordFields, now: number) => Partial<RecordFields>
 function amended(record: IndexRecord, change: FieldChange, now = Date.now()): IndexRecord {
   const { fields, seenOn } = record
   // Always later than the record that it replaces, because machines choose between records by time.
-  const times = { time: Math.max(now, fields.time + 1 || 0), storedAt: fields.storedAt ?? fields.time }
+  const times = { time: Math.max(now, fields.time + 1 || 0), storedAt: storedAtOf(fields) }
   return { ...amend(record, { ...change(fields, now), ...times }), seenOn }
 }
 
