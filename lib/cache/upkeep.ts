@@ -70,7 +70,7 @@ export interface ClearOptions extends KeyFilter, LongCallOptions {
 }
 
 /** The loads of these keys are cancelled. Their metadata is not known yet, so `where` does not count. */
-function cancelLoads(keyspace: Keyspace, { prefix, glob }: KeyFilter): Promise<void> {
+function cancelClearedLoads(keyspace: Keyspace, { prefix, glob }: KeyFilter): Promise<void> {
   keyspace.shared.assertWritable()
   const covers = recordTest(keyspace, { prefix, glob }, () => true)
   return cancelLoadsMatching(keyspace.shared.root, key => covers(tombstone(key)))
@@ -86,7 +86,7 @@ export async function clear(keyspace: Keyspace, given?: ClearOptions): Promise<v
     const clearAtOnce = (): Promise<number> =>
       clearMatching(keyspace, matches, { ...policy, keys: options, isImpatient: true })
     if (checkFlag(options.remotes, 'remotes') && shared.tiers?.writable.length) {
-      await cancelLoads(keyspace, options)
+      await cancelClearedLoads(keyspace, options)
       await deleteMatching(call, test => shared.tiers?.deletable(test, error => failures.push(error), options.signal))
     } else if ((await unless(['ELOCKED'], clearAtOnce)) !== undefined) return {}
     // Later calls wait for this one, so it removes the keys now, and frees their space once it has given up its turn.
@@ -100,7 +100,7 @@ export async function clear(keyspace: Keyspace, given?: ClearOptions): Promise<v
 /** The Keyv adapter's clear. It also hides what read-only remotes have, and passes over a remote that fails. */
 export function clearWithRemotes(keyspace: Keyspace): Promise<void> {
   return runCall(keyspace, 'clear', undefined, {}, async call => {
-    await cancelLoads(keyspace, {})
+    await cancelClearedLoads(keyspace, {})
     await deleteMatching(call, test => call.shared.tiers?.onlyRemote(test))
   })
 }
@@ -137,7 +137,7 @@ export async function clearMatching(
   },
 ): Promise<number> {
   const { shared } = keyspace
-  if (keys && !given.dryRun) await cancelLoads(keyspace, keys)
+  if (keys && !given.dryRun) await cancelClearedLoads(keyspace, keys)
   const onRemoved = (removed: Removed, reason: Reason): void => {
     if (reason === 'filtered') onCleared?.(removed.key)
     if (given.dryRun) return
