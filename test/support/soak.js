@@ -8,7 +8,7 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const { pathToFileURL } = require('node:url')
 const v8 = require('node:v8')
 const { openCache, serve } = require('../..')
-const { intercept } = require('../../dist/fs/io')
+const { blockOnFileCalls, intercept } = require('../../dist/fs/io')
 const { KeyvHashkeep } = require('../../dist/keyv')
 const { Expirer } = require('../../dist/maintain/expirer')
 const { writeFiles } = require('./files')
@@ -22,6 +22,8 @@ const signalOf = caller => (caller % 5 < 3 ? lifelong : AbortSignal.any([new Abo
 http.setMaxIdleHTTPParsers(1)
 // A cache sweeps a minute after its first write, which on a slow machine would count as the work of some call.
 Expirer.prototype.wrote = () => {}
+// On a busy machine file calls would move to the thread pool, where each costs promises that an inline call does not.
+blockOnFileCalls()
 
 /** One row's cache, which stays open until the heap has been counted. */
 async function openSite(row, number) {
