@@ -1,14 +1,21 @@
 // Fault injection through the I/O seam, and a clock that tests can move.
+const { basename } = require('node:path')
+const { isClaim } = require('../../dist/fs/claim')
 const { intercept } = require('../../dist/fs/io')
 
 const systemError = (code, call = 'call') =>
   Object.assign(new Error(`${code}: injected, ${call}`), { code, errno: -1, syscall: call })
 
+const isHeartbeat = (name, [path]) => name === 'utimes' && isClaim(basename(path))
+
+/** `interceptor` sees no heartbeats. A timer makes them, so they are no step of any call, and nothing waits for them. */
 async function intercepting(interceptor, work) {
   // On Windows too, it sees paths with `/`.
   const slashed = arg => (typeof arg === 'string' ? arg.replaceAll('\\', '/') : arg)
-  intercept(
-    process.platform === 'win32' ? (name, args, proceed) => interceptor(name, args.map(slashed), proceed) : interceptor,
+  intercept((name, args, proceed) =>
+    isHeartbeat(name, args)
+      ? proceed()
+      : interceptor(name, process.platform === 'win32' ? args.map(slashed) : args, proceed),
   )
   try {
     return await work()
