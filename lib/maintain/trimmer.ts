@@ -38,6 +38,8 @@ const MAX_TRIMS_AWAITED = 3
 
 export class Trimmer {
   #trimming: Promise<void> | undefined
+  /** A write has asked for a trim since the last one began, which may so have missed it. */
+  #isOvertaken = false
   #inFlight = 0
   /** The counter as this process last saw it. Other processes add to it, so it is soon out of date. */
   #seen = { estimate: 0, at: -Infinity }
@@ -157,15 +159,16 @@ export class Trimmer {
     return Math.min((size / this.#room) * span, MAX_PAUSE_MS)
   }
 
-  /** Waits for the trim under way, and runs one more if writes have overtaken it. */
+  /** Waits for the trim under way, and runs one more if writes have overtaken the last. */
   async settle(): Promise<void> {
-    if (!this.#trimming) return
+    if (!this.#trimming && !this.#isOvertaken) return
     await this.#trimming
     if (((await readCounter(this.root)) ?? 0) > this.maxSize) await this.#trim()
   }
 
   /** Starts a trim or joins the one under way. It does nothing if another process is cleaning. Never rejects. */
   #trim(): Promise<void> {
+    this.#isOvertaken = this.#trimming !== undefined
     const { maxSize, onRemoved } = this
     const writer = forMaintenance(writerFor(this.root, { umask: this.umask }))
     const policy = {

@@ -1,4 +1,4 @@
-const { O_WRONLY } = require('node:fs').constants
+const { constants, existsSync } = require('node:fs')
 const t = require('tap')
 const hashkeep = require('../..')
 const { MAINTENANCE_LOCK } = require('../../dist/core/content/pins')
@@ -7,9 +7,13 @@ const { writerFor } = require('../../dist/fs/writer')
 const { eventsOf, keysOf, newCache } = require('../support/cache')
 const { bytes, du, tempIn } = require('../support/files')
 const { fakeClock, intercepting, recordCalls } = require('../support/hooks')
+const { beforeFirst } = require('../support/probes')
 const { sleep, startScript, times, until } = require('../support/processes')
 const { FULL_ONLY, sample } = require('../support/quick')
-const { callsMade, nextMillisecond } = require('../support/waits')
+const { callsMade, idle, nextMillisecond } = require('../support/waits')
+
+const correctsCounter = (name, [path, flags]) =>
+  name === 'open' && path.endsWith('usage') && flags === constants.O_WRONLY
 
 t.test('it trims the least recently used, without a scan for each put', FULL_ONLY, async t => {
   for (const memoize of sample(1, [false, true])) {
@@ -48,8 +52,7 @@ async function trimBesideWrites(t, share, writes) {
   let [rounds, surveys] = [0, 0]
   const watch = async (name, [path, flags], proceed) => {
     if (name === 'readdir' && path.endsWith('index-v5')) surveys++
-    const correctsCounter = name === 'open' && path.endsWith('usage') && flags === O_WRONLY
-    if (correctsCounter && ++rounds <= writes)
+    if (correctsCounter(name, [path, flags]) && ++rounds <= writes)
       await cache.put(`new${rounds}`, bytes(Math.round(share * maxSize), 1000 + rounds))
     return proceed()
   }
@@ -68,6 +71,24 @@ t.test('what is written during a trim is counted, and trimmed in its turn', FULL
   const { surveys, share } = await trimBesideWrites(t, 0.32, 1)
   t.equal(surveys, 2)
   t.ok(share > 0.7 && share < 0.8, `${share} of the limit`)
+})
+
+t.test('flush trims again if a write overtook a trim that has ended since', async t => {
+  const maxSize = 5e6
+  const cache = newCache(t, { maxSize })
+  const lock = `${cache.dir}/hashkeep-v1/locks/maintenance`
+  await cache.put('old', bytes(0.05 * maxSize, 'old'))
+  await cache.flush()
+  let late
+  const overtake = beforeFirst(correctsCounter, () => (late = cache.put('late', bytes(0.05 * maxSize, 'late'))))
+  await intercepting(overtake, async () => {
+    await cache.put('over', bytes(0.96 * maxSize, 'over'))
+    await until(() => late && !existsSync(lock))
+    await idle()
+  })
+  t.ok(du(cache.dir) > maxSize)
+  await cache.flush()
+  t.same([await keysOf(cache), du(cache.dir) <= maxSize], [['late'], true])
 })
 
 t.test('with several writers it stays within a quarter over, and keys that are read survive', FULL_ONLY, async t => {
