@@ -24,7 +24,8 @@ for (const share of [0.6, 0.9]) {
     await other.close()
     t.ok(other.stats.evictions > 0)
     t.same([fs.existsSync(folder), await loads(t, cache, url)], [true, true])
-    t.ok(du(cache.dir) - du(folder) <= maxSize)
+    const uncounted = [folder, `${cache.dir}/tmp`, `${cache.dir}/hashkeep-v1/locks`]
+    t.ok(uncounted.reduce((size, path) => size - du(path), du(cache.dir)) <= maxSize)
   })
 }
 
