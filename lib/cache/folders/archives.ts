@@ -15,7 +15,7 @@ import { keepingLife } from '../../folders/trees/hash-url'
 import { presentContent } from '../../folders/trees/hold'
 import { UNUSABLE_MANIFEST } from '../../folders/trees/manifest'
 import { formatIntegrity } from '../../format/digest'
-import type { IndexRecord } from '../../format/record'
+import { type IndexRecord, isNewer } from '../../format/record'
 import { isCopyable, keepVariants } from '../../format/variants'
 import { pathChunks } from '../../fs/file-source'
 import { io } from '../../fs/io'
@@ -127,12 +127,11 @@ export function importEntries(
       await forEach(records, FILE_CONCURRENCY, async listed => {
         // A tar of a cache folder may list an old variant whose content is long gone.
         const record = await keepVariants(listed, variant => presentContent(shared.root, variant, write))
-        const isNewer = (newest?: IndexRecord): boolean =>
-          !isCopyable(newest) || newest.fields.time < record.fields.time
+        const replaces = (newest?: IndexRecord): boolean => !isCopyable(newest) || isNewer(record, newest)
         const replacing = await leftOutKeeper(shared.root, record)
         const added = await write.commit({
           record,
-          decide: newest => (isNewer(newest) ? keepingLife(replacing(newest), newest) : undefined),
+          decide: newest => (replaces(newest) ? keepingLife(replacing(newest), newest) : undefined),
           keepsTime: true,
           isLikelyNew: true,
           // One of npm's redirects has no value.

@@ -52,6 +52,23 @@ t.test('import merges: the newer value stays, and a tar of a whole cache works',
   t.same([await textOf(target, 'other'), await textOf(target, 'keep/value')], ['"other"', 'newer'])
 })
 
+t.test('a touch of the older value does not make it the newer one, on either side of an import', async t => {
+  const [older, newer, archive] = [newCache(t), newCache(t), `${tempDir(t)}/archive.tar`]
+  await older.put('k', 'older')
+  await nextMillisecond()
+  await newer.put('k', 'newer')
+  await nextMillisecond()
+  await older.touch('k', { ttl: '1h' })
+  for (const [from, to] of [
+    [older, newer],
+    [newer, older],
+  ]) {
+    await from.export(archive)
+    await to.import(archive)
+    t.equal(await textOf(to, 'k'), 'newer')
+  }
+})
+
 t.test('a damaged or unsafe archive adds nothing', async t => {
   const { cache, archive } = await filled(t)
   await cache.export(archive)
