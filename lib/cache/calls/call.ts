@@ -11,6 +11,7 @@ import { abortable } from '../../base/wait'
 import { type CallName, type CallRules, CALLS, type TurnKind } from '../../call-table'
 import { runCallback, waitingFor } from '../../core/locks/callbacks'
 import { isHashUrl, isUrlRecord, keyOfUrl, parseHashUrl, urlKeyOf } from '../../folders/trees/hash-url'
+import type { IndexRecord } from '../../format/record'
 import type { Keyspace } from '../keyspace'
 import type { SharedState } from '../shared-state'
 import type { Conditions, KeyFilter, ReadOptions } from '../types'
@@ -49,6 +50,8 @@ export class Call<Options extends object = object> {
   readonly keys: string[]
   /** One for each distinct key, and then those from `takeTurn`. All are released when the call ends. */
   turns: Turn[] = []
+  /** A stored URL whose entry fails this stays an ordinary key, under which a program keeps what it derives. */
+  takesUrl: ((entry: IndexRecord) => Promise<boolean>) | undefined
   #isUserPaced: boolean
   #queue: SharedState['queues']['reads'] | undefined
   #onEnd: (() => void)[] | undefined
@@ -152,7 +155,7 @@ export class Call<Options extends object = object> {
     return async () => {
       await forEach([...this.keys], FILE_CONCURRENCY, async (key, at) => {
         const found = await findForUrl(this.shared, key, this.options.signal)
-        if (found && isUrlRecord(found)) this.keys[at] = found.fields.key
+        if (found && isUrlRecord(found) && (await this.takesUrl?.(found)) !== false) this.keys[at] = found.fields.key
         // A remote that did not answer, or may not be read, can have either key.
         else if (!found && this.rules.effect === 'deletes') this.keys.push(urlKeyOf(key) ?? key)
       })

@@ -18,7 +18,7 @@ import { FetchReader } from './fetch-reader'
 import { requestHeaders } from './http-rules'
 import { type Codec, type Fetch, type FetchOptions, isWriteFailure, type Loading, LoadRun } from './load'
 import { count, lookUp } from './lookup'
-import type { Hit } from './read'
+import { type Hit, isValueFor } from './read'
 import { draftFor } from './write'
 
 /** A load that takes longer may have hung. It goes on, but gives up its lock, so that another caller can try. */
@@ -273,7 +273,8 @@ export function fetchValue<T>(
   codec: Codec<T>,
   given?: FetchOptions<never>,
 ): Promise<T | undefined> {
-  const check = ({ options }: Call<FetchOptions<never>>): Checked => {
+  const check = (call: Call<FetchOptions<never>>): Checked => {
+    const { options } = call
     if (typeof load !== 'function') throw badOption('load', 'a function', load)
     const [ifError, whileRevalidate] = (['staleIfError', 'staleWhileRevalidate'] as const).map(name =>
       Math.min(optionalDuration(options[name], name) ?? 0, Number.MAX_SAFE_INTEGER),
@@ -282,6 +283,7 @@ export function fetchValue<T>(
     const timeout = optionalDuration(options.timeout, 'timeout')
     if (timeout === 0) throw badOption('timeout', 'longer than 0', options.timeout)
     const headers = requestHeaders(options.headers)
+    call.takesUrl = entry => isValueFor(call, codec.decode, entry)
     return { windows: { ifError, whileRevalidate }, headers, timeout }
   }
   const fixed = { keyspace, key, load: load as Fetch<T>['load'], codec }

@@ -36,7 +36,7 @@ import { Keyspace } from '../keyspace'
 import type { Loaded } from '../shared-state'
 import type { EntryWithData, ReadOptions, ValueOptions } from '../types'
 import { fieldsOf, lifeOf, type StaleWindows, varyOf, warnIfOverruled } from './http-rules'
-import { type Decode, withData } from './read'
+import { asIs, type Decode, withData } from './read'
 import {
   bodyOf,
   conditionsFor,
@@ -108,7 +108,7 @@ export interface Codec<T> {
 }
 
 export const BYTES: Codec<EntryWithData> = {
-  decode: entry => entry,
+  decode: asIs,
   encode: loaded => ({ data: isResponse(loaded) ? bodyOf(loaded) : checkData(loaded), optionInput: loaded }),
   optionInputOn304: (_entry, response) => response,
 }

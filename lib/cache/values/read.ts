@@ -63,6 +63,13 @@ export function valueReader<T>(keyspace: Keyspace, decode: Decode<T>, signal?: A
   }
 }
 
+/** Whether the record has a value that `decode` gives. */
+export async function isValueFor<T>(call: Call, decode: Decode<T>, { fields }: IndexRecord): Promise<boolean> {
+  const { signal } = call.options
+  if (fields.tree || decode === asIs) return !fields.tree
+  return (await lookUp(call.shared, fields.key, valueReader(call.keyspace, decode, signal), signal)) !== undefined
+}
+
 async function readOne<T>(
   { keyspace, shared, key, options: { signal } }: Call,
   decode: Decode<T>,

@@ -31,7 +31,7 @@ import type { Keyspace } from '../keyspace'
 import { ttlFor } from '../settings'
 import type { Entry, WriteOptions } from '../types'
 import { lookUp, lookUpMany, readLocal } from './lookup'
-import { type Decode, withData } from './read'
+import { type Decode, isValueFor, withData } from './read'
 import { draftFor, putOf, writeEntry } from './write'
 
 /**
@@ -54,6 +54,7 @@ export function update<T, Input>(
     if (typeof change !== 'function') throw badOption('change', 'a function', change)
     // Refuses a bad option before `change` runs.
     putOf(call.shared, draftFor(call.shared, call.key, call.options), call.options)
+    call.takesUrl = entry => isValueFor(call, decode, entry)
   }
   return runCall(keyspace, 'update', key, given, call => updateInTurn(call, changeData, decode), check)
 }

@@ -100,6 +100,32 @@ t.test('a put under a labelled URL keeps derived data beside the stored content'
   t.same([await textOf(cache, url), String(await cache.stream(url).concat())], ['thumbnail', '[1]'])
 })
 
+t.test('fetch and update keep derived data under a URL whose content is not a value of theirs', async t => {
+  const remotes = [`file:${tempDir(t)}`]
+  const source = writeFiles(tempDir(t), { 'rows.csv': 'a,b', 'list.json': '[1]' })
+  const numbers = { '~standard': { validate: value => (typeof value === 'number' ? { value } : { issues: [] }) } }
+  const one = newCache(t, { remotes })
+  const urls = await Promise.all(['/rows.csv', '/list.json', ''].map(name => one.store(source + name)))
+  await one.flush()
+  for (const cache of [newCache(t, { remotes: [{ url: remotes[0], readOnly: true }] }), one]) {
+    const counts = cache.json(numbers)
+    for (const url of urls) {
+      t.equal(await counts.fetch(url, () => 1), 1)
+      t.equal(await counts.fetch(url, () => t.fail('loaded again')), 1)
+      await counts.delete(url)
+      for (const count of [1, 2]) t.equal(await counts.update(url, (old = 0) => old + 1), count)
+      t.same([await counts.get(url), typeof (await cache.load(url))], [2, 'string'])
+    }
+  }
+  const tree = await one.store(source, { name: 'other' })
+  await one.fetch(tree, () => 'packed')
+  t.same(
+    [await textOf(one, tree), describeFolder(await one.load(tree, { dest: tempDir(t) }))],
+    ['packed', describeFolder(source)],
+  )
+  t.same(await one.json().fetch(await storeIn(one), () => t.fail('loaded')), [1])
+})
+
 t.test("a program's own key that looks like a URL stays its own", async t => {
   const remotes = [`file:${tempDir(t)}`]
   const cache = newCache(t, { remotes })
