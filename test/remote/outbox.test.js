@@ -85,7 +85,9 @@ t.test('a flush succeeds once the remote is back, and tells a later process once
   world.fault = answer(503)
   await t.resolves(world.here().close(), 'a close does not fail for the changes of others')
   const cache = world.here()
-  await t.rejects(cache.flush(), { code: 'EUPLOAD', count: 5, cause: { status: 503 } })
+  const { code, count, cause } = await cache.flush().catch(error => error)
+  // The last change to fail may have met the pause that the others began.
+  t.same([code, count, (cause.code === 'EREMOTEPAUSED' ? cause.cause : cause).status], ['EUPLOAD', 5, 503])
   await t.resolves(cache.flush())
   t.not((await cache.push()).failures.length, 0)
   world.fault = undefined
