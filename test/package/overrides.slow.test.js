@@ -154,7 +154,8 @@ t.test('overriding cacache', needsHosts(), async t => {
       ...manifestsWith({ ...before, ...dependencies }, manager.snippets[Number(spares)]),
       [dependencies.cacache.replace('file:', '')]: tarball,
     })
-    await sh(`${manager.install}\n${unlock}`, cwd)
+    // Yarn 1 warns so if the dependency and the resolution spell one path in two ways.
+    t.notMatch(await sh(`${manager.install} 2>&1\n${unlock}`, cwd), 'non-deterministic')
     const expected = ['value', ours, spares ? 'cacache 12.0.4' : ours, '1.0.0']
     t.same(JSON.parse(await sh('node main.js', cwd)), expected, 'and other packages keep their locked versions')
     t.notMatch(fs.readFileSync(path.join(cwd, manager.lock), 'utf8'), cwd, 'the lock file has no absolute path')
