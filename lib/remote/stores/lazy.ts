@@ -5,13 +5,8 @@ import { codedError, hasCode, messageOf } from '../../base/errors'
 function failureToLoad(name: string, error: unknown): unknown {
   // A peer that is present but lacks a dependency of its own is a different problem.
   if (!hasCode(error, 'MODULE_NOT_FOUND') || !messageOf(error).includes(`'${name}'`)) return error
-  return codedError(
-    'EMISSINGPEER',
-    `This remote needs the package ${name} beside hashkeep. Install it there with: npm install ${name}`,
-    {
-      peer: name,
-    },
-  )
+  const remedy = `Install it, with -g if hashkeep is global: npm install ${name}`
+  return codedError('EMISSINGPEER', `This remote needs the package ${name} beside hashkeep. ${remedy}`, { peer: name })
 }
 
 /** @internal */

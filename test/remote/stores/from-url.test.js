@@ -73,12 +73,13 @@ t.test('peers load on first use, and a missing one names its install command', F
     const { storeFromUrl } = require(${JSON.stringify(path.join(copy, 'remote', 'stores.js'))})
     for (const url of ['s3://key:secret@bucket?endpoint=http://127.0.0.1:1', 'redis://127.0.0.1:1']) {
       const store = storeFromUrl(url)
-      await store.get('a').catch(error => console.log(error.code, error.message.split(': ')[1]))
+      await store.get('a').catch(error => console.log(error.code, error.message.split('. ')[1]))
       await store.close()
     }`,
     { NODE_PATH: '' },
   )
-  t.equal(output, 'EMISSINGPEER npm install @aws-sdk/client-s3\nEMISSINGPEER npm install ioredis')
+  const remedy = 'EMISSINGPEER Install it, with -g if hashkeep is global: npm install'
+  t.equal(output, `${remedy} @aws-sdk/client-s3\n${remedy} ioredis`)
 })
 
 t.test('declarations import no optional package', async t => {
