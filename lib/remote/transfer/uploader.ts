@@ -1,7 +1,7 @@
 // Changes on their way to one remote, in order for each key. Each has a note on disk until the remote has had it or has
 // refused it for good. One that fails for a passing cause joins the backlog, which is sent again later.
 import { performance } from 'node:perf_hooks'
-import { forEach } from '../../base/concurrency'
+import { FILE_CONCURRENCY, forEach, mapAll } from '../../base/concurrency'
 import { codedError, hasCode } from '../../base/errors'
 import { Limiter } from '../../base/limiter'
 import { backoff } from '../../base/retry'
@@ -26,6 +26,7 @@ import type { Remote, RemoteFailure } from '../remote'
 import { Backlog } from './backlog'
 import { putMark } from './delete-marks'
 import { amendmentFor, isMounted, type Redo } from './deleted'
+import { FolderOrder } from './folder-order'
 import { deleteOutdated, isOvertaken, redoFrom } from './late'
 import { upload } from './upload'
 
@@ -53,7 +54,7 @@ export interface Change {
   redo?: Redo
 }
 
-/** A change is late if its remote has failed after `since`. Without `record`, only its note is left. */
+/** `since` is when the change was made, by `performance.now()`. Without `record`, only its note is left. */
 type Sending = Partial<Change> & { note: Note; since: number; isSpared?: boolean }
 
 export type Outcome = 'copied' | 'deleted' | 'skipped'
@@ -80,6 +81,7 @@ export class Uploader {
   /** Why there is a backlog. */
   lastFailure: RemoteFailure | undefined
   readonly #limiter = new Limiter(REMOTE_CONCURRENCY)
+  readonly #order: FolderOrder
   /** Removals that will go as one call. */
   #deletes?: { batch: Sending[]; done: Promise<void> }
   #resending: Promise<unknown> = Promise.resolve()
@@ -93,6 +95,7 @@ export class Uploader {
     private readonly id: string,
     private readonly host: UploadHost,
   ) {
+    this.#order = new FolderOrder(host.disk, id)
     const maxKeys = Math.floor(Math.min(Math.max(host.maxPinnedBytes / BACKLOG.bytesEach, BACKLOG.least), BACKLOG.most))
     const message = `More than ${maxKeys} keys were waiting for ${remote.label}, so the oldest are left to push`
     this.backlog = new Backlog(maxKeys, note =>
@@ -115,7 +118,12 @@ export class Uploader {
     const sending = { ...change, note, since: breaker.isPaused ? -Infinity : performance.now() }
     const cause = isCrowded && breaker.trouble
     if (cause) return { noted, sent: noted.then(() => this.#failNew(sending, cause)) }
-    return { noted, sent: this.#inOrder(note, () => noted.then(() => this.#sendNew(sending))) }
+    const waitsUntil = this.#order.waitsUntil(note, base)
+    // Only the key's last change decides what the remote is left with, so the others need not wait.
+    const sent: Promise<void> = this.#inOrder(note, () =>
+      noted.then(() => this.#sendNew(sending, this.lastOfKey.get(note.keyHash) === sent ? waitsUntil : 0)),
+    )
+    return { noted, sent }
   }
 
   /** Sends the backlog, with what other processes have left. Callers share one that has not begun. */
@@ -165,8 +173,13 @@ export class Uploader {
     return isDelayed
   }
 
+  /** Whether the remote may have got a newer change first, so that this one must look before it writes. */
+  async #isLate({ since, record }: Sending): Promise<boolean> {
+    return this.remote.breaker.failedAt > since || !record || this.#order.mayBePassed(record, since)
+  }
+
   /** Sends what the key holds now. Writes that raced here may have been queued in another order than they landed. */
-  async #sendNew(sending: Sending & Change): Promise<void> {
+  async #sendNew(sending: Sending & Change, waitsUntil: number): Promise<void> {
     const { note, record } = sending
     const { disk } = this.host
     const newest = async (): Promise<IndexRecord> => {
@@ -174,6 +187,7 @@ export class Uploader {
       return (await disk.newestWithVariants(record.fields.key)) ?? record
     }
     try {
+      if (waitsUntil > Date.now()) await this.#order.awaitEarlier(note, waitsUntil)
       await this.#send(sending, newest)
     } catch (error) {
       return this.#failNew(sending, error)
@@ -251,7 +265,7 @@ export class Uploader {
   async #send(sending: Sending & Change, local: () => IndexRecord | Promise<IndexRecord>): Promise<Outcome> {
     const { remote, host } = this
     const { root } = host.disk
-    const { note, redo, since } = sending
+    const { note, redo } = sending
     const sent = redo ? await this.#limiter.run(() => amendmentFor(remote, host.disk, sending.record, redo)) : 'local'
     if (sent === 'nothing') return 'skipped'
     const record = await keepVariants(sent === 'local' ? await local() : sent, each => presentContent(root, each))
@@ -261,7 +275,7 @@ export class Uploader {
     if (!isCopyable(record))
       return this.#delete(redo ? { ...sending, note: { ...note, storedAt: note.time } } : sending)
     const veto = async (signal: AbortSignal): Promise<boolean> =>
-      remote.breaker.failedAt > since && isOvertaken(remote, record, Boolean(redo), signal)
+      (await this.#isLate(sending)) && isOvertaken(remote, record, Boolean(redo), signal)
     const isSent = await this.#limiter.run(() => upload(remote, root, record, undefined, veto))
     // A strict cache then follows the change that has overtaken its own.
     if (isLive(record)) await host.onUploaded(remote, record)
@@ -275,7 +289,7 @@ export class Uploader {
       const batch: Sending[] = []
       const send = async (): Promise<void> => {
         if (this.#deletes?.batch === batch) this.#deletes = undefined
-        await remote.call(attempt => deleteBatch(remote, batch, attempt), { isUpload: true })
+        await remote.call(attempt => this.#deleteBatch(batch, attempt), { isUpload: true })
         remote.stats.deletes += batch.filter(({ isSpared }) => !isSpared).length
       }
       this.#deletes = { batch, done: nextTurn().then(() => this.#limiter.run(send)) }
@@ -284,19 +298,20 @@ export class Uploader {
     await this.#deletes?.done
     return sending.isSpared ? 'skipped' : 'deleted'
   }
-}
 
-async function deleteBatch(remote: Remote, batch: Sending[], { signal, progressed }: Attempt): Promise<void> {
-  const { store, breaker } = remote
-  const isLate = new Set(batch.filter(({ since }) => breaker.failedAt > since))
-  const names = batch.filter(each => !isLate.has(each)).map(({ note }) => bucketName(note.keyHash))
-  if (!(await isMounted(remote, isLate.size > 0 || batch.some(({ base }) => base?.seenOn === remote.id), signal)))
-    return
-  if (names.length > 0)
-    await (names.length > 1 ? store.deleteMany?.(names, { signal }) : store.delete(names[0], { signal }))
-  await forEach(batch, REMOTE_CONCURRENCY, async each => {
-    if (isLate.has(each)) each.isSpared = !(await deleteOutdated(remote, each.note, signal))
-    else if (each.note.kind === 'delete') await putMark(remote, each.note, signal)
-    progressed()
-  })
+  async #deleteBatch(batch: Sending[], { signal, progressed }: Attempt): Promise<void> {
+    const { remote } = this
+    const { store } = remote
+    const isLate = await mapAll(batch, FILE_CONCURRENCY, each => this.#isLate(each))
+    const names = batch.filter((_each, at) => !isLate[at]).map(({ note }) => bucketName(note.keyHash))
+    const isNeeded = isLate.includes(true) || batch.some(({ base }) => base?.seenOn === remote.id)
+    if (!(await isMounted(remote, isNeeded, signal))) return
+    if (names.length > 0)
+      await (names.length > 1 ? store.deleteMany?.(names, { signal }) : store.delete(names[0], { signal }))
+    await forEach(batch, REMOTE_CONCURRENCY, async (each, at) => {
+      if (isLate[at]) each.isSpared = !(await deleteOutdated(remote, each.note, signal))
+      else if (each.note.kind === 'delete') await putMark(remote, each.note, signal)
+      progressed()
+    })
+  }
 }
