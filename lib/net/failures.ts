@@ -21,6 +21,8 @@ export type FailureTable = readonly (readonly [pattern: RegExp, failure: Failure
 export const PASSING: Failure = { kind: 'passing' }
 export const OBJECT: Failure = { kind: 'object' }
 export const FINAL: Failure = { kind: 'final' }
+/** Final for this process's credentials, which says nothing of another's. */
+export const DENIED: Failure = { kind: 'final' }
 /** R2 and Google Cloud Storage take one write a second to each object, and a dozen jobs may want their turn at one key. */
 export const WRITE_LIMIT: Failure = { kind: 'object', lasts: 30 * SECOND }
 /** By default, a Redis cluster waits 15 seconds before it elects a new master, and MongoDB 10. */
@@ -73,6 +75,9 @@ export function failureOf(error: unknown): Failure {
 }
 
 export const isTransient = (error: unknown): boolean => failureOf(error).kind !== 'final'
+
+export const isDenial = (error: unknown): boolean =>
+  classified.get(error as object) === DENIED || codeOf(error) === 'EACCES'
 
 /** Whether the error means that nothing answered. */
 export const isUnreachable = (error: unknown): boolean => UNREACHABLE.test(codeOf(error) ?? '')

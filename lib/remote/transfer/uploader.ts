@@ -19,7 +19,7 @@ import { isCopyable, keepVariants, newestWithVariants } from '../../format/varia
 import { bestEffort, BLOCK_BYTES } from '../../fs/files'
 import { io } from '../../fs/io'
 import type { Writer } from '../../fs/writer'
-import { isTransient } from '../../net/failures'
+import { isDenial, isTransient } from '../../net/failures'
 import type { Attempt } from '../../net/retry'
 import { REMOTE_BATCH, REMOTE_CONCURRENCY } from '../objects'
 import type { Remote, RemoteFailure } from '../remote'
@@ -165,9 +165,9 @@ export class Uploader {
   }
 
   /** Whether the change is to be sent again. Some final errors are about this process, and are no refusal. */
-  #fail(sending: Sending, error: unknown): boolean {
+  #fail(sending: Sending, error: unknown, isKept = false): boolean {
     const failure = this.#report(sending, error)
-    const isDelayed = isTransient(error) || hasCode(error, 'EREMOTEPAUSED', 'EMISSINGPEER', 'ECLOSED')
+    const isDelayed = isKept || isTransient(error) || hasCode(error, 'EREMOTEPAUSED', 'EMISSINGPEER', 'ECLOSED')
     if (isDelayed) this.lastFailure = failure
     else this.failures.lost.add(failure)
     return isDelayed
@@ -257,7 +257,8 @@ export class Uploader {
       const outcome = await send()
       if (this.outcomes.size < BACKLOG.most) this.outcomes.set(keyHash, outcome)
     } catch (error) {
-      if (this.#fail(sending, error)) return
+      // The change may be that of a process with other credentials.
+      if (this.#fail(sending, error, isDenial(error))) return
     }
     await this.backlog.settle(note)
   }

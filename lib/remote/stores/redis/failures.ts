@@ -1,5 +1,5 @@
 // What the failures of Redis and Valkey mean.
-import { FAILOVER, FINAL, type FailureTable, OBJECT, PASSING } from '../../../net/failures'
+import { DENIED, FAILOVER, FINAL, type FailureTable, OBJECT, PASSING } from '../../../net/failures'
 
 /** Up to Redis 6, a script wraps the reply: "ERR Error running script (…): @user_script:1: -READONLY You can't…". */
 const reply = (start: string): RegExp => new RegExp(`(^|: -?)(${start})\\b`)
@@ -16,7 +16,8 @@ export const REDIS_FAILURES: FailureTable = [
   [/Script attempted to (access a non local key|execute a (write )?command while the cluster is down)/i, FAILOVER],
   [reply('BUSY|ERR max number of clients'), PASSING],
   [/^Too many Cluster redirections/, { ...FAILOVER, kind: 'object' }],
-  [reply('OOM|NOAUTH|WRONGPASS|NOPERM|MISCONF|WRONGTYPE'), FINAL],
+  [reply('NOAUTH|WRONGPASS|NOPERM'), DENIED],
+  [reply('OOM|MISCONF|WRONGTYPE'), FINAL],
 ]
 
 /**

@@ -1,10 +1,10 @@
 // What the error codes of AWS, R2, Google Cloud Storage and MinIO mean, where the HTTP status does not say enough.
-import { FINAL, type FailureTable, OBJECT, PASSING, classify } from '../../../net/failures'
+import { classify, DENIED, type FailureTable, FINAL, OBJECT, PASSING, statusOf } from '../../../net/failures'
 
 const locked = (setting: string): string =>
   `${setting} forbids replacing or deleting objects, which a cache must do; use a bucket or prefix without it`
 
-/** By `code: message`. The hint names the setting that causes the refusal. */
+/** By `code: message (status)`. The hint names the setting that causes the refusal. */
 const ROWS: FailureTable = [
   [/^(RequestTimeout|Throttling|ThrottlingException|RequestThrottled|RequestLimitExceeded):/, PASSING],
   // The SDK may fetch a new token for the next attempt.
@@ -22,11 +22,13 @@ const ROWS: FailureTable = [
     FINAL,
     "a client that you pass in needs requestChecksumCalculation: 'WHEN_REQUIRED'",
   ],
+  // The answer to HEAD has no code.
+  [/\(40[13]\)$/, DENIED],
 ]
 
 /** Classifies `error` by the server's `code` and `message`, and adds the hint to it. */
 export function classifyRefusal(error: Error, code: string, message = ''): Error {
-  const text = `${code}: ${message}`
+  const text = `${code}: ${message} (${statusOf(error)})`
   const hint = ROWS.find(([pattern]) => pattern.test(text))?.[2]
   if (hint) error.message += `: ${hint}`
   return classify(error, ROWS, text)
