@@ -20,6 +20,7 @@ import { RecordScan } from '../remote/prune/record-scan'
 import type { Remote, RemoteFailure } from '../remote/remote'
 import { isDamagedObject } from '../remote/stores/failures'
 import { remoteRecords } from '../remote/tiers'
+import { putMark } from '../remote/transfer/delete-marks'
 import { type Download, localState } from '../remote/transfer/download'
 import { isWholeOn, upload } from '../remote/transfer/upload'
 import { runCall } from './calls/call'
@@ -190,12 +191,20 @@ export function push(keyspace: Keyspace, given?: SyncOptions): Promise<SyncRepor
       for await (const records of listedRecords(remote, run)) {
         const local = await mapAll(records, FILE_CONCURRENCY, ({ fields }) => shared.newest(fields.key))
         const extra = records.filter((_record, index) => !isCopyable(local[index]))
-        if (!dryRun) await deleteObjects(remote, keysOf(extra).map(hashKey).map(bucketName), signal)
+        if (!dryRun) await deleteKeys(remote, keysOf(extra), signal)
         report.deleted += extra.length
       }
     }
     return report
   })
+}
+
+async function deleteKeys(remote: Remote, keys: string[], signal?: AbortSignal): Promise<void> {
+  const [hashes, time] = [keys.map(hashKey), Date.now()]
+  await deleteObjects(remote, hashes.map(bucketName), signal)
+  await forEach(hashes, REMOTE_CONCURRENCY, keyHash =>
+    remote.call(attempt => putMark(remote, { keyHash, time }, attempt.signal), { signal, isUpload: true }),
+  )
 }
 
 /** A remote's records, a batch at a time. An empty listing is tested, unless this is a dry run, which writes nothing. */

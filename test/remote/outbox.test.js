@@ -136,11 +136,17 @@ const CHANGES = {
   put: (cache, who) => cache.put('key', who),
   delete: cache => cache.delete('key'),
   touch: cache => cache.touch('key', { ttl: '1h' }),
+  'put without a life': (cache, who) => cache.put('key', who, { ttl: 0 }),
+  'touch that ends the life': cache => cache.touch('key', { ttl: 0 }),
+  'push with delete': cache => cache.put('other', 'value').then(() => cache.push({ delete: true })),
 }
 
 for (const [ours, theirs, expected] of [
   ['put', 'put', 'theirs'],
   ['put', 'delete', undefined],
+  ['put', 'put without a life', undefined],
+  ['put', 'touch that ends the life', undefined],
+  ['put', 'push with delete', undefined],
   ['put', 'touch', 'ours'],
   ['delete', 'put', 'theirs'],
   ['delete', 'touch', undefined],

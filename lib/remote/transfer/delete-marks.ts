@@ -23,7 +23,11 @@ export const isDeleteMark = (record: IndexRecord): boolean =>
   isRemoval(record) && record.fields.key.startsWith(KEY_START)
 
 /** Fails only if the remote is down. A store that is full, or takes no such names, must still get the delete. */
-export async function putMark({ store }: Remote, { keyHash, time }: Note, signal: AbortSignal): Promise<void> {
+export async function putMark(
+  { store }: Remote,
+  { keyHash, time }: Pick<Note, 'keyHash' | 'time'>,
+  signal: AbortSignal,
+): Promise<void> {
   const bytes = encodeRecords([amend(tombstone(KEY_START + keyHash), { time })])
   await store
     .put(markName(keyHash), bytes, { signal, size: bytes.length, expires: Date.now() + MARK_LIFE })

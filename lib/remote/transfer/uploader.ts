@@ -272,9 +272,11 @@ export class Uploader {
     const record = await keepVariants(sent === 'local' ? await local() : sent, each => presentContent(root, each))
     // One that has expired must still replace what the remote has, unless that is the same URL with a longer life.
     if (isUrlRecord(record) && record.fields.storedAt === undefined && !isLive(record)) return 'skipped'
-    // A touch that has ended the value's life outdates that value too.
-    if (!isCopyable(record))
-      return this.#delete(redo ? { ...sending, note: { ...note, storedAt: note.time } } : sending)
+    if (!isCopyable(record)) {
+      // A life that has ended leaves a mark as a delete does. A touch that has ended it outdates that value too.
+      const kind = isRemoval(record) ? note.kind : 'delete'
+      return this.#delete({ ...sending, note: { ...note, kind, storedAt: redo ? note.time : note.storedAt } })
+    }
     const veto = async (signal: AbortSignal): Promise<boolean> =>
       (await this.#isLate(sending)) && isOvertaken(remote, record, Boolean(redo), signal)
     const isSent = await this.#limiter.run(() => upload(remote, root, record, undefined, veto))
