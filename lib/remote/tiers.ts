@@ -7,7 +7,7 @@ import { warnOnce } from '../base/warn'
 import { Disk } from '../disk/disk'
 import type { SizeLimit } from '../format/digest'
 import { ENTRY_OVERHEAD, INDEX_FOLDER, parseBucketName } from '../format/layout'
-import { type IndexRecord, isKept, isLive, type RecordTest } from '../format/record'
+import { type IndexRecord, isKept, isLive, isNewer, type RecordTest } from '../format/record'
 import { readBuckets, readKeys, REMOTE_BATCH } from './objects'
 import { remoteSettings, type RemoteSpec } from './options'
 import { inspecting, Remote, type RemoteFailure } from './remote'
@@ -210,7 +210,7 @@ export class Tiers {
     }
   }
 
-  /** The writable remotes' records that match, for keys with no value here. What cannot be listed goes to `onError`. */
+  /** The writable remotes' records that match, unless the value here matches too or is newer. Failures go to `onError`. */
   async *deletable(
     test: RecordTest,
     onError: (error: unknown) => void,
@@ -220,7 +220,10 @@ export class Tiers {
       const fail = (error: unknown): void => onError(remote.report('list', error).error)
       try {
         for await (const records of remoteRecords(remote, test, fail, signal))
-          for (const record of records) if (!(await this.host.disk.find(record.fields.key))) yield record
+          for (const record of records) {
+            const local = await this.host.disk.find(record.fields.key)
+            if (!local || (!test(local) && isNewer(record, local))) yield record
+          }
       } catch (error) {
         signal?.throwIfAborted()
         fail(error)

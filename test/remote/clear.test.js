@@ -3,6 +3,7 @@ const { openCache } = require('../..')
 const { keysOf, newCache } = require('../support/cache')
 const { tempDir } = require('../support/files')
 const { watchedStore } = require('../support/stores')
+const { nextMillisecond } = require('../support/waits')
 
 const itemsOf = (...keys) => keys.map(key => ({ key, data: key, metadata: { old: key.endsWith('old') } }))
 
@@ -27,6 +28,19 @@ t.test('clear with remotes deletes the same keys on each writable remote', async
   await t.rejects(cache.clear({ prefix: undefined, remotes: true }), { code: 'EBADOPTION' })
   await cache.clear({ remotes: true })
   t.same([await left(), (await keysOf(readOnly)).length], [[[], [], []], 4])
+})
+
+t.test('where goes by the newer side, if the local copy does not match', async t => {
+  const remote = newCache(t)
+  const cache = newCache(t, { remotes: [`file:${remote.dir}`] })
+  const unshared = openCache(cache.dir)
+  await remote.put('newer here', 'old', { metadata: { tag: 'a' } })
+  await unshared.put('newer there', 'old', { metadata: { tag: 'b' } })
+  await nextMillisecond()
+  await unshared.put('newer here', 'new', { metadata: { tag: 'b' } })
+  await remote.put('newer there', 'new', { metadata: { tag: 'a' } })
+  await cache.clear({ where: { tag: 'a' }, remotes: true }).then(() => cache.flush())
+  t.same([await keysOf(cache), await keysOf(remote)], [['newer here'], ['newer here']])
 })
 
 t.test('in an outage it fails, and the deletes of the keys that it knew arrive later', async t => {
