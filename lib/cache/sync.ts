@@ -8,6 +8,7 @@ import { abortable } from '../base/wait'
 import { withPins } from '../core/content/pins'
 import type { Addition } from '../disk/commit'
 import { Disk } from '../disk/disk'
+import { keepingLife } from '../folders/trees/hash-url'
 import { presentContent } from '../folders/trees/hold'
 import { strongest } from '../format/digest'
 import { bucketName, hashKey, indexFolder } from '../format/layout'
@@ -143,7 +144,7 @@ export function push(keyspace: Keyspace, given?: SyncOptions): Promise<SyncRepor
           // The bucket is replaced whole, so it must hold the variants of both sides.
           const ours = await keepVariants(record, isHere)
           const merged = await keepVariants(
-            standing ? mergeVariants(standing, ours) : mergeVariants(ours, theirs),
+            standing ? mergeVariants(keepingLife(standing, ours), ours) : mergeVariants(ours, theirs),
             async variant => (await isHere(variant)) ?? (await hasBlobs(remote, strongest(variant.digests), signal))[0],
           )
           const isThere =

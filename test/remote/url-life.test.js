@@ -45,3 +45,15 @@ for (const kind of ['data', 'folder']) {
     t.ok((await expiry()) < first, 'a touch does')
   })
 }
+
+t.test('a push sends the longer life of an earlier store', async t => {
+  const clock = fakeClock(t)
+  const [remote, offline] = [newCache(t), newCache(t)]
+  const url = await offline.store(Buffer.from('text'), { ttl: '9h' })
+  clock.advance(10)
+  await remote.store(Buffer.from('text'), { ttl: '1h' })
+  const online = hashkeep.openCache(offline.dir, { remotes: [`file:${remote.dir}`] })
+  t.teardown(() => online.close())
+  t.same([(await online.push()).copied, (await online.push()).copied], [1, 0])
+  t.equal((await remote.info(url)).expires, (await offline.info(url)).expires)
+})
