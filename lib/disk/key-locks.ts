@@ -1,5 +1,5 @@
 // The locks under which the user's code makes a key's value, once for all processes.
-import { LASTING, Lock, type LockName, tryLock, withLock } from '../core/locks/lock'
+import { LASTING, liveClaims, Lock, type LockName, tryLock, withLock } from '../core/locks/lock'
 import { hashKey } from '../format/layout'
 import { Disk } from './disk'
 
@@ -15,6 +15,9 @@ function lockOf(call: LockingCall, key: string, patience?: number): LockName {
 /** `undefined` if another caller is loading the key. The caller releases the lock. */
 export const tryFetchLock = (disk: Disk, key: string, timeout?: number): Promise<Lock | undefined> =>
   tryLock(disk.unsyncedWriter(), lockOf('fetch', key, timeout))
+
+/** The claims of the caller that is loading the key, and of those that are trying to. */
+export const fetchClaims = (disk: Disk, key: string): Promise<string[]> => liveClaims(disk.root, lockOf('fetch', key))
 
 export function withKeyLock<T>(
   disk: Disk,

@@ -4,7 +4,7 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const t = require('tap')
 const { openCache } = require('../..')
 const { newCache, textOf } = require('../support/cache')
-const { startScript, times } = require('../support/processes')
+const { startScript, times, until } = require('../support/processes')
 const { gate } = require('../support/stores')
 const { blockedOnLock } = require('../support/waits')
 
@@ -75,4 +75,20 @@ t.test('a loader that blocks its thread keeps its lock and ticket for its timeou
     else holder.stdin.end()
     t.equal(String((await waiting).data), expected)
   }
+})
+
+t.test('after a failed load, the second try has its whole timeout too', async t => {
+  const { dir } = newCache(t)
+  let loads = 0
+  const load = async () => {
+    const isFirst = ++loads === 1
+    await sleep(4000)
+    if (isFirst) throw new Error('down')
+    return 'value'
+  }
+  const call = () => openCache(dir).fetch('key', load, { timeout: '7s' })
+  const first = call()
+  await until(() => loads > 0)
+  const ends = await Promise.allSettled([first, ...times(3, call)])
+  t.same([loads, ends.filter(({ status }) => status === 'fulfilled').length], [2, 3])
 })

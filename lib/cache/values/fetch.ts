@@ -5,7 +5,7 @@ import { optionalDuration, SECOND } from '../../base/units'
 import { abortable, startTimer, withTimeout } from '../../base/wait'
 import { runCallback, waitingFor } from '../../core/locks/callbacks'
 import type { Lock } from '../../core/locks/lock'
-import { tryFetchLock } from '../../disk/key-locks'
+import { fetchClaims, tryFetchLock } from '../../disk/key-locks'
 import { LoadGuard } from '../../disk/load-guard'
 import { cancelLoads, dismissWaiters, takeTicket } from '../../disk/tickets'
 import { bestEffort } from '../../fs/files'
@@ -161,9 +161,14 @@ class Fetching<T> {
       const lock = await tryFetchLock(this.#shared, key, this.fetch.timeout)
       return lock && { lock }
     }
+    const wait = (): ReturnType<typeof attempt> =>
+      this.#waitFor(signal => poll(attempt, { delay: backoff(2, MAX_POLL_MS, Math.SQRT2), signal }))
     try {
-      return (await this.#waitFor(signal => poll(attempt, { delay: backoff(2, MAX_POLL_MS, Math.SQRT2), signal })))
-        ?.lock
+      const first = this.fetch.timeout ? await fetchClaims(this.#shared, key) : []
+      const ended = await wait()
+      if (ended || (await fetchClaims(this.#shared, key)).some(claim => first.includes(claim))) return ended?.lock
+      // The load that was waited for has failed, and the second try has a timeout of its own.
+      return (await wait())?.lock
     } finally {
       await ticket.release()
     }
