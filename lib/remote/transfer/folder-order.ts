@@ -38,6 +38,11 @@ export class FolderOrder {
     return waitsUntil
   }
 
+  /** Frees the memory of recent changes. The next change to one of their keys then costs a listing. */
+  forget(): void {
+    this.#recent.clear()
+  }
+
   /** Resolves once no process is sending an earlier change to the key, or at `until`. */
   async awaitEarlier({ keyHash, time }: Note, until: number): Promise<void> {
     const isFirst = async (): Promise<boolean> => {

@@ -187,7 +187,8 @@ export class Uploader {
       return (await disk.newestWithVariants(record.fields.key)) ?? record
     }
     try {
-      if (waitsUntil > Date.now()) await this.#order.awaitEarlier(note, waitsUntil)
+      // In an outage every change is checked as late, and the outbox may be long.
+      if (waitsUntil > Date.now() && !this.remote.breaker.isPaused) await this.#order.awaitEarlier(note, waitsUntil)
       await this.#send(sending, newest)
     } catch (error) {
       return this.#failNew(sending, error)
@@ -217,7 +218,10 @@ export class Uploader {
       this.#isStopped || remote.breaker.isPaused ? undefined : this.#inOrder(note, () => this.#sendAgain(note.keyHash)),
     )
     if (backlog.notes.size > 0) this.lastFailure ??= remote.report('put', remote.breaker.trouble ?? 'It was not sent')
-    if (backlog.notes.size === 0) this.failures.delayed = new Failures()
+    if (backlog.notes.size === 0) {
+      this.failures.delayed = new Failures()
+      this.#order.forget()
+    }
     this.host.onFailures()
     this.#resendLater()
   }
