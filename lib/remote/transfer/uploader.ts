@@ -164,10 +164,14 @@ export class Uploader {
     return this.remote.report(note.kind === 'delete' ? 'delete' : 'put', error, record?.fields.key)
   }
 
-  /** Whether the change is to be sent again. Some final errors are about this process, and are no refusal. */
-  #fail(sending: Sending, error: unknown, isKept = false): boolean {
+  /**
+   * Whether the change is to be sent again. Some final errors are about this process, and are no refusal. So is a denial
+   * of a change from the backlog, which a process with other credentials may have made.
+   */
+  #fail(sending: Sending, error: unknown, isResent = false): boolean {
     const failure = this.#report(sending, error)
-    const isDelayed = isKept || isTransient(error) || hasCode(error, 'EREMOTEPAUSED', 'EMISSINGPEER', 'ECLOSED')
+    const isAboutUs = hasCode(error, 'EREMOTEPAUSED', 'EMISSINGPEER', 'ECLOSED') || (isResent && isDenial(error))
+    const isDelayed = isTransient(error) || isAboutUs
     if (isDelayed) this.lastFailure = failure
     else this.failures.lost.add(failure)
     return isDelayed
@@ -261,8 +265,7 @@ export class Uploader {
       const outcome = await send()
       if (this.outcomes.size < BACKLOG.most) this.outcomes.set(keyHash, outcome)
     } catch (error) {
-      // The change may be that of a process with other credentials.
-      if (this.#fail(sending, error, isDenial(error))) return
+      if (this.#fail(sending, error, true)) return
     }
     await this.backlog.settle(note)
   }
