@@ -337,6 +337,18 @@ t.test('what was refused, or written without the right to upload, is not sent la
   t.same([await keysOf(world.other(), { remote: true }), await world.remoteText('shared')], [['shared'], 'noted'])
 })
 
+t.test('a user who may not write to a folder leaves the changes that wait for it', async t => {
+  const world = setUp(t)
+  await world.offline(cache => cache.put('key', 'value'))
+  world.fault = Object.assign(new Error('permission denied'), { code: 'EACCES' })
+  const denied = world.here()
+  await t.rejects(denied.flush(), { code: 'EUPLOAD', cause: { code: 'EACCES' } })
+  await denied.close()
+  world.fault = undefined
+  await world.here().flush()
+  t.equal(await world.remoteText('key'), 'value')
+})
+
 t.test("a change is not sent with another token's rights, nor by a dry run", async t => {
   const [shared, dir] = [newCache(t), tempDir(t)]
   let server = await hashkeep.serve(shared, { port: 0 })
